@@ -1,0 +1,10 @@
+task: sparse
+rows: 250
+columns: 500
+density: 0.1
+snr: null
+weight: 0.03
+penalty: 0.1
+batch_size: 64
+validation_size: 1000
+workers: 0

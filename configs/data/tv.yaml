@@ -1,0 +1,14 @@
+task: tv
+root: null
+channels: 1
+sigma: 25/255
+weight: 0.07
+weight_exponent: 1.3
+weight_spread: 1.0
+isotropic: true
+penalty: 1.0
+patch: 48
+batch_size: 8
+validation_patch: 96
+validation_size: 12
+workers: 0

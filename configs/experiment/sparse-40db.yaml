@@ -1,0 +1,6 @@
+# @package _global_
+# The shipped `sparse-40db` model.
+defaults: [sparse, _self_]
+
+data:
+  snr: 40

@@ -1,0 +1,2 @@
+# Beside metrics.csv, which is always written.
+tensorboard: true

@@ -1,0 +1,4 @@
+# The squared error against the clean signal.
+kind: mse
+every: null
+power: 1.0

@@ -1,0 +1,4 @@
+# The problem's own objective, which needs no clean signal.
+kind: objective
+every: null
+power: 0.1

@@ -1,0 +1,3 @@
+algorithm: accelerated_admm
+options:
+  step_size: ${data.penalty}

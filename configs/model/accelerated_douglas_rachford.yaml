@@ -1,0 +1,3 @@
+algorithm: accelerated_douglas_rachford
+options:
+  step_size: 1.0

@@ -1,0 +1,3 @@
+algorithm: accelerated_forward
+options:
+  relative_step: 1.0

@@ -1,0 +1,3 @@
+algorithm: accelerated_pdhg
+options:
+  step_size: ${data.penalty}

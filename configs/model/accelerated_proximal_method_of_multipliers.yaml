@@ -1,0 +1,3 @@
+algorithm: accelerated_proximal_method_of_multipliers
+options:
+  step_size: 1.0

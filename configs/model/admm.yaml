@@ -1,0 +1,3 @@
+algorithm: admm
+options:
+  step_size: ${data.penalty}

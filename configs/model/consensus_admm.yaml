@@ -1,0 +1,5 @@
+algorithm: consensus_admm
+options:
+  step_size: ${data.penalty}
+  inertia: 0.2
+  swapped: false

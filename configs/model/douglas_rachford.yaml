@@ -1,0 +1,3 @@
+algorithm: douglas_rachford
+options:
+  step_size: 1.0

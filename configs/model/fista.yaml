@@ -1,0 +1,3 @@
+algorithm: fista
+options:
+  relative_step: 1.0

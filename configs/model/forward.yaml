@@ -1,0 +1,3 @@
+algorithm: forward
+options:
+  relative_step: 1.0

@@ -1,0 +1,3 @@
+algorithm: freed_admm
+options:
+  step_size: ${data.penalty}

@@ -1,0 +1,3 @@
+algorithm: freed_ip_admm
+options:
+  step_size: ${data.penalty}

@@ -1,0 +1,3 @@
+algorithm: guler_first
+options:
+  step_size: 1.0

@@ -1,0 +1,3 @@
+algorithm: guler_second
+options:
+  step_size: 1.0

@@ -1,0 +1,4 @@
+algorithm: inertial_douglas_rachford
+options:
+  step_size: 1.0
+  inertia: 0.2

@@ -1,0 +1,3 @@
+algorithm: inertial_gradient
+options:
+  damping: 3.0

@@ -1,0 +1,3 @@
+algorithm: ista
+options:
+  relative_step: 1.0

@@ -1,0 +1,3 @@
+algorithm: linearised_admm
+options:
+  step_size: ${data.penalty}

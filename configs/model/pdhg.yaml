@@ -1,0 +1,3 @@
+algorithm: pdhg
+options:
+  step_size: ${data.penalty}

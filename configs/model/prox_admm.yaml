@@ -1,0 +1,3 @@
+algorithm: prox_admm
+options:
+  step_size: 1.0

@@ -1,0 +1,3 @@
+algorithm: proximal_point
+options:
+  step_size: 1.0

@@ -1,0 +1,4 @@
+algorithm: ripa
+options:
+  damping: 10.0
+  step_size: 1.0

@@ -1,0 +1,3 @@
+algorithm: tikhonov_gradient
+options:
+  tikhonov: 0.1

@@ -1,0 +1,4 @@
+# The classical algorithm.
+defaults: [free, _self_]
+
+learn: false

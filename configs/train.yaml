@@ -1,0 +1,39 @@
+# docs/configs.md explains every key.
+defaults:
+  - _self_
+  - data: tv
+  - model: ip_admm
+  - schedule: free
+  - loss: objective
+  - trainer: default
+  - logger: csv
+  - experiment: null
+  - launcher: null
+  - override hydra/job_logging: none
+
+seed: 0
+output: runs/${now:%Y-%m-%d_%H-%M-%S}
+resume: null
+summary: true
+
+model:
+  depth: 10
+  restart: null
+  filters: 0
+  filter_size: 7
+  shrinkage: null
+  knots: null
+  adaptive: false
+
+hydra:
+  output_subdir: null
+  hydra_logging:
+    root: {level: WARNING}
+    loggers: {hydra: {level: INFO}}
+  job:
+    chdir: false
+  run:
+    dir: .
+  sweep:
+    dir: ${output}
+    subdir: ${hydra.job.num}

@@ -1,0 +1,11 @@
+epochs: 15
+steps_per_epoch: 100
+learning_rate: 0.05
+clip: 1.0
+gradient: unrolled
+tol: 1.0e-4
+accelerator: auto
+devices: 1
+nodes: 1
+precision: 32-true
+progress: true

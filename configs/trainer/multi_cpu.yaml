@@ -1,0 +1,5 @@
+# DDP on two processes, through gloo.
+defaults: [default, _self_]
+
+accelerator: cpu
+devices: 2

@@ -1,0 +1,81 @@
+"""Brings the public functions' arguments into the batched tensors that the core takes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from unrolled._checks import one_per_sample, require_finite
+from unrolled.errors import InputError
+
+Data = Tensor | NDArray[Any]
+Numbers = float | Data | list[float]
+
+
+def as_tensor(value: object, name: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        raise InputError(f"{name} is a masked array; fill it first")
+    try:
+        array = np.asarray(value)
+        # PyTorch takes neither negative strides, foreign byte order nor read-only memory.
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a tensor or an array of numbers") from error
+
+
+def as_images(image: Data) -> Tensor:
+    """(N, C, H, W). Its values are not checked."""
+    x = as_tensor(image, "image")
+    if not x.is_floating_point() and not x.is_complex():
+        raise InputError(
+            f"image has integer type {x.dtype}; convert it to floats with 0 for black and 1 "
+            "for white, such as image / 255"
+        )
+    _require_real_floats(x, "image")
+    if x.ndim not in (2, 3, 4):
+        raise InputError(f"image must be (H, W), (C, H, W) or (N, C, H, W), not {tuple(x.shape)}")
+    if x.ndim > 2 and x.shape[-1] in (3, 4) and x.shape[-3] > 4:
+        raise InputError(
+            f"image has shape {tuple(x.shape)}, which looks like (H, W, C); put channels first"
+        )
+    return x.reshape((1,) * (4 - x.ndim) + tuple(x.shape))
+
+
+def as_system(A: Data, b: Data) -> tuple[Tensor, Tensor]:
+    """A as (m, n) and b as (N, m), finite, in the wider of their two dtypes."""
+    matrix, vectors = as_tensor(A, "A"), as_tensor(b, "b")
+    if matrix.layout != torch.strided:
+        matrix = matrix.to_dense()
+    dtype = torch.promote_types(matrix.dtype, vectors.dtype)
+    if not (dtype.is_floating_point or dtype.is_complex):
+        dtype = torch.float64
+    matrix, vectors = matrix.to(dtype), vectors.to(dtype)
+    if matrix.ndim != 2:
+        raise InputError(f"A must have shape (m, n), not {tuple(matrix.shape)}")
+    if vectors.ndim == 0 or vectors.shape[-1] != matrix.shape[0]:
+        raise InputError(
+            f"A has {matrix.shape[0]} rows, so b must have shape (..., {matrix.shape[0]}), "
+            f"not {tuple(vectors.shape)}"
+        )
+    if matrix.device != vectors.device:
+        raise InputError(f"A is on {matrix.device}, but b is on {vectors.device}")
+    for name, x in (("A", matrix), ("b", vectors)):
+        _require_real_floats(x, name)
+        require_finite(x, name)
+    return matrix, vectors.reshape(-1, matrix.shape[0])
+
+
+def as_per_sample(value: Numbers, like: Tensor, name: str) -> Tensor:
+    numbers = value if isinstance(value, int | float) else as_tensor(value, name)
+    return one_per_sample(numbers, like, name)
+
+
+def _require_real_floats(x: Tensor, name: str) -> None:
+    if x.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"{name} must be float32 or float64, not {x.dtype}")
+    if x.numel() == 0:
+        raise InputError(f"{name} is empty: its shape is {tuple(x.shape)}")

@@ -1,0 +1,127 @@
+"""Stacks of layers."""
+
+import copy
+import math
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from unrolled._checks import require_count
+from unrolled._layer import Layer
+from unrolled.accelerations import State
+from unrolled.errors import InputError
+from unrolled.problems import Estimate, Problem
+
+
+class Network(nn.Module):
+    """Layers run in order. They must share a kind of step and of acceleration.
+
+    With `checkpoint`, `run` and `forward` keep about 2·√depth states for the backward pass,
+    and compute the rest again.
+    """
+
+    def __init__(self, layers: Iterable[Layer], checkpoint: bool = False) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(layers)
+        self.checkpoint = checkpoint
+        kinds = {(type(layer.step), type(layer.acceleration)) for layer in self}
+        if len(kinds) != 1:
+            raise InputError("a network needs layers, all with one kind of step and acceleration")
+
+    def __iter__(self) -> Iterator[Layer]:
+        return cast(Iterator[Layer], iter(self.layers))
+
+    def __len__(self) -> int:
+        return len(self.layers)
+
+    def __getitem__(self, index: int) -> Layer:
+        return cast(Layer, self.layers[index])
+
+    def forward(self, problem: Problem) -> Tensor:
+        """The last layer's answer."""
+        return problem.answer(self.run(problem).estimate)
+
+    def outputs(self, problem: Problem) -> list[Tensor]:
+        """Every layer's answer."""
+        return [problem.answer(state.estimate) for state in self.states(problem)]
+
+    def states(self, problem: Problem, start: Estimate | None = None) -> Iterator[State]:
+        """The state after each layer."""
+        return iterate(self.layers, problem, self[0].start(problem, start), self.checkpoint)
+
+    def run(self, problem: Problem, start: Estimate | None = None) -> State:
+        """The state after the last layer."""
+        return advance(list(self), problem, self[0].start(problem, start), self.checkpoint)
+
+
+def unroll(
+    layer: Layer,
+    depth: int,
+    *,
+    learn: bool | Collection[str] = True,
+    tied: bool | Collection[str] = False,
+    levels: Sequence[float] | None = None,
+    checkpoint: bool = False,
+) -> Network:
+    """Stack `depth` copies of `layer`. Until it is trained, the network is that algorithm.
+
+    `learn` names the coefficients to learn, or is True for all that the algorithm has;
+    "weight" adds a factor on the regulariser. Each is free in every layer unless it is `tied`,
+    when its rule is kept and the rule's constants are learned. `tied` may also name the
+    regulariser's "analysis" and "shrinkage". With `levels` = (lowest, highest, count), learned
+    coefficients depend on the problem's level.
+    """
+    require_count(depth, "depth")
+    if levels is not None and not (
+        len(levels) == 3 and 0 < levels[0] < levels[1] and levels[2] >= 2
+    ):
+        raise InputError(f"levels must be (lowest, highest, count ≥ 2), not {list(levels)}")
+    template = copy.deepcopy(layer)
+    learned = _names(learn, list(template.schedule.rules))
+    parts = dict(template.regulariser.named_children()) if template.regulariser else {}
+    shared = _names(tied, [*learned, *parts])
+    for name in shared:
+        if name not in learned and name not in parts:
+            raise InputError(f"cannot tie {name!r}: only {[*learned, *parts]} are learned")
+    for name in learned:
+        template.schedule._learn(name, constants_only=name in shared, levels=levels)
+    kept = [parts[name] if name in parts else template.schedule.rules[name] for name in shared]
+    layers = [copy.deepcopy(template, {id(part): part for part in kept}) for _ in range(depth)]
+    return Network(layers, checkpoint)
+
+
+def iterate(
+    layers: Iterable[nn.Module], problem: Problem, state: State, recompute: bool = False
+) -> Iterator[State]:
+    """The one loop, behind networks and the solver alike."""
+    for layer in layers:
+        if recompute and torch.is_grad_enabled():
+            state = checkpoint(layer, problem, state, use_reentrant=False)
+        else:
+            state = layer(problem, state)
+        yield state
+
+
+def advance(layers: list[Layer], problem: Problem, state: State, recompute: bool = False) -> State:
+    """The state after `layers`. Recomputation is nested: segments, then layers within each."""
+
+    def last(segment: list[Layer], state: State) -> State:
+        for state in iterate(segment, problem, state, recompute):  # noqa: B007, B020
+            pass
+        return state
+
+    if not (recompute and torch.is_grad_enabled()):
+        return last(layers, state)
+    length = math.isqrt(len(layers) - 1) + 1
+    for first in range(0, len(layers), length):
+        state = checkpoint(last, layers[first : first + length], state, use_reentrant=False)
+    return state
+
+
+def _names(choice: bool | Collection[str], everything: list[str]) -> list[str]:
+    if isinstance(choice, bool):
+        return everything if choice else []
+    return [choice] if isinstance(choice, str) else list(dict.fromkeys(choice))

@@ -1,0 +1,196 @@
+"""Running layers to a tolerance."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from unrolled import algorithms
+from unrolled._checks import require_count, require_positive
+from unrolled._implicit import attach_implicit_gradient
+from unrolled._layer import Layer
+from unrolled._network import Network, advance
+from unrolled._tensors import choose, epsilon
+from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
+from unrolled.problems import Constrained, Estimate, FiniteSum, Inclusion, Problem
+
+Gradient = Literal["unrolled", "checkpoint", "implicit"]
+Tree = TypeVar("Tree")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An answer, with one value for each sample in every other field."""
+
+    x: Tensor
+    gap: Tensor
+    """The duality gap over the primal objective, which bounds the relative error from above.
+
+    It is infinite for a problem that has no such certificate.
+    """
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor | None = None
+    """What `tol` applied to instead, for a problem with no gap."""
+
+
+def solve(
+    problem: Problem,
+    method: Layer | None = None,
+    *,
+    prefix: Network | None = None,
+    start: Estimate | None = None,
+    tol: float = 1e-4,
+    max_iterations: int = 10_000,
+    gradient: Gradient = "unrolled",
+) -> Solution:
+    """Run a learned `prefix`, if any, then repeat `method` until each sample is within `tol`.
+
+    A convergent method converges from wherever the prefix leaves it, whatever was learned.
+    The default is over-relaxed ADMM, or its counterpart for the problem. Each sample's result
+    is that of the first check that it passes, so it does not depend on the rest of the batch.
+    A `ConvergenceWarning` reports samples that ran out of iterations.
+
+    `gradient` chooses how autograd goes through: by every iteration, by every iteration with
+    recomputation, or by the fixed-point equation alone, in memory that does not grow.
+    """
+    require_options(tol, max_iterations, gradient)
+    method = (_default_method(problem) if method is None else method).to(problem.start.x.device)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and gradient != "implicit"):
+        outcome = run_to_tolerance(
+            problem, method, prefix, start, tol, max_iterations, gradient == "checkpoint"
+        )
+    return finish(problem, method, outcome, tol, gradient)
+
+
+@dataclass
+class Outcome:
+    estimate: Estimate
+    measure: Tensor
+    iterations: Tensor
+
+
+def finish(
+    problem: Problem, method: Layer, outcome: Outcome, tol: float, gradient: Gradient
+) -> Solution:
+    x = problem.answer(outcome.estimate)
+    if gradient == "implicit" and torch.is_grad_enabled():
+        x = attach_implicit_gradient(problem, method, outcome.estimate, tol)
+    measure = outcome.measure
+    gap = measure if problem.has_gap else torch.full_like(measure, torch.inf)
+    residual = None if problem.has_gap else measure
+    return Solution(x, gap, report(measure, tol), outcome.iterations, residual)
+
+
+def run_to_tolerance(
+    problem: Problem,
+    method: Layer,
+    prefix: Network | None,
+    start: Estimate | None,
+    tol: float,
+    max_iterations: int,
+    recompute: bool = False,
+) -> Outcome:
+    pending = [] if prefix is None else list(prefix)[:max_iterations]
+    state = (pending[0] if pending else method).start(problem, start)
+    batch, device = len(state.estimate.x), state.k.device
+    samples = torch.arange(batch, device=device)  # those still in `problem`
+    active = torch.ones(batch, dtype=torch.bool, device=device)
+    outcome, done = None, 0
+    for until in check_points(max_iterations):
+        if pending:
+            state = advance(pending[: until - done], problem, state, recompute)
+            done, pending = min(until, done + len(pending)), pending[until - done :]
+            if not pending:
+                state = method.start(problem, state.estimate)
+        if until > done:
+            state = advance([method] * (until - done), problem, state, recompute)
+        done = until
+
+        with torch.no_grad():
+            measure = (problem.gap if problem.has_gap else problem.residual)(state.estimate)
+        latest = Outcome(state.estimate, measure, torch.full_like(samples, done))
+        outcome = latest if outcome is None else _record(outcome, latest, samples, active)
+        require_finite_measure(measure[active], done)
+        active = active & (measure > tol)
+        remaining = active.nonzero()[:, 0]
+        if len(remaining) == 0:
+            break
+        if 4 * len(remaining) <= 3 * len(active) and (smaller := problem._subset(remaining)):
+            problem, state = smaller, _take(state, remaining)
+            samples, active = samples[remaining], active[remaining]
+    assert outcome is not None
+    return outcome
+
+
+def check_points(max_iterations: int) -> Iterator[int]:
+    """When to measure: every 4 iterations at first, and then every eighth of those so far."""
+    done = 0
+    while done < max_iterations:
+        done = min(done + 4 * max(1, min(done // 32, 32)), max_iterations)
+        yield done
+
+
+def require_options(tol: float, max_iterations: int, gradient: str) -> None:
+    require_positive(tol, "tol")
+    require_count(max_iterations, "max_iterations")
+    if gradient not in ("unrolled", "checkpoint", "implicit"):
+        raise InputError(f"gradient must be unrolled, checkpoint or implicit, not {gradient!r}")
+
+
+def require_finite_measure(measure: Tensor, iterations: int) -> None:
+    if measure.isnan().any():
+        raise DivergenceError(
+            f"the iterates overflowed within {iterations} iterations: the method diverges here, "
+            f"or the data are too large for {measure.dtype}"
+        )
+
+
+def report(measure: Tensor, tol: float) -> Tensor:
+    """Which samples converged; warns of the rest."""
+    converged = measure <= tol
+    if not converged.all():
+        hint = "raise max_iterations"
+        if measure.dtype == torch.float32 and tol < 1000 * epsilon(measure):
+            hint += ", or use float64"
+        warnings.warn(
+            f"{int((~converged).sum())} of {converged.numel()} sample(s) stopped short of "
+            f"tol={tol:g}, the worst at {measure.max():.2g}; {hint}",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return converged
+
+
+def _default_method(problem: Problem) -> Layer:
+    if isinstance(problem, Constrained):
+        return algorithms.relaxed_admm()
+    if isinstance(problem, FiniteSum):
+        return algorithms.consensus_admm()
+    if isinstance(problem, Inclusion):
+        return algorithms.accelerated_proximal_point().restarted("residual")
+    return algorithms.douglas_rachford()
+
+
+def _record(outcome: Outcome, latest: Outcome, samples: Tensor, active: Tensor) -> Outcome:
+    def merge(old: Any, new: Any) -> Any:
+        if old is None or new is None:
+            return new
+        return old.index_copy(0, samples, choose(active, new, old[samples]))
+
+    return Outcome(
+        Estimate._make(map(merge, outcome.estimate, latest.estimate)),
+        merge(outcome.measure, latest.measure),
+        merge(outcome.iterations, latest.iterations),
+    )
+
+
+def _take(tree: Tree, samples: Tensor) -> Tree:
+    """These samples of every batched tensor in nested tuples."""
+    if isinstance(tree, tuple):
+        parts = [_take(part, samples) for part in tree]
+        return cast(Tree, type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts))
+    return cast(Tree, tree[samples]) if isinstance(tree, Tensor) and tree.ndim else tree

@@ -1,0 +1,124 @@
+"""Per-sample arithmetic. The first dimension of every tensor is the batch."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+Scalar = Tensor | float
+"""A number, a 0-d tensor, or one value per sample."""
+
+Point = tuple[Tensor, ...]
+"""An element of a product space, such as (x, y, z)."""
+
+
+def per_sample(value: Scalar, like: Tensor) -> Scalar:
+    """Shape `value` so that it broadcasts over the samples of `like`."""
+    if isinstance(value, Tensor) and value.ndim == 1:
+        return value.reshape(-1, *[1] * (like.ndim - 1))
+    return value
+
+
+def times(value: Scalar, x: Tensor) -> Tensor:
+    return x if is_number(value, 1) else x * per_sample(value, x)
+
+
+def is_number(value: Scalar, number: float) -> bool:
+    """Whether `value` is this plain number, so that work can be skipped without reading data."""
+    return not isinstance(value, Tensor) and value == number
+
+
+def as_real(value: Scalar, like: Tensor) -> Tensor:
+    """`value` as a tensor on the device of `like`, in its real dtype."""
+    if isinstance(value, Tensor):
+        return value.to(like.real.dtype)
+    return like.real.new_full((), value)
+
+
+def total(x: Tensor) -> Tensor:
+    return x.flatten(1).sum(1) if x.ndim > 1 else x
+
+
+def largest(x: Tensor) -> Tensor:
+    return x.flatten(1).amax(1) if x.ndim > 1 else x
+
+
+def squared(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of each sample."""
+    return total((a.conj() * b).real)
+
+
+def root(x: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero rather than NaN."""
+    if not x.requires_grad:
+        return x.sqrt()
+    zero = x == 0
+    return torch.where(zero, 0, torch.where(zero, 1, x).sqrt())
+
+
+def norm(*parts: Tensor) -> Tensor:
+    """The Euclidean norm of each sample, over all the parts together."""
+    return root(torch.stack([total(squared(part)) for part in parts]).sum(0))
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """A quotient that is zero, with a zero gradient, where the denominator is zero."""
+    zero = denominator == 0
+    return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
+
+
+def subtract(a: Point, b: Point) -> Point:
+    return tuple(p - q for p, q in zip(a, b, strict=True))
+
+
+def add_scaled(a: Point, scale: Scalar, b: Point) -> Point:
+    return tuple(p + times(scale, q) for p, q in zip(a, b, strict=True))
+
+
+def lerp(start: Point, end: Point, weight: Scalar) -> Point:
+    """start + weight * (end - start); the weight may lie outside [0, 1]."""
+    if is_number(weight, 0) or start is end:
+        return start
+    if is_number(weight, 1):
+        return end
+    return add_scaled(start, weight, subtract(end, start))
+
+
+def extrapolate(current: Point, previous: Point, inertia: Scalar) -> Point:
+    return lerp(current, previous, -inertia)
+
+
+def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    """Take whole samples from `chosen` where the per-sample condition holds."""
+    return torch.where(condition.reshape(-1, *[1] * (otherwise.ndim - 1)), chosen, otherwise)
+
+
+def epsilon(like: Tensor) -> float:
+    return torch.finfo(like.dtype).eps
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether `x` stands for values that do not exist yet (compile, export, fake tensors)."""
+    return torch.compiler.is_compiling() or x.is_meta or type(x).__name__ == "FakeTensor"
+
+
+def is_free_to_read(x: Tensor) -> bool:
+    """Whether Python can branch on `x` with no device synchronisation and no graph break."""
+    return x.device.type == "cpu" and not is_traced(x)
+
+
+def needs_gradient(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(
+        isinstance(value, Tensor) and value.requires_grad for value in values
+    )
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Switch autocast off: a linear solve in half precision loses the answer."""
+    if like.device.type in ("cpu", "cuda"):
+        return torch.autocast(like.device.type, enabled=False)
+    return nullcontext()

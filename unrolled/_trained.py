@@ -1,0 +1,146 @@
+"""`denoise` and `recover`: trained networks on raw data."""
+
+import warnings
+from functools import cache
+from os import PathLike
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrolled._arguments import Data, Numbers, as_images, as_per_sample, as_system
+from unrolled._checks import require_finite
+from unrolled._network import Network
+from unrolled._noise import estimate_noise
+from unrolled._tensors import norm, ratio
+from unrolled._tiles import by_tiles
+from unrolled.errors import DivergenceError, InputError, RangeWarning
+from unrolled.models import Denoiser, Model, NetworkSpec, SparseRecovery, TaskSpec, load
+from unrolled.models._sparse import UnitColumns
+from unrolled.models._store import SHIPPED
+
+ModelLike = str | PathLike[str] | nn.Module
+Kind = TypeVar("Kind", bound=Model)
+
+# Values times filters in one tile: 0.8 GB of multipliers in the fused kernel.
+_TILE_BUDGET = 100_000_000
+_PLAIN_LAYERS_NEED = 6
+_SIGMA_MARGIN = 1.3
+_FAINTEST_NOISE = 6 / 255
+# What a successful recovery looks like; docs/models.md has the measurements.
+_NOISELESS_MISFIT = 2e-3
+_MISFIT_MARGIN = 1.5
+_DENSEST_ANSWER = 0.4
+_WORST_CONDITION = 50.0
+
+
+def denoise(image: Data, sigma: Numbers | None = None, *, model: ModelLike = "filters") -> Tensor:
+    """Remove white Gaussian noise of standard deviation `sigma`, estimated if not given.
+
+    `image` is (H, W), (C, H, W) or (N, C, H, W), with 0 for black and 1 for white. `model` is a
+    shipped name, a run's folder, a model file, a `Network` for TV denoising, or any module
+    called as `model(images, sigma)`. Large images go through learned filters in tiles.
+    """
+    images = as_images(image)
+    require_finite(images, "image")
+    levels = estimate_noise(images) if sigma is None else as_per_sample(sigma, images, "sigma")
+    module = resolve(model, Denoiser, TaskSpec("tv", weight_exponent=1.3), images.device)
+    if not isinstance(module, Denoiser):
+        return finite(module(images, levels)).reshape(np.shape(image))
+    if not isinstance(model, Network):
+        warn_outside_range(module.task, levels)
+    if module.reach is None:
+        restored = module(images, levels)
+    else:
+        # Filters are trained in float32, and their kernel is written for it.
+        fused = module.fused and images.device.type == "cpu"
+        most = _TILE_BUDGET // module.spec.filters // (1 if fused else _PLAIN_LAYERS_NEED)
+        restored = by_tiles(module, images.float(), levels.float(), module.reach, most)
+    return finite(restored).to(images.dtype).reshape(np.shape(image))
+
+
+def recover(A: Data, b: Data, *, model: ModelLike = "sparse") -> Tensor:
+    """Recover sparse x, (..., n), from `A`, (m, n), and `b` ≈ Ax, (..., m).
+
+    `model` is as in `denoise`; a module is called as `model(A, b)`. A `RangeWarning` reports
+    answers that are not both sparse and true to the data.
+    """
+    matrix, vectors = as_system(A, b)
+    module = resolve(model, SparseRecovery, TaskSpec("sparse", weight=0.03), matrix.device)
+    if isinstance(module, SparseRecovery):
+        columns = UnitColumns.of(matrix)
+        problem, units = module._pose(columns, vectors)
+        answer = finite(module._answer(problem))
+        if not module.task.minimises_objective:
+            _warn_of_doubt(module.task, columns, problem.f.target, answer)  # type: ignore[attr-defined]
+        x = answer * units
+    else:
+        x = module(matrix, vectors)
+    return finite(x).reshape(*np.shape(b)[:-1], -1)
+
+
+def resolve(model: ModelLike, kind: type[Kind], task: TaskSpec, device: torch.device) -> nn.Module:
+    """The module that `model` stands for. A bare network is given the default task."""
+    if isinstance(model, Network):
+        wrapped = kind(task, NetworkSpec("admm", depth=1, learn=False))
+        wrapped.network = model
+        return wrapped
+    if not isinstance(model, nn.Module):
+        if not isinstance(model, str | PathLike):
+            raise InputError(f"model must be a name, a path or a module, not {model!r}")
+        model = _shipped(model, device) if model in SHIPPED else _frozen(model, device)
+    if isinstance(model, Model) and not isinstance(model, kind):
+        raise InputError(f"this model was trained for data={model.task.name}, another task")
+    return model
+
+
+def warn_outside_range(task: TaskSpec, sigma: Tensor) -> None:
+    lowest, highest = task.sigma
+    too_low = sigma < lowest / _SIGMA_MARGIN if lowest > _FAINTEST_NOISE else False
+    outside = (sigma > highest * _SIGMA_MARGIN) | too_low
+    if outside.any():
+        worst = sigma[outside].max().item()
+        hint = "; images should have 1 for white" if worst > 1 else ""
+        warnings.warn(
+            f"sigma is {255 * worst:.3g}/255, but the model was trained from "
+            f"{255 * lowest:.3g}/255 to {255 * highest:.3g}/255{hint}",
+            RangeWarning,
+            stacklevel=3,
+        )
+
+
+def _frozen(name_or_path: str | PathLike[str], device: torch.device) -> Model:
+    with torch.inference_mode(False):  # a cached model outlives the caller's mode
+        return load(name_or_path).requires_grad_(False).to(device)
+
+
+_shipped = cache(_frozen)
+
+
+def finite(result: Tensor) -> Tensor:
+    if not result.detach().sum().isfinite() and not result.isfinite().all():
+        raise DivergenceError("the model's output is not finite: the input is beyond its range")
+    return result
+
+
+@torch.no_grad()
+def _warn_of_doubt(task: TaskSpec, columns: UnitColumns, b: Tensor, x: Tensor) -> None:
+    allowed = _NOISELESS_MISFIT if task.snr is None else _MISFIT_MARGIN * 10 ** (-task.snr / 20)
+    misfit = ratio(norm(columns.operator(x) - b), norm(b))
+    # Entries below what the noise allows are not evidence of anything.
+    support = (x.abs() > 2 * allowed).sum(1)
+    dense = support > _DENSEST_ANSWER * b.shape[1] if x.shape[1] > b.shape[1] else False
+    doubtful = (misfit > allowed) | dense
+    values = columns.operator._factors().values
+    condition = (values[0] / values[values > 0][-1]).item() if values[0] > 0 else 1.0
+    if condition > _WORST_CONDITION and task.snr is not None:
+        reason = f"A has condition number {condition:.3g}, which amplifies the noise"
+    elif doubtful.any():
+        reason = (
+            f"{int(doubtful.sum())} of {len(x)} answer(s) are too dense or fit b too poorly: the "
+            "signal may be denser, the noise stronger or A worse conditioned than in training"
+        )
+    else:
+        return
+    warnings.warn(f"{reason}. lasso gives a certified answer", RangeWarning, stacklevel=4)

@@ -1,0 +1,20 @@
+"""What wraps a step: inertia with relaxation, corrections, averaging and restarts."""
+
+from unrolled.accelerations._base import Acceleration, BoundStep, State
+from unrolled.accelerations._corrections import FixedStep, Guler, Kim
+from unrolled.accelerations._inertia import HessianDamping, Inertia, OnlineInertia
+from unrolled.accelerations._wrappers import Averaged, Restart
+
+__all__ = [
+    "Acceleration",
+    "Averaged",
+    "BoundStep",
+    "FixedStep",
+    "Guler",
+    "HessianDamping",
+    "Inertia",
+    "Kim",
+    "OnlineInertia",
+    "Restart",
+    "State",
+]

@@ -1,0 +1,62 @@
+"""Accelerations that move on from the step's result (Kim 2021). The iterate is Kim's y."""
+
+import torch
+
+from unrolled._checks import require_count
+from unrolled._tensors import Point, add_scaled, as_real, extrapolate, subtract
+from unrolled.accelerations._base import Acceleration, BoundStep, State
+from unrolled.schedules import Coefficients
+
+
+class Kim(Acceleration):
+    """Inertia with the correction that makes it safe for every monotone operator (§4).
+
+    xᵢ₊₁ = T(yᵢ)
+    yᵢ₊₁ = xᵢ₊₁ + inertia·(xᵢ₊₁ − xᵢ) − correction·(xᵢ − yᵢ₋₁)
+    """
+
+    def remember(self, point: Point) -> tuple[Point, ...]:
+        return point, point
+
+    def __call__(self, step: BoundStep, state: State, c: Coefficients) -> State:
+        old_image, old_query = state.memory
+        image, estimate = step.apply(state.current)
+        ahead = extrapolate(image, old_image, c.inertia)
+        ahead = add_scaled(ahead, c.correction, subtract(old_query, old_image))
+        return state.advanced(ahead, (image, state.current), state.current, image, estimate)
+
+
+class Guler(Acceleration):
+    """Güler's methods for minimisation; the first has no correction (§2.3).
+
+    xᵢ₊₁ = T(yᵢ)
+    yᵢ₊₁ = xᵢ₊₁ + inertia·(xᵢ₊₁ − xᵢ) + correction·(xᵢ₊₁ − yᵢ)
+    """
+
+    def remember(self, point: Point) -> tuple[Point, ...]:
+        return (point,)
+
+    def __call__(self, step: BoundStep, state: State, c: Coefficients) -> State:
+        image, estimate = step.apply(state.current)
+        ahead = extrapolate(image, state.memory[0], c.inertia)
+        ahead = add_scaled(ahead, c.correction, subtract(image, state.current))
+        return state.advanced(ahead, (image,), state.current, image, estimate)
+
+
+class FixedStep(Acceleration):
+    """The general method (§2.4): yᵢ₊₁ = yᵢ + Σⱼ historyⱼ·(xᵢ₊₁₋ⱼ − yᵢ₋ⱼ), over `length` terms."""
+
+    def __init__(self, length: int) -> None:
+        require_count(length, "length")
+        self.length = length
+
+    def remember(self, point: Point) -> tuple[Point, ...]:
+        return (tuple(torch.zeros_like(part) for part in point),) * (self.length - 1)
+
+    def __call__(self, step: BoundStep, state: State, c: Coefficients) -> State:
+        image, estimate = step.apply(state.current)
+        residuals = (subtract(image, state.current), *state.memory)
+        ahead = state.current
+        for weight, residual in zip(as_real(c.history, c.k).unbind(-1), residuals, strict=True):
+            ahead = add_scaled(ahead, weight, residual)
+        return state.advanced(ahead, residuals[:-1], state.current, image, estimate)

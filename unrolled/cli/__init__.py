@@ -1,0 +1,1 @@
+"""The `unrolled` command. Private: its flags are the surface."""

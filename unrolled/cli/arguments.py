@@ -1,0 +1,135 @@
+"""Every command's arguments. Nothing here may import PyTorch."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from unrolled import __version__
+from unrolled._limits import MAX_PIXELS
+from unrolled._numbers import parse_number
+from unrolled.errors import InputError
+
+_TRAIN_EXAMPLES = """examples:
+  unrolled train
+  unrolled train data.root=FOLDER data.sigma=15/255 loss=mse output=runs/mine
+  unrolled train data=sparse model=inertial_admm model.depth=16
+  unrolled train -m experiment=ablate_depth output=runs/depth
+  unrolled train resume=runs/mine
+  unrolled train --cfg job          (show the config, and stop)
+
+groups: data, model, schedule, loss, trainer, logger, experiment, launcher"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="unrolled", description="Unrolled and learned ADMM.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose)
+
+    train = command("train", "train a network from Hydra configs")
+    train.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    train.epilog, train.formatter_class = _TRAIN_EXAMPLES, argparse.RawDescriptionHelpFormatter
+
+    denoise = command("denoise", "denoise images with a trained model, or by certified TV")
+    denoise.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="images, or folders")
+    _add_output(denoise, "an image, or a folder for several")
+    _add_method(denoise, "default: filters", "solve TV at this weight, and print the gap")
+    _add_image_options(denoise, "default: estimated")
+
+    restore = command("restore", "deblur, inpaint or reconstruct from Fourier samples")
+    restore.add_argument("input", type=Path, metavar="IN", help="an image, or k-space as .npy")
+    _add_output(restore, "an image")
+    measured = restore.add_mutually_exclusive_group(required=True)
+    measured.add_argument("--kernel", type=Path, help="the blur; it is scaled to sum to 1")
+    measured.add_argument("--mask", type=Path, help="non-zero at the pixels that are known")
+    measured.add_argument("--fourier-mask", type=Path, help="non-zero at the known frequencies")
+    restore.add_argument(
+        "--centred", action="store_true", help="k-space and its mask have zero in the middle"
+    )
+    _add_method(restore, "trained for this task", "solve TV at this weight", required=True)
+    _add_image_options(restore, "default: what the model was trained for")
+
+    recover = command("recover", "recover sparse x from A and b = Ax")
+    recover.add_argument("matrix", metavar="A", help=".npy, .npz, .mat or .csv; FILE:NAME picks")
+    recover.add_argument("measurements", metavar="B", help="one vector, or several")
+    _add_output(recover, ".npy, .npz, .mat or .csv")
+    _add_method(recover, "default: sparse", "solve the lasso at this weight, and print the gap")
+    recover.add_argument("--decimal", choices=[".", ","], help="a CSV's decimal mark")
+    recover.add_argument("--header", type=int, metavar="N", help="the rows above a CSV's numbers")
+    recover.add_argument(
+        "--vectors", choices=["rows", "columns"], help="how a square B is laid out"
+    )
+
+    evaluate = command("evaluate", "score a model beside tuned classical methods")
+    evaluate.add_argument("folder", nargs="?", type=Path, help="clean images; default: bundled")
+    evaluate.add_argument("--model", default="filters", help="default: %(default)s")
+    evaluate.add_argument("--sigma", type=_number, help="the noise to add, such as 25/255")
+    evaluate.add_argument("--weight", type=_number, help="default: the model's own")
+    evaluate.add_argument("--tune-on", type=Path, metavar="FOLDER", help="for the baselines")
+    evaluate.add_argument("--snr", type=_number, help="sparse: in dB; default: the model's own")
+    evaluate.add_argument("--signals", type=int, default=1000, help="sparse: default %(default)s")
+    evaluate.add_argument(
+        "--lista-steps", type=int, default=2000, metavar="N", help="0 skips LISTA"
+    )
+    evaluate.add_argument("--no-baselines", action="store_true")
+    evaluate.add_argument("--seed", type=int, default=1, help="of the noise and the matrix")
+    evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    _add_device(evaluate)
+    _add_pixel_limit(evaluate)
+
+    report = command("report", "turn the runs in a folder into a table and plots")
+    report.add_argument("folder", type=Path)
+
+    export = command("export", "write a torch.export program that runs without this package")
+    export.add_argument("model", help="a shipped name, a run's folder or a model file")
+    _add_output(export, "a .pt2 file")
+    export.add_argument(
+        "--shape", type=int, nargs="+", metavar="N", help="N C H W of the images, or N of b"
+    )
+    export.add_argument("--kernel", type=Path, help="a deblurring model's kernel, to build in")
+    return parser
+
+
+def _number(text: str) -> float:
+    try:
+        return parse_number(text, "it")
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def _add_output(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=what)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing files")
+
+
+def _add_method(
+    parser: argparse.ArgumentParser, model: str, weight: str, required: bool = False
+) -> None:
+    method = parser.add_mutually_exclusive_group(required=required)
+    method.add_argument("--model", help=f"a shipped name, a run's folder or a file; {model}")
+    method.add_argument("--weight", type=_number, help=weight)
+    parser.add_argument("--tol", type=_number, default=1e-4, help="the gap to reach with --weight")
+    _add_device(parser)
+
+
+def _add_image_options(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument("--sigma", type=_number, help=f"the noise, as 0.1 or 25/255; {default}")
+    parser.add_argument("--white", type=_number, help="the file's value for white; default: found")
+    _add_pixel_limit(parser)
+
+
+def _add_pixel_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-pixels", type=int, default=MAX_PIXELS, metavar="N", help="default: %(default)s"
+    )
+
+
+def _add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")

@@ -1,0 +1,50 @@
+"""`unrolled recover`."""
+
+from argparse import Namespace
+
+import torch
+
+from unrolled._certified import lasso
+from unrolled._devices import choose_device
+from unrolled._files import require_writable
+from unrolled._trained import recover
+from unrolled.cli._common import describe
+from unrolled.errors import InputError
+from unrolled.io import matrices
+
+
+@torch.no_grad()
+def run(arguments: Namespace) -> int:
+    matrices.require_format(arguments.output)
+    require_writable(arguments.output, arguments.overwrite)
+    if arguments.header is not None and arguments.header < 0:
+        raise InputError("--header must not be negative")
+    device = choose_device(arguments.device)
+    A, b = (
+        torch.tensor(
+            matrices.read(source, name, arguments.decimal, arguments.header), device=device
+        )
+        for source, name in ((arguments.matrix, "A"), (arguments.measurements, "b"))
+    )
+    if A.ndim != 2 or b.ndim not in (1, 2):
+        raise InputError(f"A must be 2-D and B 1-D or 2-D, not {tuple(A.shape)}, {tuple(b.shape)}")
+    in_columns = b.ndim == 2 and _in_columns(len(A), *b.shape, arguments.vectors)
+    b = b.T if in_columns else b
+    if arguments.weight is None:
+        x, report = recover(A, b, model=arguments.model or "sparse"), ""
+    else:
+        solution = lasso(A, b, arguments.weight, tol=arguments.tol)
+        x, report = solution.x, f", {describe(solution)}"
+    matrices.write(arguments.output, (x.T if in_columns else x).cpu().numpy())
+    print(f"{arguments.output}: {x.numel() // A.shape[1]} vector(s) of {A.shape[1]}{report}")
+    return 0
+
+
+def _in_columns(length: int, rows: int, columns: int, choice: str | None) -> bool:
+    if choice is not None:
+        return choice == "columns"
+    if rows == columns == length > 1:
+        raise InputError("B is square: say with --vectors whether they are its rows or its columns")
+    if length not in (rows, columns):
+        raise InputError(f"A has {length} rows, but B is {rows}×{columns}")
+    return columns != length

@@ -1,0 +1,130 @@
+"""`unrolled restore`."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled import algorithms
+from unrolled._devices import choose_device
+from unrolled._files import require_writable
+from unrolled._limits import MAX_PIXELS
+from unrolled._solver import solve
+from unrolled._trained import finite, warn_outside_range
+from unrolled.cli._common import check_numbers, describe, require_unit_sigma, white_of
+from unrolled.cli.main import note
+from unrolled.data.degradations import operator_for
+from unrolled.errors import InputError
+from unrolled.io import images, matrices, units
+from unrolled.io.picture import Page, Picture, require_within
+from unrolled.models import Model, load
+from unrolled.operators import Operator
+from unrolled.problems import TVRestoration
+from unrolled.schedules import Power
+
+_FLAGS = {"deblur": "kernel", "inpaint": "mask", "mri": "fourier_mask"}
+
+
+@torch.no_grad()
+def run(arguments: Namespace) -> int:
+    check_numbers(arguments)
+    require_unit_sigma(arguments.sigma)
+    images.require_format(arguments.output)
+    require_writable(arguments.output, arguments.overwrite)
+    device = choose_device(arguments.device)
+    task = next(task for task, flag in _FLAGS.items() if getattr(arguments, flag) is not None)
+    if arguments.centred and task != "mri":
+        raise InputError("--centred goes with --fourier-mask")
+    model = None if arguments.model is None else load(arguments.model).to(device)
+    if model is not None and model.task.name != task:
+        raise InputError(f"this model was trained for data={model.task.name}, not for {task}")
+    pattern = read_pattern(getattr(arguments, _FLAGS[task]), task, arguments.max_pixels).to(device)
+    if arguments.centred:
+        pattern = torch.fft.ifftshift(pattern)
+    operator = operator_for(task, pattern)
+
+    if task == "mri":
+        picture = _from_frequencies(pattern, operator, model, arguments)
+    else:
+        picture, pages = images.read(arguments.input, arguments.max_pixels), []
+        for page in picture.pages:
+            white = white_of(page, picture, arguments.white)
+            image = units.to_tensor(page.pixels, white)[None].to(device)
+            if task == "inpaint":
+                _require_same_size(pattern, image)
+                image = image * pattern
+            restored = _restore(image, operator, model, arguments)[0]
+            pages.append(
+                replace(page, pixels=units.from_tensor(restored, page.pixels.dtype, white))
+            )
+        picture = replace(picture, pages=pages)
+    for loss in images.write(arguments.output, picture):
+        note(f"note: {arguments.output}: {loss}")
+    print(f"{arguments.input} -> {arguments.output}")
+    return 0
+
+
+def read_pattern(path: Path, task: str, max_pixels: int = MAX_PIXELS) -> Tensor:
+    """A kernel that sums to 1, or a boolean mask."""
+    if path.suffix.lower() in matrices.SUFFIXES:
+        values = np.atleast_2d(matrices.read(str(path)))
+    else:
+        values = images.read(path, max_pixels).pages[0].pixels.mean(2)
+    if values.ndim != 2 or np.iscomplexobj(values):
+        raise InputError(f"{path}: expected a real 2-D array, not {values.dtype} {values.shape}")
+    if task == "deblur":
+        if not values.sum() > 0:
+            raise InputError(f"{path}: a blur kernel must have a positive sum")
+        return torch.tensor(values / values.sum(), dtype=torch.float32)
+    if not values.any():
+        raise InputError(f"{path}: the mask is zero everywhere, so nothing is known")
+    if len(np.unique(values)) > 2:
+        raise InputError(f"{path}: a mask has two values, zero and one other; avoid JPEG for it")
+    return torch.tensor(values != 0)
+
+
+def _from_frequencies(
+    mask: Tensor, operator: Operator, model: Model | None, arguments: Namespace
+) -> Picture:
+    is_array = arguments.input.suffix.lower() in matrices.SUFFIXES
+    samples = matrices.read(str(arguments.input)) if is_array else np.empty(0)
+    if samples.ndim != 2 or not np.iscomplexobj(samples):
+        raise InputError(f"{arguments.input}: k-space must be a complex 2-D array in .npy or .mat")
+    require_within(samples.size, arguments.max_pixels)
+    samples = np.fft.ifftshift(samples) if arguments.centred else samples
+    frequencies = torch.tensor(samples, dtype=torch.complex64, device=mask.device)[None, None]
+    _require_same_size(mask, frequencies)
+    if not mask[0, 0]:
+        raise InputError(
+            "the mask lacks the zero frequency; if that is in the middle, add --centred"
+        )
+    zero_filled = operator.adjoint(frequencies)[0, 0, :, :, None].cpu().numpy()
+    white = arguments.white or units.white_level(zero_filled)
+    restored = _restore(frequencies * mask / white, operator, model, arguments)[0]
+    return Picture([Page(units.from_tensor(restored, np.dtype(np.float32), white), "grey")])
+
+
+def _restore(
+    measurement: Tensor, operator: Operator, model: Model | None, arguments: Namespace
+) -> Tensor:
+    if model is not None:
+        if arguments.sigma is not None:
+            warn_outside_range(model.task, torch.tensor([arguments.sigma]))
+        return finite(model(measurement, operator, arguments.sigma))
+    if arguments.weight == 0:
+        raise InputError("--weight must be positive here: the measurement alone fixes no image")
+    exact = measurement.to(torch.complex128 if measurement.is_complex() else torch.float64)
+    problem = TVRestoration(exact, operator, arguments.weight)
+    penalty = Power(2 * arguments.weight, 0.5, cap=200 * arguments.weight)
+    method = algorithms.linearised_admm(penalty, relaxation=1.9)
+    solution = solve(problem, method, tol=arguments.tol)
+    print(describe(solution))
+    return solution.x
+
+
+def _require_same_size(mask: Tensor, image: Tensor) -> None:
+    if mask.shape != image.shape[2:]:
+        raise InputError(f"the mask is {tuple(mask.shape)}, but the input {tuple(image.shape[2:])}")

@@ -1,0 +1,1 @@
+"""Seeded training, validation and test batches. Private: the configs are its surface."""

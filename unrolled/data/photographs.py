@@ -1,0 +1,106 @@
+"""Clean images from a folder, split by image."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+from torchvision.transforms.v2.functional import rgb_to_grayscale
+
+from unrolled.errors import InputError
+from unrolled.io import images, units
+from unrolled.io._fitting import to_rgb
+
+SPLITS = ("train", "val", "test")
+_MOST_HELD_OUT = 12
+# 2 GB of float32. A larger folder gives a central crop of each image.
+_MOST_VALUES = 500_000_000
+
+
+class Splits(NamedTuple):
+    train: list[Tensor]
+    val: list[Tensor]
+    test: list[Tensor]
+
+
+def read_folder(
+    folder: Path, channels: int | None = None, max_pixels: int = images.MAX_PIXELS
+) -> list[list[Tensor]]:
+    """The pages of each image in the folder, as (C, H, W) on the unit scale."""
+    paths, strays = images.list_images(folder)
+    if strays:
+        warnings.warn(
+            f"skipped {len(strays)} file(s) that are not images, such as {strays[0]}", stacklevel=2
+        )
+    files = []
+    for path in paths:
+        pages = read_clean(path, channels, max_pixels)
+        files.append([_centre(page, _MOST_VALUES // (len(paths) * len(pages))) for page in pages])
+    return files
+
+
+def read_clean(
+    path: Path, channels: int | None = None, max_pixels: int = images.MAX_PIXELS
+) -> list[Tensor]:
+    pages = []
+    for page in images.read(path, max_pixels).pages:
+        white = units.white_level(page.pixels)
+        pixels = to_rgb(page.pixels, white) if page.colour == "cmyk" else page.pixels
+        image = units.to_tensor(pixels, white)
+        if channels == 1 and len(image) != 1:
+            image = rgb_to_grayscale(image) if page.colour != "bands" else image.mean(0, True)
+        elif channels is not None and len(image) != channels:
+            image = image.mean(0, True).expand(channels, -1, -1)
+        pages.append(image)
+    return pages
+
+
+def split_folder(folder: Path, channels: int, patch: int) -> Splits:
+    """Use subfolders train, val and test if all exist; else hold out evenly spaced files."""
+    if all((folder / name).is_dir() for name in SPLITS):
+        groups = [_large_enough(folder / name, channels, patch) for name in SPLITS]
+    else:
+        files = _large_enough(folder, channels, patch)
+        if len(files) < 3:
+            return _strips([page for pages in files for page in pages], folder, patch)
+        count = min(max(1, len(files) // 10), _MOST_HELD_OUT)
+        held = [(2 * i + 1) * len(files) // (4 * count) for i in range(2 * count)]
+        train = [pages for i, pages in enumerate(files) if i not in held]
+        groups = [train, [files[i] for i in held[::2]], [files[i] for i in held[1::2]]]
+    return Splits(*([page for pages in group for page in pages] for group in groups))
+
+
+def _large_enough(folder: Path, channels: int, patch: int) -> list[list[Tensor]]:
+    files = read_folder(folder, channels)
+    kept = [[page for page in pages if min(page.shape[1:]) >= patch] for pages in files]
+    if not any(kept):
+        raise InputError(f"no image in {folder} is as large as a patch; lower data.patch={patch}")
+    if small := sum(map(len, files)) - sum(map(len, kept)):
+        warnings.warn(f"skipped {small} image(s) smaller than data.patch={patch}", stacklevel=2)
+    return [pages for pages in kept if pages]
+
+
+def _strips(pages: list[Tensor], folder: Path, patch: int) -> Splits:
+    """Too few files to hold any out: hold out a strip of each instead."""
+    splits = Splits([], [], [])
+    for page in pages:
+        dim = 1 if page.shape[1] > page.shape[2] else 2
+        held = max(patch, page.shape[dim] // 6)
+        if page.shape[dim] < 2 * held + patch:
+            raise InputError(
+                f"{folder} has too little to split into train, validation and test: "
+                f"give 3 images, or lower data.patch={patch}"
+            )
+        strips = page.split([page.shape[dim] - 2 * held, held, held], dim)
+        for split, strip in zip(splits, strips, strict=True):
+            split.append(strip)
+    return splits
+
+
+def _centre(image: Tensor, most_values: int) -> Tensor:
+    if image.numel() <= most_values:
+        return image
+    side = math.isqrt(most_values // len(image))
+    top, left = (max(0, (size - side) // 2) for size in image.shape[1:])
+    return image[:, top : top + side, left : left + side].clone()

@@ -1,0 +1,25 @@
+"""The errors and warnings that the library raises on purpose."""
+
+
+class InputError(ValueError):
+    """Something that the caller supplied cannot be used; the message names the cause."""
+
+
+class NotApplicableError(InputError):
+    """The problem lacks the structure that the algorithm needs."""
+
+
+class DivergenceError(ArithmeticError):
+    """An iteration or a training run produced NaN or infinity."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped short of its tolerance."""
+
+
+class TheoremWarning(UserWarning):
+    """A fixed schedule lies outside the conditions of its convergence theorem."""
+
+
+class RangeWarning(UserWarning):
+    """A trained model met input unlike what it was trained for."""

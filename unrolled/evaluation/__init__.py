@@ -1,0 +1,1 @@
+"""Scores and tuned baselines. Private: `unrolled evaluate` and training runs are its surface."""

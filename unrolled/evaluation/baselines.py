@@ -1,0 +1,101 @@
+"""Classical methods at a model's depth, tuned on validation data for the model's own goal."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from unrolled import algorithms
+from unrolled._layer import Layer
+from unrolled._network import Network
+from unrolled.evaluation.cases import Case
+from unrolled.problems import Constrained, Estimate
+from unrolled.schedules import Constant
+
+# The coarse grids, from whose best point Nelder and Mead's method goes on.
+_GRIDS = {
+    "step_size": (0.01, 0.05, 0.25, 1.0, 4.0),
+    "relaxation": (1.7,),
+    "weight": (0.03, 0.15, 0.6, 2.5, 10.0),
+}
+_EVALUATIONS_PER_SETTING = 20
+METHODS: dict[str, tuple[Callable[..., Layer], tuple[str, ...]]] = {
+    "ADMM": (algorithms.admm, ("step_size",)),
+    "over-relaxed ADMM": (algorithms.relaxed_admm, ("step_size", "relaxation")),
+    "ISTA": (algorithms.ista, ()),
+    "FISTA": (algorithms.fista, ()),
+}
+
+
+@dataclass(frozen=True)
+class Baseline:
+    method: str
+    depth: int
+    settings: dict[str, float]
+    """The method's arguments, and under "weight" a factor on the problem's weight."""
+    warm: bool = False
+    """Whether y starts at the data rather than at zero."""
+
+    def __call__(self, problem: Constrained) -> Tensor:
+        *_, answer = self.outputs(problem)
+        return answer
+
+    def outputs(self, problem: Constrained) -> Iterator[Tensor]:
+        arguments = dict(self.settings)
+        factor = arguments.pop("weight", None)
+        layer = METHODS[self.method][0](**arguments)
+        if factor is not None:
+            layer.schedule.rules["weight"] = Constant(factor)
+        x = problem.start.x
+        network = Network([layer.to(x.device)] * self.depth)
+        states = network.states(problem, Estimate(x, problem.left(x)) if self.warm else None)
+        return (problem.answer(state.estimate) for state in states)
+
+    def __str__(self) -> str:
+        words = {"step_size": "penalty ", "relaxation": "relaxation ", "weight": "weight ×"}
+        parts = [f"{words[name]}{value:.3g}" for name, value in self.settings.items()]
+        return ", ".join(parts + ["warm start"] * self.warm)
+
+
+@torch.no_grad()
+def tune(method: str, depth: int, cases: Sequence[Case], minimise_objective: bool) -> Baseline:
+    """To match clean signals, rather than to minimise the objective, the weight is tuned too."""
+    names = METHODS[method][1] + (() if minimise_objective else ("weight",))
+    if not names:
+        return Baseline(method, depth, {})
+
+    def baseline(point: Sequence[float], warm: bool) -> Baseline:
+        settings = {
+            name: math.exp(np.clip(value, -12, 12))
+            for name, value in zip(names, point, strict=True)
+        }
+        if "relaxation" in settings:
+            settings["relaxation"] = min(settings["relaxation"], 1.999)
+        return Baseline(method, depth, settings, warm)
+
+    def loss(point: Sequence[float], warm: bool) -> float:
+        run = baseline(point, warm)
+        if not minimise_objective:
+            return float(np.mean([case.distortion(run(case.problem)) for case in cases]))
+        values = torch.cat([case.problem.objective(run(case.problem)).double() for case in cases])
+        return values.clamp(min=1e-300).log().mean().item()
+
+    results = []
+    for warm in (False,) if cases[0].is_sparse else (False, True):
+        grid = np.log(list(itertools.product(*(_GRIDS[name] for name in names))))
+        first = grid[np.argmin([loss(point, warm) for point in grid])]
+        sides = np.diag([-0.15 if name == "relaxation" else 0.6 for name in names])
+        options = {
+            "initial_simplex": np.vstack([first, first + sides]),
+            "maxfev": _EVALUATIONS_PER_SETTING * len(names),
+            "xatol": 0.02,
+            "fatol": math.inf,
+        }
+        found = minimize(loss, first, (warm,), "Nelder-Mead", options=options)
+        results.append((found.fun, baseline(found.x, warm)))
+    return min(results, key=lambda result: result[0])[1]

@@ -1,0 +1,27 @@
+"""Scores as a small Markdown table, which reads well in a terminal too."""
+
+from collections.abc import Mapping, Sequence
+
+COLUMNS = {
+    "psnr": ("PSNR, dB", ".2f"),
+    "ssim": ("SSIM", ".4f"),
+    "nmse": ("NMSE, dB", ".2f"),
+    "objective_error": ("objective error", ".2e"),
+    "milliseconds": ("time, ms", ".1f"),
+    "settings": ("settings", ""),
+}
+
+
+def score_table(rows: Mapping[str, Mapping[str, object]]) -> str:
+    keys = [key for key in COLUMNS if any(key in row for row in rows.values())]
+    body = [
+        [name, *(format(row[key], COLUMNS[key][1]) if key in row else "" for key in keys)]
+        for name, row in rows.items()
+    ]
+    return markdown(["method", *(COLUMNS[key][0] for key in keys)], body)
+
+
+def markdown(header: Sequence[str], body: Sequence[Sequence[str]]) -> str:
+    widths = [max(3, *map(len, column)) for column in zip(header, *body, strict=True)]
+    lines = [header, ["-" * width for width in widths], *body]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

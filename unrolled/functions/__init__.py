@@ -1,0 +1,30 @@
+"""Convex functions for f and g: value, prox and conjugate."""
+
+from unrolled.functions._base import Function
+from unrolled.functions._calculus import Conjugate, Scaled, SeparableSum, Translated
+from unrolled.functions._indicators import AffineSet, Ball, Box, Simplex
+from unrolled.functions._losses import Huber, Logistic
+from unrolled.functions._norms import L1, ElasticNet, GroupL21, Nuclear
+from unrolled.functions._quadratics import LeastSquares, Linear, SquaredL2, Zero
+
+__all__ = [
+    "L1",
+    "AffineSet",
+    "Ball",
+    "Box",
+    "Conjugate",
+    "ElasticNet",
+    "Function",
+    "GroupL21",
+    "Huber",
+    "LeastSquares",
+    "Linear",
+    "Logistic",
+    "Nuclear",
+    "Scaled",
+    "SeparableSum",
+    "Simplex",
+    "SquaredL2",
+    "Translated",
+    "Zero",
+]

@@ -1,0 +1,134 @@
+"""Functions made from other functions."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from unrolled._checks import require_positive
+from unrolled._tensors import Scalar, as_real, inner, times
+from unrolled.errors import InputError
+from unrolled.functions._base import Function, Quadratic
+from unrolled.operators._algebra import join, split
+
+
+class Scaled(Function):
+    """factor·f(x) for a positive factor; also written `factor * f`."""
+
+    def __init__(self, function: Function, factor: Scalar) -> None:
+        if not isinstance(factor, Tensor):  # a layer's tensor is positive by construction
+            require_positive(factor, "the factor")
+        self.function, self.factor = function, factor
+        self.finite, self.coercive = function.finite, function.coercive
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.function(x) * self.factor
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox(x, step * self.factor)
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return self.function.conjugate_value(times(1 / self.factor, u)) * self.factor
+
+    def dual_scale(self, u: Tensor) -> Tensor:
+        return self.function.dual_scale(times(1 / self.factor, u))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return times(self.factor, self.function.gradient(x))
+
+    def smoothness(self, like: Tensor) -> Scalar | None:
+        constant = self.function.smoothness(like)
+        return None if constant is None else constant * self.factor
+
+    def _quadratic(self) -> Quadratic | None:
+        form = self.function._quadratic()
+        if form is None:
+            return None
+        pull = times(self.factor, form.pull) if isinstance(form.pull, Tensor) else 0.0
+        return Quadratic(form.weight * self.factor, form.operator, pull)
+
+
+class Translated(Function):
+    """f(x − shift)."""
+
+    def __init__(self, function: Function, shift: Tensor) -> None:
+        self.function, self.shift = function, shift
+        self.finite, self.coercive = function.finite, function.coercive
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.function(x - self.shift)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox(x - self.shift, step) + self.shift
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return self.function.conjugate_value(u) + inner(u, self.shift)
+
+    def dual_scale(self, u: Tensor) -> Tensor:
+        return self.function.dual_scale(u)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.function.gradient(x - self.shift)
+
+    def smoothness(self, like: Tensor) -> Scalar | None:
+        return self.function.smoothness(like)
+
+
+class Conjugate(Function):
+    """The convex conjugate f*; also written `f.conjugate()`."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.function.conjugate_value(x)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function.conjugate_prox(x, step)
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return self.function(u)
+
+    def conjugate_prox(self, u: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox(u, step)
+
+    def conjugate(self) -> Function:
+        return self.function
+
+
+class SeparableSum(Function):
+    """Σ fᵢ(xᵢ), where each sample is the blocks xᵢ of the given shapes, flattened and joined."""
+
+    def __init__(self, functions: Sequence[Function], shapes: Sequence[tuple[int, ...]]) -> None:
+        if not functions or len(functions) != len(shapes):
+            raise InputError(f"{len(functions)} function(s) for {len(shapes)} block(s)")
+        self.functions, self.shapes = tuple(functions), tuple(shapes)
+        self.finite = all(function.finite for function in functions)
+        self.coercive = all(function.coercive for function in functions)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.stack([f(block) for f, block in self._blocks(x)]).sum(0)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return join([f.prox(block, step) for f, block in self._blocks(x)])
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return torch.stack([f.conjugate_value(block) for f, block in self._blocks(u)]).sum(0)
+
+    def dual_scale(self, u: Tensor) -> Tensor:
+        return torch.stack([f.dual_scale(block) for f, block in self._blocks(u)]).amin(0)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return join([f.gradient(block) for f, block in self._blocks(x)])
+
+    def smoothness(self, like: Tensor) -> Scalar | None:
+        largest = as_real(0.0, like)
+        for f, block in self._blocks(like):
+            constant = f.smoothness(block)
+            if constant is None:
+                return None
+            largest = torch.maximum(largest, as_real(constant, like))
+        return largest
+
+    def _blocks(self, x: Tensor) -> Iterator[tuple[Function, Tensor]]:
+        return zip(self.functions, split(x, self.shapes), strict=True)

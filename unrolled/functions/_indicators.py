@@ -1,0 +1,99 @@
+"""Indicators of convex sets: zero inside, up to rounding, and infinite outside."""
+
+import math
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from unrolled._checks import require_data, require_nonnegative, require_positive
+from unrolled._tensors import Scalar, as_real, inner, is_traced, norm, times, total
+from unrolled.errors import InputError
+from unrolled.functions._base import Function, fit_within, indicator
+from unrolled.operators import Operator
+from unrolled.operators._normal import solve_normal
+
+
+class Indicator(Function):
+    @abstractmethod
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the set."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return indicator(norm(x - self.project(x)), norm(x))
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.project(x)
+
+
+class Box(Indicator):
+    """lower ≤ x ≤ upper. Each bound is a number or a tensor that broadcasts to x."""
+
+    def __init__(self, lower: Tensor | float = -math.inf, upper: Tensor | float = math.inf) -> None:
+        ordered = torch.as_tensor(lower <= upper)
+        if not is_traced(ordered) and not ordered.all():
+            raise InputError("the box is empty: a lower bound is above its upper bound, or NaN")
+        self.lower, self.upper = lower, upper
+        self.coercive = is_traced(ordered) or bool(torch.as_tensor(upper - lower).isfinite().all())
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(as_real(self.lower, x), as_real(self.upper, x))
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        corner = torch.where(u > 0, as_real(self.upper, u), as_real(self.lower, u))
+        return total(u * torch.where(u == 0, 0, corner))
+
+
+class Ball(Indicator):
+    """‖x‖₂ ≤ radius."""
+
+    coercive = True
+
+    def __init__(self, radius: Scalar = 1.0) -> None:
+        require_nonnegative(radius, "radius")
+        self.radius = radius
+
+    def project(self, x: Tensor) -> Tensor:
+        return times(fit_within(norm(x), self.radius), x)
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return norm(u) * self.radius
+
+
+class Simplex(Indicator):
+    """x ≥ 0, summing to `total` along the last dimension."""
+
+    coercive = True
+
+    def __init__(self, total: float = 1.0) -> None:
+        require_positive(total, "total")
+        self.total = total
+
+    def project(self, x: Tensor) -> Tensor:
+        counts = torch.arange(1, x.shape[-1] + 1, device=x.device)
+        levels = (x.sort(descending=True).values.cumsum(-1) - self.total) / counts
+        return torch.relu(x - levels.amax(-1, keepdim=True))
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return total(u.amax(-1, keepdim=True)) * self.total
+
+
+class AffineSet(Indicator):
+    """operator(x) = target, which must have a solution."""
+
+    def __init__(self, operator: Operator, target: Tensor) -> None:
+        require_data(target, "the target")
+        self.operator, self.target = operator, target
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return indicator(norm(self.operator(x) - self.target), norm(x) * self.operator.norm(x))
+
+    def project(self, x: Tensor) -> Tensor:
+        return x - self._least_norm_solution(self.operator(x) - self.target)
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        across = norm(u - self._least_norm_solution(self.operator(u)))
+        return inner(u, self._least_norm_solution(self.target)) + indicator(across, 64 * norm(u))
+
+    def _least_norm_solution(self, target: Tensor) -> Tensor:
+        return solve_normal([(1.0, self.operator)], 0.0, self.operator.adjoint(target))

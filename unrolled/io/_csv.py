@@ -1,0 +1,149 @@
+"""Numbers from CSV, as spreadsheets save it. Where a file could mean two things, it says so."""
+
+import codecs
+import csv
+import io
+import re
+
+import numpy as np
+
+from unrolled.errors import InputError
+from unrolled.io.picture import Pixels
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_STARTS_AS_NUMBER = re.compile(
+    r"[-+($€£]*[.,]?\d[\d.,\s']*[%)$€£-]?|[-+]?(nan|inf(inity)?)|#.*[!?]|#N/A", re.I
+)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+
+Row = tuple[int, list[str]]
+
+
+def read(data: bytes, decimal: str | None, header: int | None) -> Pixels:
+    """`header` counts the non-empty rows above the numbers; None finds them."""
+    text = _decoded(data).replace("\N{MINUS SIGN}", "-").replace("\x1a", "")
+    declared = re.match(r'"?sep=(.)"?\r?\n', text)
+    delimiter = declared[1] if declared else _delimiter(text, decimal)
+    rows = _rows(text, delimiter)[bool(declared) :]
+    body = rows[_header_rows(rows) if header is None else header :]
+    if not body:
+        raise InputError("it holds no rows of numbers")
+    body = _without_margins(body, rows[: len(rows) - len(body)])
+    mark = decimal or _decimal_mark(body, delimiter)
+    return np.array([[_number(cell, mark, line) for cell in cells] for line, cells in body])
+
+
+def _decoded(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # Numbers are ASCII in every code page, and the titles are not used.
+    return data.decode(encoding or "utf-8", errors="replace")
+
+
+def _delimiter(text: str, decimal: str | None) -> str:
+    last = next((line for line in reversed(text.splitlines()) if re.search(r"\d", line)), "")
+    bare = re.sub(r'"[^"]*"', "0", last).strip()
+    for candidate in ";\t|":
+        if candidate in bare:
+            return candidate
+    if "," in bare and decimal != ",":
+        numeric = [line.strip() for line in text.splitlines() if re.match(r"\s*[-+]?\d", line)]
+        fields = [field for line in numeric for field in line.split()]
+        commas = [field for field in fields if "," in field]
+        if (
+            decimal is None
+            and "." not in "".join(fields)
+            and all(map(_DECIMAL_COMMA.fullmatch, commas))
+        ):
+            raise InputError(
+                f"{commas[0]!r} could be one number with a decimal comma, or two numbers: "
+                "pass --decimal , or --decimal ."
+            )
+        return ","
+    if " " in bare:
+        return " "
+    return ";" if decimal == "," or '"' not in last else ","
+
+
+def _rows(text: str, delimiter: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _header_rows(rows: list[Row]) -> int:
+    count = 0
+    for _, cells in rows:
+        filled = [cell for cell in cells if cell]
+        # A title may hold a number, as in "Run 3"; a row of data has at least as many as words.
+        if 2 * sum(bool(_STARTS_AS_NUMBER.fullmatch(cell)) for cell in filled) > len(filled):
+            break
+        is_last = count + 1 == len(rows)
+        if any(map(_NUMERIC.fullmatch, filled)) and (
+            is_last or len(cells) == len(rows[count + 1][1])
+        ):
+            break
+        count += 1
+    if count + 1 < len(rows):
+        line, cells = rows[count]
+        labels = [cell for cell in cells if cell]
+        counts_up = any(labels == [str(i + first) for i in range(len(labels))] for first in (0, 1))
+        integers = all(re.fullmatch(r"[-+]?\d*", cell) for _, row in rows[count:] for cell in row)
+        if counts_up and len(labels) > 1 and not cells[0] and rows[count + 1][1][0]:
+            return count + 1  # column numbers beside an index column, as pandas writes them
+        if counts_up and (len(labels) > 2 or labels[0] == "0") and not integers and count == 0:
+            raise InputError(
+                f"line {line} ({', '.join(labels[:3])}…) could be column numbers or data: "
+                "pass --header 1 or --header 0"
+            )
+    return count
+
+
+def _without_margins(body: list[Row], heading: list[Row]) -> list[Row]:
+    """Drop columns that are empty throughout, and an index column under an empty heading."""
+    width = max(len(cells) for _, cells in body)
+    used = [i for i in range(width) if any(i < len(cells) and cells[i] for _, cells in body)]
+    first, last = used[0], used[-1] + 1
+    names = heading[-1][1] if heading else []
+    if len(names) >= last > first + 1 and not names[first] and all(names[first + 1 : last]):
+        first += 1
+    for line, cells in body:
+        if len(cells) < last:
+            raise InputError(f"line {line} has {len(cells)} value(s), where others have {last}")
+    return [(line, cells[first:last]) for line, cells in body]
+
+
+def _decimal_mark(body: list[Row], delimiter: str) -> str:
+    marked = [(line, cell) for line, cells in body for cell in cells if re.search("[.,]", cell)]
+    for _, cell in marked:
+        marks = re.findall("[.,]", cell)
+        if len(marks) > 1:  # the last of two kinds is decimal; a repeated one groups thousands
+            return marks[-1] if len(set(marks)) > 1 else ".,"[marks[0] == "."]
+        if not _THOUSANDS.fullmatch(cell):
+            return marks[0]
+    if marked and (delimiter == ";" or "," in marked[0][1]):
+        line, cell = marked[0]
+        raise InputError(
+            f"line {line}: {cell!r} could have a decimal mark or a thousands separator; "
+            "pass --decimal , or --decimal ."
+        )
+    return "."
+
+
+def _number(cell: str, mark: str, line: int) -> float:
+    group = re.escape("." if mark == "," else ",")
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group}\s']\d{{3}})+"
+    pattern = rf"[-+]?(?:{grouped}|\d*)(?:{re.escape(mark)}\d*)?(?:[eE][-+]?\d+)?"
+    if re.fullmatch(pattern, cell) and re.match(r"[-+.,]*\d", cell):
+        return float(re.sub(rf"[{group}\s']", "", cell).replace(mark, "."))
+    problem = f"{cell!r} is not a finite number with {mark!r} as its decimal mark"
+    raise InputError(f"line {line}: {problem if cell else 'a value is missing'}")

@@ -1,0 +1,53 @@
+"""Between a file's own units and the scale on which 0 is black and 1 is white."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.io.picture import Pixels
+
+_BLOCK = 4
+# Floats whose smoothed values span no more than this are taken to be on the unit scale already.
+_WIDEST_UNIT_SPAN = 2.0
+
+
+def white_level(pixels: Pixels) -> float:
+    """The span from black to white: 255, or what the data use of a deeper type.
+
+    That is 2^bits − 1 for the fewest bits, at least 8, that hold an integer image. For floats
+    it is 1, unless they span much more.
+    """
+    if pixels.dtype.kind == "f":
+        low, high = extent(pixels)
+        return high - low if high - low > _WIDEST_UNIT_SPAN else 1.0
+    span = int(pixels.max()) - min(0, int(pixels.min()))
+    return float(2 ** max(8, span.bit_length()) - 1)
+
+
+def extent(pixels: Pixels) -> tuple[float, float]:
+    """The darkest and brightest values, after smoothing away noise and lone hot pixels."""
+    rows, columns = (min(_BLOCK, size) for size in pixels.shape[:2])
+    height, width = pixels.shape[0] // rows, pixels.shape[1] // columns
+    blocks = pixels[: height * rows, : width * columns].reshape(height, rows, width, columns, -1)
+    low, high = np.quantile(blocks.mean((1, 3), dtype=np.float64), [0.001, 0.999])
+    return float(low), float(high)
+
+
+def to_tensor(pixels: Pixels, span: float, black: float = 0.0) -> Tensor:
+    """(H, W, C) in a file's units as float32 (C, H, W)."""
+    image = np.empty((pixels.shape[2], *pixels.shape[:2]), np.float32)
+    for channel, plane in enumerate(image):  # in float64, but only a plane at a time
+        plane[:] = (pixels[..., channel].astype(np.float64) - black) / span
+    return torch.from_numpy(image)
+
+
+def from_tensor(image: Tensor, dtype: np.dtype, span: float, black: float = 0.0) -> Pixels:
+    """The inverse of `to_tensor`. Integers are rounded and clipped; floats are not."""
+    pixels = np.empty((*image.shape[1:], len(image)), dtype)
+    for channel, plane in enumerate(image.cpu().numpy()):
+        values = plane.astype(np.float64) * span + black
+        if pixels.dtype.kind != "f":
+            limits = np.iinfo(pixels.dtype)
+            values = values.round().clip(limits.min, limits.max)
+        pixels[..., channel] = values
+    return pixels

@@ -1,0 +1,49 @@
+"""Compiling kernels, and the arrays that they work on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+_ALIGNMENT = 64
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first call, and cache on disk where some folder can be written."""
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        compiled = numba.njit(**options)(function)
+    return compiled
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper of kernels."""
+    compiled: Callable[..., Any] = numba.njit(forceinline=True, error_model="numpy", _nrt=False)(
+        function
+    )
+    return compiled
+
+
+def empty(size: int, dtype: DTypeLike) -> Array:
+    """A flat array on a cache-line boundary. NumPy asks for huge pages, which PyTorch does not."""
+    item = np.dtype(dtype).itemsize
+    padded = np.empty(size + _ALIGNMENT // item, dtype)
+    skip = -padded.ctypes.data % _ALIGNMENT // item
+    return padded[skip : skip + size]
+
+
+def zeros(size: int, dtype: DTypeLike) -> Array:
+    array = empty(size, dtype)
+    array.fill(0)
+    return array
+
+
+def flat(x: Tensor) -> Array:
+    return np.ascontiguousarray(x.detach().resolve_neg().numpy()).reshape(-1)

@@ -1,0 +1,98 @@
+"""Networks of linearised inertial TV layers as one custom operator, with a fused backward pass."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled._network import Network
+from unrolled._tensors import as_real, needs_gradient
+from unrolled.kernels import _tv_network_loops as loops
+from unrolled.kernels._runtime import Array, flat, zeros
+from unrolled.kernels._simd import BYTES
+from unrolled.kernels._threads import in_parallel, shares
+from unrolled.problems import TVDenoising
+
+
+def run(network: Network, problem: TVDenoising) -> Tensor:
+    """What `network(problem)` gives."""
+    image, values = problem.f.target, []
+    counts = torch.arange(1, len(network) + 1, dtype=image.dtype)
+    for k, layer in zip(counts, network, strict=True):
+        c = layer.schedule(k, problem.level)
+        row = c.inertia, c.memory, c.step_size, c.relative_step, c.extrapolation, c.relaxation
+        values += [as_real(value, image) for value in (*row, c.weight)]
+    table = torch.stack(torch.broadcast_tensors(*values), -1).reshape(-1, len(network), 7)
+    *columns, weight = table.expand(len(image), -1, -1).unbind(-1)
+    columns[3] = columns[3] / (columns[2] * problem.A.norm(image) ** 2)
+    table = torch.stack([*columns, weight * problem.weight[:, None]], -1)
+    # The dispatcher imports PyTorch's compiler, a second that inference need not spend.
+    layers = _layers_op if needs_gradient(image, table) else _forward
+    return layers(image, table, problem.isotropic)
+
+
+class _Layout:
+    def __init__(self, image: Tensor, table: Tensor, isotropic: bool) -> None:
+        self.batch, self.channels, self.height, self.width = image.shape
+        self.table = flat(table).reshape(table.shape)
+        self.dtype = self.table.dtype
+        lanes = BYTES // self.dtype.itemsize
+        stride = (self.width // lanes + 1) * lanes
+        area = (self.height + 2) * stride
+        self.grid = loops.Grid(stride, area, area * self.channels, isotropic)
+        self.masks = zeros(2 * area, self.dtype)
+        across, down = self.masks.reshape(2, -1, stride)
+        across[1:-1, : self.width - 1] = down[1:-2, : self.width] = 1
+
+    def padded(self, image: Tensor | None = None) -> Array:
+        planes = zeros(self.batch * self.grid.plane, self.dtype).reshape(self.batch, -1)
+        if image is not None:
+            self._inside(planes)[:] = image.detach().resolve_neg().numpy()
+        return planes
+
+    def cropped(self, planes: Array) -> Tensor:
+        return torch.from_numpy(self._inside(planes).copy())
+
+    def run(self, kernel: Any, *batched: Array) -> None:
+        def work(share: tuple[int, int]) -> None:
+            states = zeros(3 * (self.table.shape[1] + 1) * self.grid.plane, self.dtype)
+            scratch = zeros(loops.WORK_PLANES * self.grid.plane, self.dtype)
+            own = [array[slice(*share)] for array in batched]
+            kernel(*own, states, scratch, self.masks, self.grid, (0,) * self.channels)
+
+        in_parallel(work, shares(self.batch))
+
+    def _inside(self, planes: Array) -> Array:
+        return planes.reshape(self.batch, self.channels, -1, self.grid.stride)[
+            ..., 1:-1, : self.width
+        ]
+
+
+def _forward(image: Tensor, table: Tensor, isotropic: bool) -> Tensor:
+    layout = _Layout(image, table, isotropic)
+    answer = layout.padded()
+    layout.run(loops.forward, layout.padded(image), layout.table, answer)
+    return layout.cropped(answer)
+
+
+def _keep(ctx: Any, inputs: tuple[Tensor, Tensor, bool], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:2])
+    ctx.isotropic = inputs[2]
+
+
+@torch.autograd.function.once_differentiable
+def _backward(ctx: Any, d_answer: Tensor) -> tuple[Tensor, Tensor, None]:
+    image, table = ctx.saved_tensors
+    layout = _Layout(image, table, ctx.isotropic)
+    d_image, d_table = layout.padded(), np.empty_like(layout.table)
+    given = layout.padded(image), layout.table, layout.padded(d_answer)
+    layout.run(loops.backward, *given, d_image, d_table)
+    return layout.cropped(d_image), torch.from_numpy(d_table), None
+
+
+_layers_op = torch.library.custom_op(
+    "unrolled::tv_layers", _forward, mutates_args=(), device_types="cpu"
+)
+_layers_op.register_autograd(_backward, setup_context=_keep)
+_layers_op.register_fake(lambda image, table, isotropic: image.new_empty(image.shape))

@@ -1,0 +1,127 @@
+"""TV denoising to a tolerance: the iterates and checks of `solve`, fused."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled._solver import Outcome, check_points, require_finite_measure
+from unrolled.kernels import _tv_solver_loops as loops
+from unrolled.kernels._runtime import Array, empty
+from unrolled.kernels._simd import BYTES
+from unrolled.kernels._threads import in_parallel, shares
+from unrolled.problems import Estimate
+from unrolled.problems._base import GAP_ROUNDING
+
+Timetable = Callable[[int, int], Array]
+"""(ρ, τ, θ) for each sample and each iteration from one count up to another: (N, count, 3)."""
+
+_MOST_PER_PASS = 8
+_GHOSTS = _MOST_PER_PASS + 1  # an edge spoils a row each iteration, and one more for the gap
+_FEWEST_VALUES_FOR_A_THREAD = 8192
+
+
+class _Part(NamedTuple):
+    band: loops.Band
+    states: Array
+
+
+class Run:
+    """The state of a batch. Few large images are cut into bands; many are shared out whole."""
+
+    def __init__(self, image: Tensor, weight: Tensor, isotropic: bool) -> None:
+        images = np.ascontiguousarray(image.detach().resolve_neg().numpy())
+        self.shape, self.dtype = images.shape, images.dtype
+        batch, channels, height, width = self.shape
+        self.weights = np.array(weight.detach().numpy())
+        self.lanes = BYTES // images.itemsize
+        self.inner = (np.arange(-(-width // self.lanes) * self.lanes) < width - 1).astype(
+            self.dtype
+        )
+        self.channels, self.isotropic = (0,) * channels, isotropic
+        self.stride = len(self.inner) * channels * loops.FIELDS
+
+        most = min(height // (2 * _GHOSTS), images[0].size // _FEWEST_VALUES_FOR_A_THREAD)
+        self.parts = []
+        for first, last in shares(height, most if batch < 4 * torch.get_num_threads() else 1):
+            top, bottom = max(0, first - _GHOSTS), min(height, last + _GHOSTS)
+            states = empty(batch * (bottom - top) * self.stride, self.dtype).reshape(batch, -1)
+            self.parts.append(_Part(loops.Band(bottom - top, first - top, last - top, top), states))
+        self.everyone = np.arange(batch)
+        self._each(
+            self.everyone,
+            lambda part, samples: loops.begin(
+                part.states, samples, part.band, images, self.channels
+            ),
+        )
+
+    def levels(self) -> Array:
+        """The weight over the mean gradient, as `TVDenoising` has it."""
+        _, channels, height, width = self.shape
+        variation = self._advance(self.everyone, np.empty((self.shape[0], 0, 3)), True)[:, 2]
+        groups = height * width * (1 if self.isotropic else channels)
+        return self.weights * groups / np.where(variation > 0, variation, np.inf)
+
+    def solve(
+        self, timetable: Timetable, tol: float, max_iterations: int, with_multiplier: bool
+    ) -> Outcome:
+        gaps = np.zeros(self.shape[0], self.dtype)
+        iterations = np.zeros(self.shape[0], np.int64)
+        active, done = self.everyone, 0
+        for until in check_points(max_iterations):
+            while done < until:
+                count = min(until - done, _MOST_PER_PASS)
+                self._exchange_ghosts()
+                sums = self._advance(active, timetable(done, done + count), done + count == until)
+                done += count
+            gap, fit, variation = sums[active].T
+            objective = fit + self.weights[active] * variation
+            relative = np.maximum(gap, 0) / np.where(objective > 0, objective, 1)
+            gaps[active] = relative + GAP_ROUNDING * np.finfo(self.dtype).eps * (objective > 0)
+            iterations[active] = done
+            active = active[~(gaps[active] <= tol)]
+            if len(active) == 0 or np.isnan(gaps).any():
+                break
+        require_finite_measure(torch.from_numpy(gaps), done)
+        z = torch.stack([self._field(1 + axis) for axis in (1, 0)], 1) if with_multiplier else None
+        estimate = Estimate(self._field(0), multiplier=z)
+        return Outcome(estimate, torch.from_numpy(gaps), torch.from_numpy(iterations))
+
+    def _advance(self, active: Array, coefficients: Array, measure: bool) -> Array:
+        table = np.ascontiguousarray(coefficients, self.dtype)
+        line = (len(self.inner) + self.lanes) * len(self.channels)
+        constants = self.inner, self.channels, self.isotropic, self.weights, table
+        results = []
+
+        def work(part: _Part, samples: Array) -> None:
+            carry, sums = empty((_MOST_PER_PASS + 1) * line, self.dtype), np.zeros((len(table), 3))
+            loops.advance(part.states, samples, part.band, carry, *constants, sums, measure)
+            results.append((part.band.top + part.band.first, sums))
+
+        self._each(active, work)
+        # In a fixed order, so that the sums do not depend on which thread finished first.
+        return np.sum([sums for _, sums in sorted(results, key=lambda pair: pair[0])], 0)
+
+    def _exchange_ghosts(self) -> None:
+        span = _GHOSTS * self.stride
+        for upper, lower in pairwise(self.parts):
+            upper.states[:, -span:] = lower.states[:, span : 2 * span]
+            lower.states[:, :span] = upper.states[:, -2 * span : -span]
+
+    def _field(self, field: int) -> Tensor:
+        images = np.empty(self.shape, self.dtype)
+        self._each(
+            self.everyone,
+            lambda part, samples: loops.extract(part.states, samples, part.band, field, images),
+        )
+        return torch.from_numpy(images)
+
+    def _each(self, samples: Array, work: Callable[[_Part, Array], None]) -> None:
+        if len(self.parts) > 1:
+            jobs = [(part, samples) for part in self.parts]
+        else:
+            jobs = [(self.parts[0], samples[a:b]) for a, b in shares(len(samples))]
+        in_parallel(lambda job: work(*job), jobs)

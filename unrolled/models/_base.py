@@ -1,0 +1,46 @@
+"""What every model shares."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from unrolled._solver import solve
+from unrolled._tensors import as_real
+from unrolled.algorithms import relaxed_admm
+from unrolled.kernels import _dispatch
+from unrolled.models._spec import NetworkSpec, TaskSpec
+from unrolled.problems import Constrained
+
+
+class Posed(NamedTuple):
+    """The problem that a model's network solves for some input."""
+
+    problem: Constrained
+    units: Tensor | float = 1.0
+    """Multiplies the problem's answer to give the model's output."""
+
+
+class Model(nn.Module):
+    """A `network`, with the task that says how raw data becomes its problem.
+
+    Set `fused` to False to run the plain layers where a CPU kernel would otherwise serve.
+    """
+
+    def __init__(self, task: TaskSpec, spec: NetworkSpec) -> None:
+        super().__init__()
+        self.task, self.spec = task, spec
+        self.network = spec.build()
+        self.fused = True
+
+    def _pose(self, *inputs: Any) -> Posed:
+        raise NotImplementedError
+
+    def _answer(self, problem: Constrained) -> Tensor:
+        if self.spec.equilibrium is not None:
+            return self._equilibrium(problem, self.spec.equilibrium)
+        return _dispatch.run(self.network, problem) if self.fused else self.network(problem)
+
+    def _equilibrium(self, problem: Constrained, tol: float) -> Tensor:
+        bound = self.network[0]._bind(problem, problem.start, as_real(1.0, problem.start.x))
+        method = relaxed_admm(as_real(bound.coefficients.step_size, problem.start.x).mean().item())
+        return solve(bound.problem, method, tol=tol, gradient="implicit").x

@@ -1,0 +1,44 @@
+"""Models that recover sparse vectors."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled._tensors import norm, ratio, root, squared
+from unrolled.models._base import Model, Posed
+from unrolled.operators import Dense
+from unrolled.problems import Lasso
+
+
+class UnitColumns(NamedTuple):
+    """A matrix as `operator`·diag(`lengths`). Made once, its SVD serves many batches."""
+
+    operator: Dense
+    lengths: Tensor
+
+    @staticmethod
+    def of(matrix: Tensor) -> "UnitColumns":
+        lengths = root(squared(matrix).sum(0))
+        return UnitColumns(Dense(ratio(matrix, lengths)), lengths)
+
+
+class SparseRecovery(Model):
+    """Recovers sparse x, (N, n), from a matrix `A`, (m, n), and `b` ≈ Ax, (N, m).
+
+    The network sees unit columns and right-hand sides of unit mean square, so that units do
+    not matter.
+    """
+
+    def forward(self, A: Tensor, b: Tensor) -> Tensor:
+        problem, units = self._pose(UnitColumns.of(A), b)
+        return self._answer(problem) * units
+
+    def _pose(self, *inputs: Any) -> Posed:
+        (operator, lengths), b = inputs
+        # Dividing by the peak first keeps the squares within floating-point range.
+        peak = b.abs().amax(1, keepdim=True)
+        size = peak * norm(ratio(b, peak))[:, None] / math.sqrt(b.shape[1])
+        problem = Lasso(operator, ratio(b, size), self.task.weight)
+        return Posed(problem, size * ratio(torch.ones_like(lengths), lengths))

@@ -1,0 +1,143 @@
+"""The plain data from which a model is rebuilt. It names things from fixed lists, never code."""
+
+import inspect
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor, nn
+
+from unrolled import algorithms
+from unrolled._checks import require_count, require_nonnegative, require_positive
+from unrolled._layer import Layer
+from unrolled._network import Network, unroll
+from unrolled.errors import InputError
+from unrolled.regularisers import Filters, Firm, Regulariser, Soft, Spline
+from unrolled.schedules import Power, Vanishing
+
+REFERENCE_SIGMA = 25 / 255
+TASKS = ("tv", "sparse", "deblur", "inpaint", "mri")
+ALGORITHMS = tuple(name for name in algorithms.__all__ if name != "kim_coefficients")
+_RULES = {"power": Power, "vanishing": Vanishing}
+# A file is untrusted, so it must not be able to ask for more memory than a real model needs.
+_LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31}
+
+
+@dataclass(frozen=True)
+class TaskSpec:
+    """What a model is for, and what it was trained on."""
+
+    name: str = "tv"
+    weight: float = 0.07
+    """The regulariser's weight; for images, at σ = 25/255."""
+    weight_exponent: float = 1.0
+    """For images, the weight is proportional to this power of σ."""
+    sigma: tuple[float, float] = (REFERENCE_SIGMA, REFERENCE_SIGMA)
+    isotropic: bool = True
+    snr: float | None = None
+    """For sparse recovery, in dB; None is noiseless."""
+    rows: int = 250
+    columns: int = 500
+    density: float = 0.1
+    blur: float = 1.6
+    """The standard deviation of the Gaussian blur, in pixels."""
+    kept: float = 0.3
+    """The share of pixels or frequencies that is measured."""
+    minimises_objective: bool = True
+    """Whether it was trained to minimise the objective, rather than to match clean signals."""
+
+    def __post_init__(self) -> None:
+        if self.name not in TASKS:
+            raise InputError(f"unknown task {self.name!r}; choose from {', '.join(TASKS)}")
+        require_nonnegative(self.weight, "weight")
+        for name in ("blur", "kept", "density"):
+            require_positive(getattr(self, name), name)
+        for name in ("rows", "columns"):
+            require_count(getattr(self, name), name)
+        if self.kept > 1 or self.density > 1:
+            raise InputError("kept and density are shares, at most 1")
+        if len(self.sigma) != 2 or not 0 < self.sigma[0] <= self.sigma[1] <= 1:
+            raise InputError(
+                f"sigma must be a value or [lowest, highest] in (0, 1], such as 25/255, "
+                f"not {list(self.sigma)}"
+            )
+        object.__setattr__(self, "sigma", tuple(self.sigma))
+
+    def weight_for(self, sigma: Tensor) -> Tensor:
+        """The regulariser's weight for grey images at this noise level."""
+        return self.weight * (sigma / REFERENCE_SIGMA) ** self.weight_exponent
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    """A named algorithm, and the arguments of `unroll`."""
+
+    algorithm: str = "ip_admm"
+    options: dict[str, Any] = field(default_factory=dict)
+    """The algorithm's arguments. A rule is {"rule": "power" or "vanishing", its arguments}."""
+    depth: int = 10
+    restart: int | str | None = None
+    learn: bool | list[str] = True
+    learn_weight: bool = False
+    tied: bool | list[str] = False
+    levels: list[float] | None = None
+    filters: int = 0
+    filter_size: int = 7
+    shrinkage: str | None = None
+    knots: list[float] | None = None
+    adaptive: bool = False
+    equilibrium: float | None = None
+    """If given, the model solves its first layer's problem to this tolerance instead."""
+
+    @property
+    def replaces_regulariser(self) -> bool:
+        return bool(self.filters or self.shrinkage or self.adaptive)
+
+    def build(self) -> Network:
+        require_count(self.depth, "depth")
+        for name, limit in _LIMITS.items():
+            if getattr(self, name) > limit:
+                raise InputError(f"{name} is {getattr(self, name)}; the most allowed is {limit}")
+        layer = self._layer()
+        if self.restart is not None:
+            layer = layer.restarted(self.restart)  # type: ignore[arg-type]
+        if self.replaces_regulariser:
+            analysis = Filters(self.filters, self.filter_size) if self.filters else None
+            layer.regulariser = Regulariser(self._shrinkage(), analysis, self.adaptive)
+        learn = list(layer.schedule.rules) if self.learn is True else list(self.learn or [])
+        learn += ["weight"] * self.learn_weight
+        return unroll(layer, self.depth, learn=learn, tied=self.tied, levels=self.levels)
+
+    def _layer(self) -> Layer:
+        if self.algorithm not in ALGORITHMS:
+            raise InputError(f"unknown algorithm {self.algorithm!r}")
+        make = getattr(algorithms, self.algorithm)
+        accepted = [name for name in inspect.signature(make).parameters if name != "perturbation"]
+        for name in self.options.keys() - accepted:
+            raise InputError(f"{self.algorithm} has no option {name!r}, only {', '.join(accepted)}")
+        if isinstance(h := self.options.get("h"), int) and h > _LIMITS["depth"]:
+            raise InputError(f"h is {h}; the most allowed is {_LIMITS['depth']}")
+        layer: Layer = make(**{name: _rule(value) for name, value in self.options.items()})
+        return layer
+
+    def _shrinkage(self) -> nn.Module:
+        if self.shrinkage in (None, "soft"):
+            return Soft()
+        if self.shrinkage == "firm":
+            return Firm()
+        if self.shrinkage not in ("spline", "convex_spline"):
+            raise InputError(
+                f"shrinkage must be soft, firm, spline or convex_spline, not {self.shrinkage!r}"
+            )
+        knots = {} if self.knots is None else {"knots": self.knots}
+        convex = self.shrinkage == "convex_spline"
+        return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)
+
+
+def _rule(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    arguments = dict(value)
+    try:
+        return _RULES[arguments.pop("rule")](**arguments)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{value} is not a power or vanishing rule: {error}") from error

@@ -1,0 +1,141 @@
+"""Model files: safetensors, with the specs as JSON in the metadata. See docs/formats.md."""
+
+import base64
+import json
+import warnings
+import zipfile
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load as deserialise
+from safetensors.torch import save as serialise
+from torch import Tensor, nn
+
+from unrolled._files import replacing
+from unrolled._resources import PRETRAINED
+from unrolled.errors import InputError, TheoremWarning
+from unrolled.models._base import Model
+from unrolled.models._images import Denoiser, Restorer
+from unrolled.models._sparse import SparseRecovery
+from unrolled.models._spec import NetworkSpec, TaskSpec
+
+FORMAT_VERSION = 1
+MODEL_FILE = "model.safetensors"
+SHIPPED = ("filters", "tv", "sparse", "sparse-40db", "sparse-20db")
+_KEY = "unrolled"
+_EXPORTED_COPY = "model.safetensors.base64"
+
+
+def build(task: TaskSpec, spec: NetworkSpec) -> Model:
+    """An untrained model."""
+    kind = {"tv": Denoiser, "sparse": SparseRecovery}.get(task.name, Restorer)
+    if task.name == "sparse" and (spec.filters or spec.levels):
+        raise InputError("filters and levels apply to images, not to sparse recovery")
+    with warnings.catch_warnings():
+        if spec.learn:  # the theorems are about fixed schedules
+            warnings.simplefilter("ignore", TheoremWarning)
+        return kind(task, spec)
+
+
+def save(model: Model, path: str | PathLike[str]) -> None:
+    """Write a model that `build`, `load` or a training run made."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"save takes a Model, not {type(model).__name__}; keep other modules by state_dict"
+        )
+    with replacing(Path(path)) as partial:
+        partial.write_bytes(_to_bytes(model))
+
+
+def exported_extras(model: Model) -> dict[str, str]:
+    """A copy for an exported program to carry, so that `load` never runs PyTorch's loader."""
+    return {_EXPORTED_COPY: base64.b64encode(_to_bytes(model)).decode()}
+
+
+def load(name_or_path: str | PathLike[str]) -> Model:
+    """A shipped model by name, or that of a run's folder, a model file or an exported program.
+
+    It comes on the CPU. No code in the file is run.
+    """
+    path = _locate(name_or_path)
+    try:
+        data = _read(path)
+        tensors = deserialise(data)
+    except (SafetensorError, zipfile.BadZipFile, ValueError, KeyError) as error:
+        raise InputError(f"{path} is truncated, or is not a model file ({error})") from error
+    # The library parses metadata only from a path; it has checked this header already.
+    metadata = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__")
+    text = (metadata or {}).get(_KEY)
+    if text is None:
+        raise InputError(f"{path} is a safetensors file, but not a model of this library")
+    try:
+        header = json.loads(text)
+        if header["version"] > FORMAT_VERSION:
+            raise InputError(
+                f"it has format version {header['version']}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade unrolled"
+            )
+        model = build(TaskSpec(**header["task"]), NetworkSpec(**header["network"]))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} has a damaged description ({error!r})") from error
+    _require_same_tensors(model, tensors, str(path))
+    for name, value in _tensors(model).items():
+        value.data = tensors[name].clone()
+    return model.eval()
+
+
+def _to_bytes(model: Model) -> bytes:
+    header = {"version": FORMAT_VERSION, "task": asdict(model.task), "network": asdict(model.spec)}
+    tensors = {name: value.detach().cpu().contiguous() for name, value in _tensors(model).items()}
+    _require_same_tensors(build(model.task, model.spec), tensors, "the model")
+    return serialise(tensors, {_KEY: json.dumps(header, sort_keys=True)})
+
+
+def _read(path: Path) -> bytes:
+    with path.open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            return path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.endswith(f"/{_EXPORTED_COPY}"):
+                return base64.b64decode(archive.read(name))
+    raise ValueError("an archive with no model in it, such as a checkpoint")
+
+
+def _locate(name_or_path: str | PathLike[str]) -> Path:
+    if name_or_path in SHIPPED:
+        return PRETRAINED / f"{name_or_path}.safetensors"
+    path = Path(name_or_path)
+    if path.is_dir():
+        if not (path / MODEL_FILE).is_file():
+            raise InputError(f"{path} holds no {MODEL_FILE}; did its training finish?")
+        return path / MODEL_FILE
+    if not path.is_file():
+        raise InputError(f"no model at {path}; the shipped ones are {', '.join(SHIPPED)}")
+    return path
+
+
+def _tensors(model: nn.Module) -> dict[str, Tensor]:
+    """The state, with each tied tensor under its first name only."""
+    first: dict[int, tuple[str, Tensor]] = {}
+    for name, value in model.state_dict(keep_vars=True).items():
+        first.setdefault(id(value), (name, value))
+    return dict(first.values())
+
+
+def _require_same_tensors(model: Model, tensors: dict[str, Tensor], source: str) -> None:
+    expected = _tensors(model)
+    for name in sorted(expected.keys() | tensors.keys()):
+        if (
+            name not in expected
+            or name not in tensors
+            or expected[name].shape != tensors[name].shape
+        ):
+            raise InputError(f"{source} does not match its own description, at {name}")
+        if not (torch.is_floating_point(tensors[name]) and tensors[name].isfinite().all()):
+            raise InputError(f"{source} has non-finite weights, at {name}")

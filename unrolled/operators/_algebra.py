@@ -1,0 +1,85 @@
+"""Operators made from other operators, or from a Python function."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from unrolled._tensors import Scalar
+from unrolled.errors import InputError
+from unrolled.operators._base import Operator
+
+
+class Composition(Operator):
+    """x ↦ outer(inner(x)); also written `outer @ inner`."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self.outer, self.inner = outer, inner
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def norm(self, like: Tensor) -> Scalar:
+        return self.outer.norm(self.inner(like)) * self.inner.norm(like)
+
+
+class Stack(Operator):
+    """Several operators on one input; each sample's outputs are flattened and joined.
+
+    `like` is an example input. `shapes` lists the outputs' shapes, as `SeparableSum` takes them.
+    """
+
+    def __init__(self, operators: Sequence[Operator], like: Tensor) -> None:
+        self.operators = tuple(operators)
+        outputs = [operator(like) for operator in self.operators]
+        if len({output.dtype for output in outputs}) != 1:
+            raise InputError("Stack needs one or more operators, all real or all complex")
+        self.shapes = [tuple(output.shape[1:]) for output in outputs]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return join([operator(x) for operator in self.operators])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        pairs = zip(self.operators, split(y, self.shapes), strict=True)
+        parts = [operator.adjoint(block) for operator, block in pairs]
+        return sum(parts[1:], parts[0])
+
+    def norm(self, like: Tensor) -> Scalar:
+        squares: Scalar = 0.0
+        for operator in self.operators:
+            squares = squares + operator.norm(like) ** 2
+        return squares**0.5
+
+
+class LinearMap(Operator):
+    """Any linear, differentiable function of a batch; autograd gives its adjoint.
+
+    `like` is an example input, which fixes the shape and dtype of a sample.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], like: Tensor) -> None:
+        self.function = function
+        self._zero = torch.zeros_like(like[0])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        origin = self._zero.expand(y.shape[0], *self._zero.shape).contiguous()
+        return torch.func.vjp(self.function, origin)[1](y)[0]
+
+
+def join(blocks: Sequence[Tensor]) -> Tensor:
+    return torch.cat([block.reshape(block.shape[0], -1) for block in blocks], 1)
+
+
+def split(x: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
+    sizes = [math.prod(shape) for shape in shapes]
+    if x.ndim != 2 or x.shape[1] != sum(sizes):
+        raise InputError(f"blocks {list(shapes)} need (N, {sum(sizes)}), not {tuple(x.shape)}")
+    blocks = x.split(sizes, 1)
+    return [block.reshape(-1, *shape) for block, shape in zip(blocks, shapes, strict=True)]

@@ -1,0 +1,110 @@
+"""Orthonormal bases in which the Gram matrices AᵀA of structured operators are diagonal."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Up to this length a dense cosine matrix beats the FFT of the mirrored signal.
+_LONGEST_COSINE_MATRIX = 512
+
+
+class Basis(ABC):
+    @abstractmethod
+    def filter(self, x: Tensor, gains: Tensor) -> Tensor:
+        """Multiply each coordinate of `x` in this basis by its gain."""
+
+    def matches(self, other: "Basis") -> bool:
+        return self is other
+
+
+class Spectrum(NamedTuple):
+    basis: Basis | None  # None: a multiple of the identity, diagonal in every basis
+    values: Tensor
+
+
+class PixelBasis(Basis):
+    def filter(self, x: Tensor, gains: Tensor) -> Tensor:
+        return x * gains
+
+    def matches(self, other: Basis) -> bool:
+        return isinstance(other, PixelBasis)
+
+
+class FourierBasis(Basis):
+    def __init__(self, ndim: int) -> None:
+        self.dims = tuple(range(-ndim, 0))
+
+    def filter(self, x: Tensor, gains: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.fft.ifftn(torch.fft.fftn(x, dim=self.dims) * gains, dim=self.dims)
+        half = torch.fft.rfftn(x, dim=self.dims) * gains[..., : x.shape[-1] // 2 + 1]
+        return torch.fft.irfftn(half, s=x.shape[self.dims[0] :], dim=self.dims)
+
+    def matches(self, other: Basis) -> bool:
+        return isinstance(other, FourierBasis) and other.dims == self.dims
+
+
+class CosineBasis(Basis):
+    """The DCT-II, which diagonalises symmetric filters with a mirrored boundary."""
+
+    def __init__(self, ndim: int) -> None:
+        self.dims = tuple(range(-ndim, 0))
+        self._matrices: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
+
+    def filter(self, x: Tensor, gains: Tensor) -> Tensor:
+        if max(x.shape[dim] for dim in self.dims) > _LONGEST_COSINE_MATRIX:
+            return self._filter_mirrored(x, gains)
+        for dim in self.dims:
+            x = _multiply(self._matrix(x, dim), x, dim)
+        x = x * gains
+        for dim in self.dims:
+            x = _multiply(self._matrix(x, dim).T, x, dim)
+        return x
+
+    def matches(self, other: Basis) -> bool:
+        return isinstance(other, CosineBasis) and other.dims == self.dims
+
+    def _matrix(self, x: Tensor, dim: int) -> Tensor:
+        key = x.shape[dim], x.dtype, x.device
+        if key not in self._matrices:
+            self._matrices[key] = cosine_matrix(x.shape[dim], x.device).to(x.dtype)
+        return self._matrices[key]
+
+    def _filter_mirrored(self, x: Tensor, gains: Tensor) -> Tensor:
+        window = (..., *(slice(x.shape[dim]) for dim in self.dims))
+        for dim in self.dims:
+            x = torch.cat([x, x.flip(dim)], dim)
+            # A mirrored signal has nothing at the Nyquist frequency, so any gain serves there.
+            negative = gains.narrow(dim, 1, gains.shape[dim] - 1).flip(dim)
+            gains = torch.cat([gains, gains.narrow(dim, 0, 1), negative], dim)
+        return FourierBasis(len(self.dims)).filter(x, gains)[window]
+
+
+class SingularBasis(Basis):
+    """A matrix's right singular vectors. One extra gain, if given, serves its null space."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self.rows = rows
+
+    def filter(self, x: Tensor, gains: Tensor) -> Tensor:
+        coordinates = x @ self.rows.T
+        if gains.shape[-1] == self.rows.shape[0]:
+            return (coordinates * gains) @ self.rows.conj()
+        rest = gains[..., -1:]
+        return x * rest + (coordinates * (gains[..., :-1] - rest)) @ self.rows.conj()
+
+
+def cosine_matrix(size: int, device: torch.device | None = None) -> Tensor:
+    """The orthonormal DCT-II in float64, one frequency to a row."""
+    index = torch.arange(size, device=device, dtype=torch.float64)
+    rows = torch.cos(index[:, None] * (index + 0.5) * (math.pi / size))
+    return rows / rows.norm(dim=1, keepdim=True)
+
+
+def _multiply(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
+    if dim == -1:
+        return x @ matrix.T
+    return (matrix @ x.transpose(dim, -2)).transpose(dim, -2)

@@ -1,0 +1,138 @@
+"""Convolutions of images, with exact adjoints at the border."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d, conv_transpose2d
+
+from unrolled._checks import require_data
+from unrolled._tensors import Scalar, full_precision, is_traced, squared
+from unrolled.errors import InputError
+from unrolled.operators._base import Operator
+from unrolled.operators._bases import CosineBasis, FourierBasis, Spectrum
+from unrolled.operators._differences import require_boundary
+
+
+class Convolution(Operator):
+    """True convolution of the last dimensions with a real `kernel`, keeping their size.
+
+    The kernel's centre is its element `size // 2` along each dimension. The signal continues
+    as its mirror image, edge sample repeated ("reflect"), or wraps around ("periodic"). Solves
+    are direct when periodic, or when the kernel is odd in size and symmetric along each axis.
+    """
+
+    def __init__(
+        self, kernel: Tensor, boundary: Literal["reflect", "periodic"] = "reflect"
+    ) -> None:
+        require_data(kernel, "the kernel")
+        require_boundary(boundary)
+        if kernel.is_complex() or kernel.ndim not in (1, 2, 3):
+            raise InputError("the kernel must be real, with 1, 2 or 3 dimensions")
+        self.kernel = kernel
+        self.periodic = boundary == "periodic"
+        self._dims = tuple(range(-kernel.ndim, 0))
+        self._margins = [((size - 1) // 2, size // 2) for size in kernel.shape]
+        self._cosine = CosineBasis(kernel.ndim) if _is_symmetric(kernel) else None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.ndim <= self.kernel.ndim:
+            raise InputError(f"the kernel needs a batch of signals, not shape {tuple(x.shape)}")
+        if self.periodic:
+            return self._circular(x, conjugate=False)
+        y = self._circular(mirror(x, self._margins), conjugate=False)
+        for dim, (before, _) in zip(self._dims, self._margins, strict=True):
+            y = y.narrow(dim, before, x.shape[dim])
+        return y
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.periodic:
+            return self._circular(y, conjugate=True)
+        widths = [width for margin in reversed(self._margins) for width in margin]
+        spread = self._circular(torch.nn.functional.pad(y, widths), conjugate=True)
+        return fold(spread, self._margins)
+
+    def norm(self, like: Tensor) -> Scalar:
+        spectrum = self._spectrum(like)
+        return super().norm(like) if spectrum is None else spectrum.values.amax().sqrt()
+
+    def _circular(self, x: Tensor, conjugate: bool) -> Tensor:
+        response = self._response(x, turn=2 * math.pi)
+        return FourierBasis(len(self._dims)).filter(x, response.conj() if conjugate else response)
+
+    def _response(self, like: Tensor, turn: float) -> Tensor:
+        """The frequency response at angles turn·j/n, summed directly so that any size fits."""
+        response = self.kernel.to(like.real.dtype) + 0j
+        for dim in self._dims:
+            size, taps = like.shape[dim], self.kernel.shape[dim]
+            frequency = torch.arange(size, device=like.device, dtype=torch.float64) * (turn / size)
+            offset = torch.arange(taps, device=like.device) - taps // 2
+            phases = torch.exp(-1j * offset[:, None] * frequency).to(response.dtype)
+            response = torch.tensordot(response, phases, dims=([0], [0]))
+        return response
+
+    def _spectrum(self, like: Tensor) -> Spectrum | None:
+        if self.periodic:
+            basis = FourierBasis(len(self._dims))
+            return Spectrum(basis, squared(self._response(like, 2 * math.pi)))
+        if self._cosine is None:
+            return None
+        return Spectrum(self._cosine, squared(self._response(like, math.pi)))
+
+
+class FilterBank(Operator):
+    """Correlation of every channel with F centred filters: (N, C, H, W) ↦ (N, F, C, H, W).
+
+    `filters` is (F, k, k) with k odd; the boundary is mirrored. `norm`, if given, stands in
+    for the estimated norm when step sizes are scaled.
+    """
+
+    def __init__(self, filters: Tensor, norm: float | None = None) -> None:
+        if filters.ndim != 3 or filters.shape[1] != filters.shape[2] or filters.shape[1] % 2 == 0:
+            raise InputError(f"filters must be (F, k, k) with k odd, not {tuple(filters.shape)}")
+        self.filters = filters
+        self._nominal_norm = norm
+        self._margins = [(filters.shape[1] // 2, filters.shape[1] // 2)] * 2
+
+    def __call__(self, x: Tensor) -> Tensor:
+        planes = mirror(x, self._margins).flatten(0, 1)[:, None]
+        responses = conv2d(planes, self.filters[:, None].to(x.dtype)).to(x.dtype)
+        return responses.unflatten(0, x.shape[:2]).transpose(1, 2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        responses = y.transpose(1, 2).flatten(0, 1)
+        with full_precision(y):
+            planes = conv_transpose2d(responses, self.filters[:, None].to(y.dtype))
+        return fold(planes[:, 0].unflatten(0, (y.shape[0], y.shape[2])), self._margins)
+
+    def norm(self, like: Tensor) -> Scalar:
+        return super().norm(like) if self._nominal_norm is None else self._nominal_norm
+
+
+def mirror(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    """Extend the last dimensions by their mirror image, however short they are."""
+    for dim, margin in enumerate(margins, -len(margins)):
+        x = x.index_select(dim, _mirror_index(x.shape[dim], margin, x.device))
+    return x
+
+
+def fold(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    """The adjoint of `mirror`."""
+    for dim, margin in enumerate(margins, -len(margins)):
+        shape = list(x.shape)
+        shape[dim] -= sum(margin)
+        x = x.new_zeros(shape).index_add(dim, _mirror_index(shape[dim], margin, x.device), x)
+    return x
+
+
+def _mirror_index(size: int, margin: tuple[int, int], device: torch.device) -> Tensor:
+    index = torch.arange(-margin[0], size + margin[1], device=device) % (2 * size)
+    return torch.minimum(index, 2 * size - 1 - index)
+
+
+def _is_symmetric(kernel: Tensor) -> bool:
+    # A learned kernel's gradient has an asymmetric part that the DCT would miss.
+    if is_traced(kernel) or kernel.requires_grad or any(size % 2 == 0 for size in kernel.shape):
+        return False
+    return all(torch.equal(kernel, kernel.flip(dim)) for dim in range(kernel.ndim))

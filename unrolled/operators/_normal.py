@@ -1,0 +1,119 @@
+"""The solve behind every quadratic subproblem: (shift·I + Σ weight·AᵀA) x = rhs."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled._tensors import (
+    Scalar,
+    as_real,
+    epsilon,
+    full_precision,
+    inner,
+    is_free_to_read,
+    is_number,
+    per_sample,
+    ratio,
+    times,
+)
+from unrolled.errors import ConvergenceWarning
+from unrolled.operators._base import Operator
+from unrolled.operators._bases import Basis, SingularBasis
+
+Terms = Sequence[tuple[Scalar, Operator]]
+
+# Testing for convergence would synchronise a GPU, so there the count is fixed.
+_BLIND_ITERATIONS = 100
+_MOST_ITERATIONS = 5000
+
+
+def solve_normal(terms: Terms, shift: Scalar, rhs: Tensor, guess: Tensor | None = None) -> Tensor:
+    """Solve in a basis that the operators share, or else by conjugate gradients."""
+
+    def multiply(x: Tensor) -> Tensor:
+        product = times(shift, x)
+        for weight, operator in terms:
+            product = product + times(weight, operator.adjoint(operator(x)))
+        return product
+
+    with full_precision(rhs):
+        diagonal = _shared_diagonal(terms, shift, rhs)
+        if diagonal is None:
+            with torch.no_grad():
+                x = _conjugate_gradients(multiply, rhs, guess)
+            if not torch.is_grad_enabled():
+                return x
+            return x + _SolveInBackward.apply(rhs - multiply(x), multiply)
+
+        basis, values = diagonal
+        gains = ratio(torch.ones_like(values), values)
+        if basis is None:
+            return rhs * gains
+        x = basis.filter(rhs, gains)
+        if isinstance(basis, SingularBasis):
+            # The SVD is detached, as its derivative is infinite at repeated singular values.
+            # One step of refinement carries the matrix's gradient, and restores lost digits.
+            x = x.detach()
+            x = x + basis.filter(rhs - multiply(x), gains.detach())
+        return x
+
+
+def _shared_diagonal(
+    terms: Terms, shift: Scalar, like: Tensor
+) -> tuple[Basis | None, Tensor] | None:
+    basis = None
+    values = as_real(per_sample(shift, like), like)
+    for weight, operator in terms:
+        if is_number(weight, 0):
+            continue
+        spectrum = operator._spectrum(like)
+        if spectrum is None:
+            return None
+        if spectrum.basis is not None:
+            if basis is not None and not basis.matches(spectrum.basis):
+                return None
+            basis = spectrum.basis
+        values = values + spectrum.values * per_sample(weight, like)
+    return basis, values
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor], rhs: Tensor, guess: Tensor | None
+) -> Tensor:
+    x = torch.zeros_like(rhs) if guess is None else guess
+    residual = direction = rhs if guess is None else rhs - multiply(x)
+    size = inner(residual, residual)
+    enough = (4 * epsilon(rhs)) ** 2 * torch.maximum(inner(rhs, rhs), size)
+    watched = is_free_to_read(rhs)
+    for _ in range(_MOST_ITERATIONS if watched else _BLIND_ITERATIONS):
+        active = size > enough
+        if watched and not active.any():
+            return x.clone()
+        product = multiply(direction)
+        length = ratio(size, inner(direction, product)) * active
+        x = x + times(length, direction)
+        residual = residual - times(length, product)
+        previous, size = size, inner(residual, residual)
+        direction = residual + times(ratio(size, previous) * active, direction)
+    if watched:
+        message = f"a linear solve did not converge in {_MOST_ITERATIONS} iterations"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return x
+
+
+class _SolveInBackward(torch.autograd.Function):
+    """Zero in value, the inverse matrix in derivative: the implicit gradient of a solve."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.multiply = multiply
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        with full_precision(gradient):
+            return _conjugate_gradients(ctx.multiply, gradient, None), None

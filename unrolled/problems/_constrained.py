@@ -1,0 +1,143 @@
+"""The two-block problem that ADMM solves."""
+
+import torch
+from torch import Tensor
+
+from unrolled._checks import require_count, require_data
+from unrolled._tensors import Scalar, inner, times
+from unrolled.errors import InputError, NotApplicableError
+from unrolled.functions import Function
+from unrolled.operators import Dense, Identity, Operator
+from unrolled.problems._base import Estimate, Problem, relative_gap, relative_norm
+from unrolled.problems._subproblem import minimise
+
+
+class Constrained(Problem):
+    """Minimise f(x) + g(y) subject to Ax − By = c.
+
+    The Lagrangian is f(x) + g(y) + <z, Ax − By − c>. A and B are operators or matrices, the
+    identity by default, and c is zero by default. `x` is the batch of starting points; `y`
+    starts at zero unless given. `inner_iterations` limits the subproblems that have no
+    closed form.
+    """
+
+    weight: Scalar = 1.0
+    """The regulariser's weight, which sets the threshold of a learned shrinkage."""
+    _answers_with_y = False
+
+    def __init__(
+        self,
+        f: Function,
+        g: Function,
+        A: Operator | Tensor | None = None,
+        B: Operator | Tensor | None = None,
+        c: Tensor | None = None,
+        *,
+        x: Tensor,
+        y: Tensor | None = None,
+        inner_iterations: int = 100,
+    ) -> None:
+        require_count(inner_iterations, "inner_iterations")
+        for name, value in (("x", x), ("y", y), ("c", c)):
+            if value is not None:
+                require_data(value, name)
+        self.f, self.g, self.c = f, g, c
+        self.A, self.B = as_operator(A), as_operator(B)
+        self.inner_iterations = inner_iterations
+        self.start = Estimate(x, y)
+
+    @property
+    def has_gap(self) -> bool:  # type: ignore[override]
+        feasible = isinstance(self.B, Identity) and self.g.finite
+        return feasible and self.f.coercive and self.g.coercive
+
+    def answer(self, estimate: Estimate) -> Tensor:
+        return estimate.y if self._answers_with_y and estimate.y is not None else estimate.x
+
+    def complete(self, estimate: Estimate) -> tuple[Tensor, Tensor, Tensor]:
+        """The estimate as (x, y, z), with zeros for what it lacks."""
+        x, y, z = estimate
+        if z is None:
+            z = torch.zeros_like(self.A(x))
+            if self.c is not None and self.c.shape[1:] != z.shape[1:]:
+                raise InputError(f"c has shape {tuple(self.c.shape)}, but Ax {tuple(z.shape)}")
+        if y is None:
+            y = self.B.adjoint(torch.zeros_like(z))
+        elif self.B(y).shape != z.shape:
+            raise InputError(f"By has shape {tuple(self.B(y).shape)}, but Ax {tuple(z.shape)}")
+        return x, y, z
+
+    def left(self, x: Tensor) -> Tensor:
+        """Ax − c, which the constraint equates with By."""
+        return self.A(x) if self.c is None else self.A(x) - self.c
+
+    def minimise_x(
+        self, right: Tensor, z: Tensor, penalty: Scalar, centre: Tensor, proximal_weight: Scalar
+    ) -> Tensor:
+        """Minimise the augmented Lagrangian in x, given By as `right`, with a proximal term."""
+        target = right - times(1 / penalty, z)
+        if self.c is not None:
+            target = target + self.c
+        return minimise(
+            self.f, self.A, target, penalty, centre, proximal_weight, self.inner_iterations
+        )
+
+    def minimise_y(
+        self, left: Tensor, z: Tensor, penalty: Scalar, centre: Tensor, proximal_weight: Scalar
+    ) -> Tensor:
+        """Minimise the augmented Lagrangian in y, given Ax − c as `left`."""
+        target = left + times(1 / penalty, z)
+        return minimise(
+            self.g, self.B, target, penalty, centre, proximal_weight, self.inner_iterations
+        )
+
+    def objective(self, x: Tensor) -> Tensor:
+        if not isinstance(self.B, Identity):
+            raise NotApplicableError("x alone does not fix the objective unless B is the identity")
+        return self.f(x) + self.g(self.left(x))
+
+    def dual_objective(self, z: Tensor) -> Tensor:
+        """A lower bound on the optimum, from any multiplier: it is scaled to be feasible."""
+        pull_x, pull_y = -self.A.adjoint(z), self.B.adjoint(z)
+        scale = torch.minimum(self.f.dual_scale(pull_x), self.g.dual_scale(pull_y))
+        value = -self.f.conjugate_value(times(scale, pull_x))
+        value = value - self.g.conjugate_value(times(scale, pull_y))
+        return value if self.c is None else value - scale * inner(z, self.c)
+
+    def gap(self, estimate: Estimate) -> Tensor:
+        if not self.has_gap:
+            return super().gap(estimate)
+        primal = self.objective(self.answer(estimate))
+        return relative_gap(primal - self.dual_objective(self.complete(estimate)[2]), primal)
+
+    def residual(self, estimate: Estimate) -> Tensor:
+        x, y, z = self.complete(estimate)
+        errors = [
+            self.left(x) - self.B(y),
+            x - self.f.prox(x - self.A.adjoint(z), 1.0),
+            y - self.g.prox(y + self.B.adjoint(z), 1.0),
+        ]
+        return relative_norm(errors, [x, y, z, self.start.x])
+
+    def _regularised(self, g: Function, A: Operator | None = None) -> "Constrained":
+        """The problem as one layer sees it, with its own regulariser."""
+        view = View(self.f, g, self.start)
+        view.A, view.B, view.c = self.A if A is None else A, self.B, self.c
+        view.weight, view.level = self.weight, self.level
+        view.inner_iterations, view._answers_with_y = self.inner_iterations, self._answers_with_y
+        return view
+
+
+class View(Constrained):
+    """A problem made inside a layer. It checks no data, as that would synchronise a GPU."""
+
+    def __init__(self, f: Function, g: Function, start: Estimate) -> None:
+        self.f, self.g, self.c, self.start = f, g, None, start
+        self.A = self.B = Identity()
+        self.inner_iterations = 1
+
+
+def as_operator(value: Operator | Tensor | None) -> Operator:
+    if value is None:
+        return Identity()
+    return Dense(value) if isinstance(value, Tensor) else value

@@ -1,0 +1,58 @@
+"""A finite sum, and its two consensus forms (Boţ and Csetnek 2016, §4)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from unrolled._checks import require_data
+from unrolled._tensors import Scalar
+from unrolled.errors import InputError
+from unrolled.functions import Function
+from unrolled.functions._indicators import Indicator
+from unrolled.problems._base import Estimate, Problem, relative_norm
+
+
+class FiniteSum(Problem):
+    """Minimise Σ fᵢ(x), from the batch of points `start`, with each prox taken on its own.
+
+    An estimate's multiplier stacks one subgradient for each term along dimension 1.
+    """
+
+    def __init__(self, functions: Sequence[Function], start: Tensor) -> None:
+        require_data(start, "start")
+        if len(functions) < 2:
+            raise InputError("a finite sum needs at least two functions")
+        self.functions = tuple(functions)
+        self.start = Estimate(start)
+
+    def objective(self, x: Tensor) -> Tensor:
+        return torch.stack([f(x) for f in self.functions]).sum(0)
+
+    def residual(self, estimate: Estimate) -> Tensor:
+        x = estimate.x[:, None]
+        z = estimate.multiplier
+        if z is None:
+            z = torch.zeros_like(x).repeat_interleave(len(self.functions), 1)
+        errors = [z.sum(1), x - Terms(self.functions).prox(x + z, 1.0)]
+        return relative_norm(errors, [x, z, self.start.x])
+
+
+class Terms(Function):
+    """Σ fᵢ(x[:, i]): each term on its own copy of the variable."""
+
+    def __init__(self, functions: Sequence[Function]) -> None:
+        self.functions = functions
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.stack([f(x[:, i]) for i, f in enumerate(self.functions)]).sum(0)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return torch.stack([f.prox(x[:, i], step) for i, f in enumerate(self.functions)], 1)
+
+
+class Agreement(Indicator):
+    """All the copies along dimension 1 are equal."""
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.mean(1, keepdim=True).expand_as(x)

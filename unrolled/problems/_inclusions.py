@@ -1,0 +1,67 @@
+"""Monotone inclusions."""
+
+from torch import Tensor
+
+from unrolled._checks import require_data
+from unrolled._tensors import times
+from unrolled.functions import Function
+from unrolled.monotone import Matrix, Monotone, Subdifferential
+from unrolled.problems._base import Estimate, Problem, relative_norm
+
+
+class Inclusion(Problem):
+    """Find x with 0 ∈ M(x), from the batch of points `start`.
+
+    A function stands for its subdifferential, and a tensor for a matrix.
+    """
+
+    def __init__(self, operator: Monotone | Function | Tensor, start: Tensor) -> None:
+        require_data(start, "start")
+        self.operator = _as_monotone(operator)
+        self.start = Estimate(start)
+
+    def objective(self, x: Tensor) -> Tensor:
+        if isinstance(self.operator, Subdifferential):
+            return self.operator.function(x)
+        return super().objective(x)
+
+    def residual(self, estimate: Estimate) -> Tensor:
+        x = estimate.x
+        beta = self.operator.cocoercivity(x)
+        if beta is None:
+            move = x - self.operator.resolvent(x, 1.0)
+        else:
+            move = times(beta, self.operator(x))
+        return relative_norm([move], [x, self.start.x])
+
+
+class SumInclusion(Problem):
+    """Find x with 0 ∈ first(x) + second(x). Gradient methods need `first` to be cocoercive."""
+
+    def __init__(
+        self,
+        first: Monotone | Function | Tensor,
+        second: Monotone | Function | Tensor,
+        start: Tensor,
+    ) -> None:
+        require_data(start, "start")
+        self.first, self.second = _as_monotone(first), _as_monotone(second)
+        self.start = Estimate(start)
+
+    def objective(self, x: Tensor) -> Tensor:
+        if isinstance(self.first, Subdifferential) and isinstance(self.second, Subdifferential):
+            return self.first.function(x) + self.second.function(x)
+        return super().objective(x)
+
+    def residual(self, estimate: Estimate) -> Tensor:
+        x, z = estimate.x, estimate.multiplier
+        if z is None:
+            z = -self.first(x)
+        errors = [x - self.first.resolvent(x - z, 1.0), x - self.second.resolvent(x + z, 1.0)]
+        return relative_norm(errors, [x, z, self.start.x])
+
+
+def _as_monotone(operator: Monotone | Function | Tensor) -> Monotone:
+    if isinstance(operator, Function):
+        return Subdifferential(operator)
+    return Matrix(operator) if isinstance(operator, Tensor) else operator

@@ -1,0 +1,67 @@
+"""Sparse recovery."""
+
+import torch
+from torch import Tensor
+
+from unrolled._checks import one_per_sample
+from unrolled._tensors import Scalar, inner, largest, ratio, squared, times, total
+from unrolled.functions import L1, AffineSet, LeastSquares
+from unrolled.operators import Dense, Operator
+from unrolled.problems._base import Estimate, relative_gap
+from unrolled.problems._constrained import Constrained, as_operator
+
+
+class Lasso(Constrained):
+    """Minimise ½‖Ax − b‖² + weight·‖x‖₁ for `b` of shape (N, m), split as x − y = 0.
+
+    The answer is y, whose zeros are exact. Its level is the weight over the least weight at
+    which the solution is zero.
+    """
+
+    f: LeastSquares
+    weight: Tensor
+    has_gap = True
+    _answers_with_y = True
+
+    def __init__(self, A: Operator | Tensor, b: Tensor, weight: Scalar) -> None:
+        f = LeastSquares(b, as_operator(A))
+        self.weight = one_per_sample(weight, b, "weight")
+        super().__init__(f, L1(self.weight), x=torch.zeros_like(f._pull))
+        self.level = ratio(self.weight, largest(f._pull.abs()))
+        if isinstance(f.operator, Dense):
+            f.operator._factors()  # an SVD synchronises a GPU, so it must precede the layers
+
+    def gap(self, estimate: Estimate) -> Tensor:
+        answer = self.answer(estimate)
+        primal = self.objective(answer)
+        dual = self._dual_from(answer)
+        if answer is not estimate.x:
+            dual = torch.maximum(dual, self._dual_from(estimate.x))
+        return relative_gap(primal - dual, primal)
+
+    def _dual_from(self, x: Tensor) -> Tensor:
+        """The dual objective at the misfit of `x`, scaled to be feasible."""
+        misfit = self.f.misfit(x)
+        scaled = times(self.g.dual_scale(self.f.operator.adjoint(misfit)), misfit)
+        return -total(squared(scaled)) / 2 - inner(scaled, self.f.target)
+
+    def _subset(self, samples: Tensor) -> "Lasso | None":
+        if not isinstance(self.f.operator, Dense):  # others may hold data for each sample
+            return None
+        return Lasso(self.f.operator, self.f.target[samples], self.weight[samples])
+
+
+class BasisPursuit(Constrained):
+    """Minimise ‖x‖₁ subject to Ax = b. The answer meets the constraint to rounding."""
+
+    f: AffineSet
+    has_gap = True
+
+    def __init__(self, A: Operator | Tensor, b: Tensor) -> None:
+        f = AffineSet(as_operator(A), b)
+        super().__init__(f, L1(), x=f._least_norm_solution(b))
+
+    def dual_objective(self, z: Tensor) -> Tensor:
+        # Only a multiplier in the row space of A gives a finite bound.
+        z = self.f._least_norm_solution(self.f.operator(z))
+        return self.g.dual_scale(z) * inner(z, self.start.x)

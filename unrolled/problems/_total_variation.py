@@ -1,0 +1,95 @@
+"""Total-variation problems on batches of images, (N, C, H, W)."""
+
+import torch
+from torch import Tensor
+
+from unrolled._checks import one_per_sample
+from unrolled._tensors import Scalar, inner, ratio, squared, times, total
+from unrolled.errors import InputError
+from unrolled.functions import L1, Function, GroupL21, LeastSquares
+from unrolled.operators import FiniteDifferences, Identity, Operator
+from unrolled.operators._normal import solve_normal
+from unrolled.problems._base import Estimate, relative_gap
+from unrolled.problems._constrained import Constrained
+
+
+class TVRestoration(Constrained):
+    """Minimise ½‖operator(x) − measurement‖² + weight·TV(x), split as Dx − y = 0.
+
+    D takes forward differences, zero across the border. Isotropic TV puts both directions and
+    all channels under one root. The start is the operator's adjoint on the measurement.
+    """
+
+    f: LeastSquares
+    weight: Tensor
+    has_gap = True
+
+    def __init__(
+        self, measurement: Tensor, operator: Operator, weight: Scalar, isotropic: bool = True
+    ) -> None:
+        f = LeastSquares(measurement, operator)
+        if f._pull.ndim != 4:
+            raise InputError(f"images must have shape (N, C, H, W), not {tuple(f._pull.shape)}")
+        self.weight = one_per_sample(weight, measurement, "weight")
+        self.isotropic = isotropic
+        super().__init__(f, self._norm(self.weight), FiniteDifferences(2), x=f._pull)
+
+    def gap(self, estimate: Estimate) -> Tensor:
+        # A dual point is a misfit r and a multiplier z with Hᵀr + Dᵀz = 0 and |z| ≤ weight.
+        # Dᵀz has zero mean, so r loses the part that would give Hᵀr one; then z is corrected.
+        x, _, z = self.complete(estimate)
+        operator, misfit = self.f.operator, self.f.misfit(x)
+        directions: list[Tensor] = []
+        for channel in torch.eye(x.shape[1], dtype=x.dtype, device=x.device):
+            for unit in (1, 1j) if x.is_complex() else (1,):
+                flat = operator((channel * unit)[:, None, None].expand_as(x))
+                directions.append(_without(flat, directions))
+        misfit = _without(misfit, directions)
+        excess = operator.adjoint(misfit) + self.A.adjoint(z)
+        z = z - self.A(solve_normal([(1.0, self.A)], 0.0, excess))
+        misfit = times(self.g.dual_scale(z), misfit)
+        primal = self.objective(x)
+        dual = -total(squared(misfit)) / 2 - inner(misfit, self.f.target)
+        return relative_gap(primal - dual, primal)
+
+    def _norm(self, weight: Scalar) -> Function:
+        return GroupL21(weight, dim=(1, 2)) if self.isotropic else L1(weight)
+
+
+class TVDenoising(TVRestoration):
+    """Minimise ½‖x − image‖² + weight·TV(x).
+
+    Unless given, its level is the weight over the image's mean gradient, which does not change
+    with the units.
+    """
+
+    level: Tensor
+
+    def __init__(
+        self, image: Tensor, weight: Scalar, isotropic: bool = True, level: Tensor | None = None
+    ) -> None:
+        super().__init__(image, Identity(), weight, isotropic)
+        if level is None:
+            groups = image[0, 0].numel() if isotropic else image[0].numel()
+            level = ratio(self.weight, self._norm(1.0)(self.A(image)) / groups)
+        self.level = level
+
+    def gap(self, estimate: Estimate) -> Tensor:
+        # Written as a sum of non-negative terms, so that no large numbers cancel.
+        x, _, z = self.complete(estimate)
+        z = self.g.conjugate_prox(z, 1.0)
+        misfit, differences = self.f.misfit(x), self.A(x)
+        variation = self.g(differences)
+        gap = total(squared(misfit + self.A.adjoint(z))) / 2 + variation - inner(z, differences)
+        return relative_gap(gap, total(squared(misfit)) / 2 + variation)
+
+    def _subset(self, samples: Tensor) -> "TVDenoising":
+        image, weight, level = (data[samples] for data in (self.f.target, self.weight, self.level))
+        return TVDenoising(image, weight, self.isotropic, level)
+
+
+def _without(x: Tensor, directions: list[Tensor]) -> Tensor:
+    """`x` less its components along mutually orthogonal directions."""
+    for direction in directions:
+        x = x - times(ratio(inner(direction, x), inner(direction, direction)), direction)
+    return x

@@ -1,0 +1,81 @@
+"""The coefficients of one iteration, and the range that each keeps while it is learned."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled._tensors import Scalar
+
+
+class Coefficients(NamedTuple):
+    """Each is a number, a 0-d tensor or one value per sample. The defaults have no effect."""
+
+    k: Tensor
+    """The iteration number since the last restart, from 1."""
+    inertia: Scalar = 0.0
+    relaxation: Scalar = 1.0
+    correction: Scalar = 0.0
+    """The second momentum term of Kim, of Güler, or of Hessian damping."""
+    history: Scalar = 0.0
+    """Weights of the last residuals, newest first: a row of Kim's h."""
+    average_weight: Scalar = 1.0
+    step_size: Scalar = 1.0
+    """A resolvent's index, which is the penalty of an augmented Lagrangian."""
+    relative_step: Scalar = 1.0
+    """A gradient step, as a fraction of the largest that the theory allows."""
+    proximal_weight: Scalar = 0.0
+    extrapolation: Scalar = 1.0
+    memory: Scalar = 1.0
+    """The share of the multiplier that is carried into the next iteration."""
+    tikhonov: Scalar = 0.0
+    weight: Scalar = 1.0
+    """A factor on the regulariser g."""
+
+
+Range = Callable[[Tensor, Tensor], Tensor]
+"""Moves a value by an unbounded offset and keeps it in range; a zero offset changes nothing."""
+
+_LARGEST_LOG_FACTOR = 12.0
+
+
+def unbounded(value: Tensor, offset: Tensor) -> Tensor:
+    return value + offset
+
+
+def positive(value: Tensor, offset: Tensor) -> Tensor:
+    return value * offset.clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR).exp()
+
+
+def non_negative(value: Tensor, offset: Tensor) -> Tensor:
+    # Reflecting at the bound, where a clamp would leave no gradient to return by.
+    moved = value + offset
+    return torch.where(moved < 0, -moved, moved)
+
+
+def up_to_one(value: Tensor, offset: Tensor) -> Tensor:
+    moved = (value + offset) % 2
+    return torch.where(moved > 1, 2 - moved, moved)
+
+
+def between_zero_and_two(value: Tensor, offset: Tensor) -> Tensor:
+    scaled = positive(value, offset)
+    return 2 * scaled / (2 + (scaled - value))
+
+
+RANGES: dict[str, Range] = {
+    "inertia": up_to_one,
+    "relaxation": between_zero_and_two,
+    "correction": non_negative,
+    "history": unbounded,
+    "average_weight": positive,
+    "step_size": positive,
+    "index": positive,
+    "relative_step": positive,
+    "proximal_weight": non_negative,
+    "extrapolation": non_negative,
+    "memory": up_to_one,
+    "tikhonov": positive,
+    "weight": positive,
+}

@@ -1,0 +1,167 @@
+"""Sequences in the iteration number k = 1, 2, …"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from unrolled._checks import require_positive
+from unrolled.errors import InputError
+from unrolled.schedules._coefficients import Range, positive
+
+_NESTEROV_TERMS = 4096
+
+
+class Rule(nn.Module):
+    """A sequence. `forward` maps k, and the problem's level if it has one, to its values."""
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        raise NotImplementedError
+
+
+RuleLike = Rule | float | Sequence[float]
+
+
+def as_rule(value: RuleLike) -> Rule:
+    if isinstance(value, Rule):
+        return value
+    return Table(value) if isinstance(value, Sequence | Tensor) else Constant(value)
+
+
+class Constant(Rule):
+    value: Tensor
+
+    def __init__(self, value: float) -> None:
+        super().__init__()
+        self.register_buffer("value", _finite(value))
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        return self.value.to(k.dtype)
+
+
+class Table(Rule):
+    """Listed values, or rows of values, for k = 1, 2, …; the last one holds from there on."""
+
+    table: Tensor
+
+    def __init__(self, values: Sequence[float] | Sequence[Sequence[float]] | Tensor) -> None:
+        super().__init__()
+        self.register_buffer("table", _finite(values))
+        if self.table.ndim == 0 or len(self.table) == 0:
+            raise InputError("a table needs at least one value")
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        return _look_up(self.table, k)
+
+
+class Power(Rule):
+    """scale·(k + shift)^exponent, at most `cap`."""
+
+    def __init__(
+        self, scale: float, exponent: float, shift: float = 0.0, cap: float = math.inf
+    ) -> None:
+        super().__init__()
+        self.scale: Rule = Constant(scale)
+        self.exponent, self.shift, self.cap = exponent, shift, cap
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        return (self.scale(k, level) * (k + self.shift) ** self.exponent).clamp(max=self.cap)
+
+
+class Vanishing(Rule):
+    """Inertia under vanishing damping: 1 − damping/(k + shift)^exponent.
+
+    It is clamped at zero unless `clamp` is off; the early negative values amplify errors.
+    """
+
+    def __init__(
+        self, damping: float, exponent: float = 1.0, shift: float = 0.0, clamp: bool = True
+    ) -> None:
+        super().__init__()
+        require_positive(damping, "damping")
+        self.damping: Rule = Constant(damping)
+        self.exponent, self.shift, self.clamp = exponent, shift, clamp
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        inertia = 1 - self.damping(k, level) / (k + self.shift) ** self.exponent
+        return inertia.clamp(min=0) if self.clamp else inertia
+
+
+class Nesterov(Rule):
+    """(tₖ − less)/tₖ₊₁ at k + shift, where t₁ = 1 and tₖ₊₁² − tₖ₊₁ = tₖ²; zero before t₁.
+
+    After 4096 terms t grows by ½ a step, a little slower, which keeps the rate's guarantee.
+    """
+
+    terms: Tensor
+
+    def __init__(self, less: float = 1.0, shift: int = 0) -> None:
+        super().__init__()
+        terms = [1.0]
+        while len(terms) < _NESTEROV_TERMS:
+            terms.append((1 + math.sqrt(1 + 4 * terms[-1] ** 2)) / 2)
+        self.register_buffer("terms", _finite(terms), persistent=False)
+        self.less, self.shift = less, shift
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        k = k + self.shift
+        return (self._term(k) - self.less) / self._term(k + 1) * (k >= 1)
+
+    def _term(self, k: Tensor) -> Tensor:
+        return _look_up(self.terms, k) + (k - _NESTEROV_TERMS).clamp(min=0) / 2
+
+
+class Learned(Rule):
+    """A rule moved by a learned offset. The offset starts at zero, so the rule is unchanged.
+
+    With `levels` = (lowest, highest, count) there is one offset at each of `count` levels in
+    geometric progression, and the values between are interpolated.
+    """
+
+    def __init__(
+        self, rule: Rule, within: Range = positive, levels: Sequence[float] | None = None
+    ) -> None:
+        super().__init__()
+        self.rule, self.within = rule, within
+        self.levels = None if levels is None else tuple(levels)
+        shape = rule.table.shape[1:] if isinstance(rule, Table) else ()
+        if shape:  # rows of coefficients, which do not depend on the level
+            self.levels = None
+        self.offset = nn.Parameter(torch.zeros(shape))
+        if self.levels is not None:
+            self.by_level = nn.Parameter(torch.zeros(int(self.levels[2])))
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        value, offset = self.rule(k, level), self.offset.to(k.dtype)
+        if self.levels is None:
+            return self.within(value, offset)
+        at_levels = self.within(value[..., None], offset + self.by_level.to(k.dtype))
+        return (at_levels * level_weights(level, self.levels)).sum(-1)
+
+
+def level_weights(level: Tensor | None, levels: Sequence[float]) -> Tensor:
+    """Weights (N, count) that interpolate linearly in the logarithm of the level."""
+    if level is None:
+        raise InputError("these coefficients depend on a level, and the problem has none")
+    lowest, highest, count = levels
+    position = (level.clamp(lowest, highest) / lowest).log()
+    position = position * ((count - 1) / math.log(highest / lowest))
+    knots = torch.arange(int(count), device=level.device)
+    return torch.relu(1 - (position[..., None] - knots).abs())
+
+
+def _look_up(table: Tensor, k: Tensor) -> Tensor:
+    # index_select, as indexing by a 0-d tensor would read it on the host
+    rows = table.index_select(0, (k.clamp(1, len(table)) - 1).long().reshape(-1))
+    return rows.reshape(k.shape + table.shape[1:]).to(k.dtype)
+
+
+def _finite(values: object) -> Tensor:
+    try:
+        tensor = torch.as_tensor(values, dtype=torch.float64).detach().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"a coefficient must be a number or a list, not {values!r}") from error
+    if not tensor.isfinite().all():
+        raise InputError(f"a coefficient must be finite, not {values!r}")
+    return tensor

@@ -1,0 +1,145 @@
+"""A schedule: one rule for each coefficient, and the theorem that covers them."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.errors import InputError, TheoremWarning
+from unrolled.schedules._coefficients import RANGES, Coefficients
+from unrolled.schedules._rules import Constant, Learned, Rule, RuleLike, as_rule
+
+Values = Callable[[str, Sequence[float]], Tensor]
+"""A coefficient's values, in float64, at some iteration numbers."""
+
+_STRICTLY_POSITIVE = ("step_size", "relative_step", "relaxation", "weight", "average_weight")
+_NON_NEGATIVE = ("index", "proximal_weight", "tikhonov")
+
+
+class Theorem(NamedTuple):
+    source: str
+    conditions: Callable[[Values], Mapping[str, bool]]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a schedule meets its theorem's conditions. It is true when none has failed."""
+
+    theorem: str
+    failed: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return not self.failed
+
+    def __str__(self) -> str:
+        if self:
+            return f"meets the conditions of {self.theorem}"
+        return f"fails the conditions of {self.theorem}: it needs {'; '.join(self.failed)}"
+
+
+class Schedule(nn.Module):
+    """Gives the `Coefficients` of iteration k.
+
+    Each keyword names a coefficient and gives its number, list of numbers or `Rule`.
+    """
+
+    _names = frozenset(Coefficients._fields) - {"k"}
+
+    def __init__(self, **rules: RuleLike) -> None:
+        super().__init__()
+        for name in rules.keys() - self._names:
+            raise InputError(f"unknown coefficient {name!r}; choose from {sorted(self._names)}")
+        self.rules = nn.ModuleDict({name: as_rule(rule) for name, rule in rules.items()})
+        self._theorem: Theorem | None = None
+        for name in self.rules:
+            lowest = self._values(name, range(1, 101)).min().item()
+            if name in _STRICTLY_POSITIVE and lowest <= 0:
+                raise InputError(f"{name} must be positive, but is {lowest:g}")
+            if name in _NON_NEGATIVE and lowest < 0:
+                raise InputError(f"{name} must not be negative, but is {lowest:g}")
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Coefficients:
+        return Coefficients(k, **self._evaluate(k, level))
+
+    def check(self) -> Verdict:
+        """Test the current values against the theorem, as if this schedule ran for ever."""
+        if self._theorem is None:
+            return Verdict("any known theorem", ("a named algorithm's schedule",))
+        if any(isinstance(rule, Learned) and rule.levels for rule in self.modules()):
+            return Verdict(self._theorem.source, ("coefficients that ignore the level",))
+        conditions = dict(self._theorem.conditions(self._values))
+        conditions["the regulariser's weight unchanged"] = bool(
+            (self._values("weight", [1e8]) == 1).all()
+        )
+        failed = tuple(condition for condition, holds in conditions.items() if not holds)
+        return Verdict(self._theorem.source, failed)
+
+    def _under(self, theorem: Theorem) -> "Schedule":
+        """Attach the theorem, and warn if the schedule lies outside it."""
+        self._theorem = theorem
+        verdict = self.check()
+        if not verdict:
+            warnings.warn(f"the schedule {verdict}", TheoremWarning, stacklevel=3)
+        return self
+
+    def _learn(self, name: str, constants_only: bool, levels: Sequence[float] | None) -> None:
+        """Learn a rule's constants, where it has some, or else an offset to its value."""
+        if name == "weight" and name not in self.rules:
+            self.rules[name] = Constant(1.0)
+        if name not in self.rules:
+            choices = [*self.rules, "weight"]
+            raise InputError(f"cannot learn {name!r}; this algorithm has {', '.join(choices)}")
+        rule = cast(Rule, self.rules[name])
+        constants = [key for key, part in rule.named_children() if isinstance(part, Constant)]
+        # A learned scale could carry a relaxation past 2, so that takes the bounded offset.
+        if constants_only and constants and name != "relaxation":
+            for key in constants:
+                setattr(rule, key, Learned(getattr(rule, key), levels=levels))
+        else:
+            self.rules[name] = Learned(rule, RANGES[name], levels)
+
+    def _evaluate(self, k: Tensor, level: Tensor | None) -> dict[str, Tensor]:
+        return {name: rule(k, level) for name, rule in self.rules.items()}
+
+    @torch.no_grad()
+    def _values(self, name: str, ks: Sequence[float]) -> Tensor:
+        device = next((buffer.device for buffer in self.buffers()), None)
+        k = torch.tensor(list(ks), dtype=torch.float64, device=device)
+        if name not in self.rules:
+            return torch.full_like(k, Coefficients._field_defaults[name])
+        values: Tensor = self.rules[name](k)
+        return values.expand_as(k) if values.ndim == 0 else values
+
+
+class YosidaSchedule(Schedule):
+    """Attouch's (α, s, λₖ), as `inertia`, `step_size` and `index` (Attouch 2020, §3.2).
+
+    λₖ + s does three jobs: it is the resolvent's index or penalty, the inverse of the proximal
+    weight, and through s/(λₖ + s) a relaxation below 1. A `cap` limits the first two.
+    """
+
+    _names = frozenset({"inertia", "step_size", "index", "weight"})
+
+    def __init__(
+        self, inertia: RuleLike, step_size: RuleLike, index: RuleLike, cap: float | None = None
+    ) -> None:
+        super().__init__(inertia=inertia, step_size=step_size, index=index)
+        if cap is not None and not cap > 0:
+            raise InputError(f"the penalty's cap must be positive, not {cap!r}")
+        self.cap = cap
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Coefficients:
+        values = self._evaluate(k, level)
+        total = values["index"] + values["step_size"]
+        penalty = total if self.cap is None else total.clamp(max=self.cap)
+        return Coefficients(
+            k,
+            inertia=values["inertia"],
+            relaxation=values["step_size"] / total,
+            step_size=penalty,
+            proximal_weight=1 / penalty,
+            weight=values.get("weight", 1.0),
+        )

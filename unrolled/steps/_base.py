@@ -1,0 +1,46 @@
+"""The step interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from torch import Tensor
+
+from unrolled._tensors import Point, norm
+from unrolled.errors import NotApplicableError
+from unrolled.operators import Identity
+from unrolled.problems import Constrained, Estimate, Problem
+from unrolled.schedules import Coefficients
+
+Perturbation = Callable[[Tensor], Tensor]
+"""The error at iteration k, which broadcasts to the iterate."""
+
+
+class Step(ABC):
+    """A map on points whose fixed points solve the problem. It holds no state."""
+
+    @abstractmethod
+    def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
+        """The point that stands for `estimate`. Raises NotApplicableError for a wrong problem."""
+
+    @abstractmethod
+    def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
+        """The image of `point`, and the solution that the step found on the way."""
+
+    def norm(self, problem: Problem, point: Point, c: Coefficients) -> Tensor:
+        """The norm in which the step is firmly non-expansive."""
+        return norm(*point)
+
+
+def constrained(problem: Problem, method: str) -> Constrained:
+    if not isinstance(problem, Constrained):
+        raise NotApplicableError(
+            f"{method} needs a problem min f(x) + g(y) under a linear constraint, "
+            f"not {type(problem).__name__}"
+        )
+    return problem
+
+
+def is_plain_sum(problem: Constrained) -> bool:
+    """Whether the constraint is x = y, so that the problem is min f + g."""
+    identities = isinstance(problem.A, Identity) and isinstance(problem.B, Identity)
+    return identities and problem.c is None

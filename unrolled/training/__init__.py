@@ -1,0 +1,1 @@
+"""Training with Lightning and Hydra. Private: `unrolled train` and its configs are its surface."""

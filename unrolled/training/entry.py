@@ -1,0 +1,74 @@
+"""Hydra's entry point."""
+
+import os
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from unrolled._files import write_text
+from unrolled._layout import FAILURE, RESULTS
+from unrolled._resources import CONFIGS
+from unrolled.errors import InputError
+
+
+def main(overrides: list[str]) -> None:
+    command = sys.argv
+
+    @hydra.main(str(CONFIGS), "train", version_base="1.3")
+    def job(raw: DictConfig) -> None:
+        sys.argv = command  # DDP starts its other ranks with the whole command line
+        _run(raw)
+
+    previous = os.environ.get("HYDRA_FULL_ERROR")
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # have Hydra raise, so that errors are worded once
+    sys.argv = [command[0], *overrides]
+    try:
+        job()
+    except HydraException as error:
+        raise InputError(_short(error)) from error
+    finally:
+        sys.argv = command
+        if previous is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _run(raw: DictConfig) -> None:
+    from unrolled.training.config import parse
+    from unrolled.training.run import stored_config, train
+
+    hydra_config = HydraConfig.get()
+    if hydra_config.mode != RunMode.MULTIRUN:
+        config = parse(raw)
+        if config.resume is None:
+            return train(config, Path(config.output))
+        if any(not word.startswith("resume=") for word in hydra_config.overrides.task):
+            raise InputError("resume= takes the run's own config, and so no other overrides")
+        return train(stored_config(Path(config.resume)), Path(config.resume))
+
+    folder = Path(hydra_config.runtime.output_dir)
+    try:
+        config = parse(raw)
+        launcher = hydra_config.runtime.choices["hydra/launcher"]
+        if (config.trainer.devices != 1 or config.trainer.nodes > 1) and "slurm" not in launcher:
+            raise InputError(
+                "a multirun cannot start DDP's processes more than once. Give each job one "
+                "device (launcher=parallel), use launcher=slurm, or loop over single runs"
+            )
+        train(config, folder)
+    except Exception as error:  # Hydra goes on to the next job, and raises this at the end
+        if not (folder / RESULTS).exists():
+            write_text(folder / FAILURE, f"{error}\n")
+        raise
+
+
+def _short(error: HydraException) -> str:
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    if lines[0].startswith("Could not override") and "To append" in str(error):
+        return f"unknown config key {lines[0].split(chr(39))[1]}; docs/configs.md lists the keys"
+    options = getattr(error, "options", None)
+    return lines[0] + (f". Choose from: {', '.join(options)}" if options else "")
