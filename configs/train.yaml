@@ -24,6 +24,7 @@ model:
   shrinkage: null
   knots: null
   adaptive: false
+  inner_iterations: 10
 
 hydra:
   output_subdir: null

@@ -13,9 +13,9 @@ _HOMES = {
     "Network": "_network",
     "Solution": "_solver",
     "denoise": "_trained",
-    "denoise_tv": "_certified",
+    "denoise_tv": "_tv",
     "estimate_noise": "_noise",
-    "lasso": "_certified",
+    "lasso": "_lasso",
     "load": "models",
     "recover": "_trained",
     "solve": "_solver",
@@ -51,12 +51,13 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from unrolled._certified import denoise_tv, lasso
+    from unrolled._lasso import lasso
     from unrolled._layer import Layer
     from unrolled._network import Network, unroll
     from unrolled._noise import estimate_noise
     from unrolled._solver import Solution, solve
     from unrolled._trained import denoise, recover
+    from unrolled._tv import denoise_tv
     from unrolled.models import load
 else:
 

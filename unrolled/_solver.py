@@ -1,11 +1,12 @@
 """Running layers to a tolerance."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, cast
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from unrolled import algorithms
@@ -19,6 +20,9 @@ from unrolled.problems import Constrained, Estimate, FiniteSum, Inclusion, Probl
 
 Gradient = Literal["unrolled", "checkpoint", "implicit"]
 Tree = TypeVar("Tree")
+
+FIRST_CHECK = 8
+_CHECK_GRID = 4
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,12 @@ def solve(
         outcome = run_to_tolerance(
             problem, method, prefix, start, tol, max_iterations, gradient == "checkpoint"
         )
-    return finish(problem, method, outcome, tol, gradient)
+    x, measure = problem.answer(outcome.estimate), outcome.measure
+    if gradient == "implicit" and torch.is_grad_enabled():
+        x = attach_implicit_gradient(problem, method, outcome.estimate, tol)
+    gap = measure if problem.has_gap else torch.full_like(measure, torch.inf)
+    residual = None if problem.has_gap else measure
+    return Solution(x, gap, report(measure, tol), outcome.iterations, residual)
 
 
 @dataclass
@@ -71,18 +80,6 @@ class Outcome:
     estimate: Estimate
     measure: Tensor
     iterations: Tensor
-
-
-def finish(
-    problem: Problem, method: Layer, outcome: Outcome, tol: float, gradient: Gradient
-) -> Solution:
-    x = problem.answer(outcome.estimate)
-    if gradient == "implicit" and torch.is_grad_enabled():
-        x = attach_implicit_gradient(problem, method, outcome.estimate, tol)
-    measure = outcome.measure
-    gap = measure if problem.has_gap else torch.full_like(measure, torch.inf)
-    residual = None if problem.has_gap else measure
-    return Solution(x, gap, report(measure, tol), outcome.iterations, residual)
 
 
 def run_to_tolerance(
@@ -98,9 +95,11 @@ def run_to_tolerance(
     state = (pending[0] if pending else method).start(problem, start)
     batch, device = len(state.estimate.x), state.k.device
     samples = torch.arange(batch, device=device)  # those still in `problem`
-    active = torch.ones(batch, dtype=torch.bool, device=device)
+    active = np.ones(batch, bool)
+    due = np.full(batch, min(FIRST_CHECK, max_iterations))
     outcome, done = None, 0
-    for until in check_points(max_iterations):
+    while True:
+        until = int(due[active].min())
         if pending:
             state = advance(pending[: until - done], problem, state, recompute)
             done, pending = min(until, done + len(pending)), pending[until - done :]
@@ -113,25 +112,29 @@ def run_to_tolerance(
         with torch.no_grad():
             measure = (problem.gap if problem.has_gap else problem.residual)(state.estimate)
         latest = Outcome(state.estimate, measure, torch.full_like(samples, done))
-        outcome = latest if outcome is None else _record(outcome, latest, samples, active)
-        require_finite_measure(measure[active], done)
-        active = active & (measure > tol)
-        remaining = active.nonzero()[:, 0]
-        if len(remaining) == 0:
-            break
-        if 4 * len(remaining) <= 3 * len(active) and (smaller := problem._subset(remaining)):
-            problem, state = smaller, _take(state, remaining)
-            samples, active = samples[remaining], active[remaining]
-    assert outcome is not None
-    return outcome
+        checked = active & (due == done)
+        if outcome is not None:
+            latest = _record(outcome, latest, samples, torch.from_numpy(checked).to(device))
+        outcome, measured = latest, measure.cpu().numpy()
+        require_finite_measure(measured[checked], done)
+        due[checked] = next_check(done, measured[checked], tol, max_iterations)
+        active &= ~(checked & (measured <= tol))
+        if done == max_iterations or not active.any():
+            return outcome
+        if 4 * active.sum() <= 3 * len(active):
+            remaining = torch.from_numpy(active.nonzero()[0]).to(device)
+            if (smaller := problem._subset(remaining)) is not None:
+                problem, state, samples = smaller, _take(state, remaining), samples[remaining]
+                due, active = due[active], active[active]
 
 
-def check_points(max_iterations: int) -> Iterator[int]:
-    """When to measure: every 4 iterations at first, and then every eighth of those so far."""
-    done = 0
-    while done < max_iterations:
-        done = min(done + 4 * max(1, min(done // 32, 32)), max_iterations)
-        yield done
+def next_check(done: int, measure: NDArray[Any], tol: float, max_iterations: int) -> NDArray[Any]:
+    """When each sample would pass if its measure fell as k⁻⁴, within 6% to 100% further on.
+
+    Checks cost time, and synchronise a GPU; most measures fall more slowly than this.
+    """
+    factor = np.clip((measure / np.float64(tol)) ** 0.25, 1.06, 2)
+    return np.minimum(np.ceil(done * factor / _CHECK_GRID) * _CHECK_GRID, max_iterations)
 
 
 def require_options(tol: float, max_iterations: int, gradient: str) -> None:
@@ -141,15 +144,15 @@ def require_options(tol: float, max_iterations: int, gradient: str) -> None:
         raise InputError(f"gradient must be unrolled, checkpoint or implicit, not {gradient!r}")
 
 
-def require_finite_measure(measure: Tensor, iterations: int) -> None:
-    if measure.isnan().any():
+def require_finite_measure(measure: NDArray[Any], iterations: int) -> None:
+    if np.isnan(measure).any():
         raise DivergenceError(
             f"the iterates overflowed within {iterations} iterations: the method diverges here, "
             f"or the data are too large for {measure.dtype}"
         )
 
 
-def report(measure: Tensor, tol: float) -> Tensor:
+def report(measure: Tensor, tol: float, stacklevel: int = 3) -> Tensor:
     """Which samples converged; warns of the rest."""
     converged = measure <= tol
     if not converged.all():
@@ -160,7 +163,7 @@ def report(measure: Tensor, tol: float) -> Tensor:
             f"{int((~converged).sum())} of {converged.numel()} sample(s) stopped short of "
             f"tol={tol:g}, the worst at {measure.max():.2g}; {hint}",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
     return converged
 
@@ -171,15 +174,15 @@ def _default_method(problem: Problem) -> Layer:
     if isinstance(problem, FiniteSum):
         return algorithms.consensus_admm()
     if isinstance(problem, Inclusion):
-        return algorithms.accelerated_proximal_point().restarted("residual")
+        return algorithms.accelerated_proximal_point().restarted(20)
     return algorithms.douglas_rachford()
 
 
-def _record(outcome: Outcome, latest: Outcome, samples: Tensor, active: Tensor) -> Outcome:
+def _record(outcome: Outcome, latest: Outcome, samples: Tensor, checked: Tensor) -> Outcome:
     def merge(old: Any, new: Any) -> Any:
         if old is None or new is None:
             return new
-        return old.index_copy(0, samples, choose(active, new, old[samples]))
+        return old.index_copy(0, samples, choose(checked, new, old[samples]))
 
     return Outcome(
         Estimate._make(map(merge, outcome.estimate, latest.estimate)),

@@ -81,7 +81,7 @@ def add_scaled(a: Point, scale: Scalar, b: Point) -> Point:
 
 def lerp(start: Point, end: Point, weight: Scalar) -> Point:
     """start + weight * (end - start); the weight may lie outside [0, 1]."""
-    if is_number(weight, 0) or start is end:
+    if is_number(weight, 0) or all(a is b for a, b in zip(start, end, strict=True)):
         return start
     if is_number(weight, 1):
         return end

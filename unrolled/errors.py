@@ -1,5 +1,14 @@
 """The errors and warnings that the library raises on purpose."""
 
+__all__ = [
+    "ConvergenceWarning",
+    "DivergenceError",
+    "InputError",
+    "NotApplicableError",
+    "RangeWarning",
+    "TheoremWarning",
+]
+
 
 class InputError(ValueError):
     """Something that the caller supplied cannot be used; the message names the cause."""

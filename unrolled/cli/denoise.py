@@ -9,11 +9,11 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from unrolled._certified import denoise_tv
 from unrolled._devices import choose_device
 from unrolled._files import require_writable
 from unrolled._noise import estimate_noise
 from unrolled._trained import denoise, resolve
+from unrolled._tv import denoise_tv
 from unrolled.cli._common import check_numbers, describe, require_unit_sigma, white_of
 from unrolled.cli.main import note
 from unrolled.errors import DivergenceError, InputError

@@ -4,9 +4,9 @@ from argparse import Namespace
 
 import torch
 
-from unrolled._certified import lasso
 from unrolled._devices import choose_device
 from unrolled._files import require_writable
+from unrolled._lasso import lasso
 from unrolled._trained import recover
 from unrolled.cli._common import describe
 from unrolled.errors import InputError
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> int:
     )
     if A.ndim != 2 or b.ndim not in (1, 2):
         raise InputError(f"A must be 2-D and B 1-D or 2-D, not {tuple(A.shape)}, {tuple(b.shape)}")
-    in_columns = b.ndim == 2 and _in_columns(len(A), *b.shape, arguments.vectors)
+    in_columns = b.ndim == 2 and _in_columns(len(A), b.shape[0], b.shape[1], arguments.vectors)
     b = b.T if in_columns else b
     if arguments.weight is None:
         x, report = recover(A, b, model=arguments.model or "sparse"), ""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
+from unrolled._limits import MAX_PIXELS
 from unrolled.errors import InputError
 from unrolled.io import images, units
 from unrolled.io._fitting import to_rgb
@@ -25,7 +26,7 @@ class Splits(NamedTuple):
 
 
 def read_folder(
-    folder: Path, channels: int | None = None, max_pixels: int = images.MAX_PIXELS
+    folder: Path, channels: int | None = None, max_pixels: int = MAX_PIXELS
 ) -> list[list[Tensor]]:
     """The pages of each image in the folder, as (C, H, W) on the unit scale."""
     paths, strays = images.list_images(folder)
@@ -41,7 +42,7 @@ def read_folder(
 
 
 def read_clean(
-    path: Path, channels: int | None = None, max_pixels: int = images.MAX_PIXELS
+    path: Path, channels: int | None = None, max_pixels: int = MAX_PIXELS
 ) -> list[Tensor]:
     pages = []
     for page in images.read(path, max_pixels).pages:

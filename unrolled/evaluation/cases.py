@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from unrolled._certified import denoise_tv, lasso
+from unrolled._lasso import lasso
+from unrolled._tv import denoise_tv
 from unrolled.evaluation.metrics import nmse, psnr, ssim
 from unrolled.operators import Dense
 from unrolled.problems import Constrained, Lasso, TVDenoising

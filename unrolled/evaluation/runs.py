@@ -65,7 +65,7 @@ def _read(folder: Path) -> tuple[dict[str, str], dict[str, float]]:
 
 
 def _flatten(tree: Any, prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in tree.items():
         if isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{key}.")

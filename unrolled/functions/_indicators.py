@@ -26,6 +26,18 @@ class Indicator(Function):
         return self.project(x)
 
 
+class Origin(Indicator):
+    """x = 0, which stands for a block that a problem does not have."""
+
+    coercive = True
+
+    def project(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return u.real.new_zeros(len(u))
+
+
 class Box(Indicator):
     """lower ≤ x ≤ upper. Each bound is a number or a tensor that broadcasts to x."""
 

@@ -70,7 +70,7 @@ class LeastSquares(Function):
     def misfit(self, x: Tensor) -> Tensor:
         """operator(x) − target."""
         predicted = self.operator(x)
-        if predicted.shape[1:] != self.target.shape[1:]:
+        if self.target.shape not in (predicted.shape, (1, *predicted.shape[1:])):
             raise InputError(
                 f"the target has shape {tuple(self.target.shape)}, "
                 f"but the prediction has {tuple(predicted.shape)}"
@@ -79,7 +79,7 @@ class LeastSquares(Function):
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         if isinstance(self.operator, Identity):
-            return x + times(step / (1 + step), self.target - x)
+            return x - times(step / (1 + step), self.misfit(x))
         direct = self.operator._ridge(self.target, x, step)
         if direct is not None:
             return direct

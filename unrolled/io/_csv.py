@@ -61,6 +61,7 @@ def _delimiter(text: str, decimal: str | None) -> str:
         commas = [field for field in fields if "," in field]
         if (
             decimal is None
+            and commas
             and "." not in "".join(fields)
             and all(map(_DECIMAL_COMMA.fullmatch, commas))
         ):

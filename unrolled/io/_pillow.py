@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from unrolled.io._orientation import as_shown
 from unrolled.io.picture import Page, Picture, Pixels, require_within
 
 # Opened directly: Image.open has a pixel limit of its own, and would try dozens of other formats.
-_OPENERS = {
+_OPENERS: dict[bytes, Callable[[Path], Image.Image]] = {
     b"\x89PNG": PngImagePlugin.PngImageFile,
     b"\xff\xd8\xff": JpegImagePlugin.JpegImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,

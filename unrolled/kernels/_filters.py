@@ -58,7 +58,7 @@ class _Layout:
         stride = -(-width // LANES) * LANES + -(-self.margin // LANES) * LANES
         chunks = -(-self.count // LANES)
         self.shape = loops.Shape(height, width, chunks, stride, (stride + self.margin) * LANES)
-        self.constants = self.shape, (0,) * self.size, tuple(np.float32(knots))
+        self.constants = self.shape, (0,) * self.size, tuple(map(np.float32, knots))
         self.multiplier_size = self.planes * height * chunks * width * LANES
         half = (self.margin // 2, self.margin // 2)
         self.rows, self.columns = (

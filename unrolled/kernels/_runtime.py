@@ -35,7 +35,7 @@ def empty(size: int, dtype: DTypeLike) -> Array:
     """A flat array on a cache-line boundary. NumPy asks for huge pages, which PyTorch does not."""
     item = np.dtype(dtype).itemsize
     padded = np.empty(size + _ALIGNMENT // item, dtype)
-    skip = -padded.ctypes.data % _ALIGNMENT // item
+    skip = -padded.__array_interface__["data"][0] % _ALIGNMENT // item
     return padded[skip : skip + size]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._solver import Outcome, check_points, require_finite_measure
+from unrolled._solver import FIRST_CHECK, Outcome, next_check, require_finite_measure
 from unrolled.kernels import _tv_solver_loops as loops
 from unrolled.kernels._runtime import Array, empty
 from unrolled.kernels._simd import BYTES
@@ -19,7 +19,7 @@ from unrolled.problems._base import GAP_ROUNDING
 Timetable = Callable[[int, int], Array]
 """(ρ, τ, θ) for each sample and each iteration from one count up to another: (N, count, 3)."""
 
-_MOST_PER_PASS = 8
+_MOST_PER_PASS = 12
 _GHOSTS = _MOST_PER_PASS + 1  # an edge spoils a row each iteration, and one more for the gap
 _FEWEST_VALUES_FOR_A_THREAD = 8192
 
@@ -27,6 +27,7 @@ _FEWEST_VALUES_FOR_A_THREAD = 8192
 class _Part(NamedTuple):
     band: loops.Band
     states: Array
+    sums: Array
 
 
 class Run:
@@ -49,61 +50,58 @@ class Run:
         for first, last in shares(height, most if batch < 4 * torch.get_num_threads() else 1):
             top, bottom = max(0, first - _GHOSTS), min(height, last + _GHOSTS)
             states = empty(batch * (bottom - top) * self.stride, self.dtype).reshape(batch, -1)
-            self.parts.append(_Part(loops.Band(bottom - top, first - top, last - top, top), states))
+            band = bottom - top, first - top, last - top, top
+            self.parts.append(_Part(band, states, np.zeros((batch, 3))))
         self.everyone = np.arange(batch)
-        self._each(
-            self.everyone,
-            lambda part, samples: loops.begin(
-                part.states, samples, part.band, images, self.channels
-            ),
-        )
 
-    def levels(self) -> Array:
+        def begin(part: _Part, samples: Array) -> None:
+            loops.begin(part.states, samples, part.band, images, self.channels)
+            self._advance_part(part, samples, np.empty((batch, 0, 3), self.dtype), True)
+
+        self._each(self.everyone, begin)
+        variation, groups = self._sums()[:, 2], height * width * (1 if isotropic else channels)
+        self.levels = self.weights * groups / np.where(variation > 0, variation, np.inf)
         """The weight over the mean gradient, as `TVDenoising` has it."""
-        _, channels, height, width = self.shape
-        variation = self._advance(self.everyone, np.empty((self.shape[0], 0, 3)), True)[:, 2]
-        groups = height * width * (1 if self.isotropic else channels)
-        return self.weights * groups / np.where(variation > 0, variation, np.inf)
 
     def solve(
         self, timetable: Timetable, tol: float, max_iterations: int, with_multiplier: bool
     ) -> Outcome:
-        gaps = np.zeros(self.shape[0], self.dtype)
+        gaps = np.full(self.shape[0], np.inf, self.dtype)
         iterations = np.zeros(self.shape[0], np.int64)
+        due = np.full(self.shape[0], min(FIRST_CHECK, max_iterations))
         active, done = self.everyone, 0
-        for until in check_points(max_iterations):
+        while len(active) and done < max_iterations:
+            until = int(due[active].min())
             while done < until:
                 count = min(until - done, _MOST_PER_PASS)
                 self._exchange_ghosts()
-                sums = self._advance(active, timetable(done, done + count), done + count == until)
+                self._advance(active, timetable(done, done + count), done + count == until)
                 done += count
-            gap, fit, variation = sums[active].T
-            objective = fit + self.weights[active] * variation
+            checked = active[due[active] == done]
+            gap, fit, variation = self._sums()[checked].T
+            objective = fit + self.weights[checked] * variation
             relative = np.maximum(gap, 0) / np.where(objective > 0, objective, 1)
-            gaps[active] = relative + GAP_ROUNDING * np.finfo(self.dtype).eps * (objective > 0)
-            iterations[active] = done
-            active = active[~(gaps[active] <= tol)]
-            if len(active) == 0 or np.isnan(gaps).any():
-                break
-        require_finite_measure(torch.from_numpy(gaps), done)
+            gaps[checked] = relative + GAP_ROUNDING * np.finfo(self.dtype).eps * (objective > 0)
+            iterations[checked] = done
+            require_finite_measure(gaps, done)
+            due[checked] = next_check(done, gaps[checked], tol, max_iterations)
+            active = active[gaps[active] > tol]
         z = torch.stack([self._field(1 + axis) for axis in (1, 0)], 1) if with_multiplier else None
         estimate = Estimate(self._field(0), multiplier=z)
         return Outcome(estimate, torch.from_numpy(gaps), torch.from_numpy(iterations))
 
-    def _advance(self, active: Array, coefficients: Array, measure: bool) -> Array:
+    def _advance(self, active: Array, coefficients: Array, measure: bool) -> None:
         table = np.ascontiguousarray(coefficients, self.dtype)
+        self._each(active, lambda part, samples: self._advance_part(part, samples, table, measure))
+
+    def _advance_part(self, part: _Part, samples: Array, table: Array, measure: bool) -> None:
         line = (len(self.inner) + self.lanes) * len(self.channels)
+        carry = empty((table.shape[1] + 1) * line, self.dtype)
         constants = self.inner, self.channels, self.isotropic, self.weights, table
-        results = []
+        loops.advance(part.states, samples, part.band, carry, *constants, part.sums, measure)
 
-        def work(part: _Part, samples: Array) -> None:
-            carry, sums = empty((_MOST_PER_PASS + 1) * line, self.dtype), np.zeros((len(table), 3))
-            loops.advance(part.states, samples, part.band, carry, *constants, sums, measure)
-            results.append((part.band.top + part.band.first, sums))
-
-        self._each(active, work)
-        # In a fixed order, so that the sums do not depend on which thread finished first.
-        return np.sum([sums for _, sums in sorted(results, key=lambda pair: pair[0])], 0)
+    def _sums(self) -> Array:
+        return sum((part.sums for part in self.parts[1:]), self.parts[0].sums)
 
     def _exchange_ghosts(self) -> None:
         span = _GHOSTS * self.stride

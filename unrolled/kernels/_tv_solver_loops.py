@@ -6,7 +6,7 @@ vertical multipliers, and the data. `channels` is a tuple as long as there are c
 that loops over them unroll. `inner` is 1 in the columns that have a right neighbour.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from unrolled.kernels._runtime import Array, inline, kernel
 from unrolled.kernels._simd import (
@@ -27,15 +27,11 @@ from unrolled.kernels._simd import (
 
 FIELDS = 4
 Channels = tuple[int, ...]
+Band = tuple[int, int, int, int]
+"""(rows, first, last, top): rows first to last − 1 are its own, and row 0 is image row `top`.
 
-
-class Band(NamedTuple):
-    rows: int
-    first: int
-    last: int
-    """Rows first to last − 1 are its own; the rest are ghosts."""
-    top: int
-    """The image row that its row 0 holds."""
+A plain tuple, as Numba takes microseconds to recognise a named one.
+"""
 
 
 @inline
@@ -165,20 +161,21 @@ def advance(
     stride = len(inner) * len(channels) * FIELDS
     line = (len(inner) + lanes_of(inner)) * len(channels)
     depth = coefficients.shape[1]
+    rows, first, last, _ = band
     for sample in samples:
         state, weight = states[sample], weights[sample]
         for i in range(0, (depth + 1) * line, lanes_of(carry)):
             store(carry, i, 0)
         gap = fit = variation = 0.0
-        for front in range(band.rows + depth):
-            for t in range(max(0, front - band.rows + 1), min(depth + measure, front + 1)):
+        for front in range(rows + depth):
+            for t in range(max(0, front - rows + 1), min(depth + measure, front + 1)):
                 row = front - t
-                where = state, row * stride, stride * (row + 1 < band.rows), carry, t * line, inner
+                where = state, row * stride, stride * (row + 1 < rows), carry, t * line, inner
                 if t < depth:
                     _update_row(*where, channels, isotropic, weight, coefficients[sample, t])
-                elif band.first - 1 <= row < band.last:
+                elif first - 1 <= row < last:
                     shares = _measure_row(*where, channels, isotropic, weight)
-                    if row >= band.first:  # the row above only fills the carry
+                    if row >= first:  # the row above only fills the carry
                         gap, fit, variation = (
                             gap + shares[0],
                             fit + shares[1],
@@ -191,9 +188,10 @@ def advance(
 def begin(states: Array, samples: Array, band: Band, images: Array, channels: Channels) -> None:
     """x = data = the image, and a zero multiplier."""
     lanes, width = lanes_of(states), images.shape[3]
+    rows, _, _, top = band
     for sample in samples:
         state, at = states[sample], 0
-        for row in range(band.top, band.top + band.rows):
+        for row in range(top, top + rows):
             for column in range(0, width, lanes):
                 for c in range(len(channels)):
                     source = images[sample, c, row]
@@ -212,10 +210,11 @@ def begin(states: Array, samples: Array, band: Band, images: Array, channels: Ch
 def extract(states: Array, samples: Array, band: Band, field: int, images: Array) -> None:
     """Copy one field of the band's own rows into (N, C, H, W)."""
     lanes, count, width = lanes_of(states), images.shape[1], images.shape[3]
+    _, first, last, top = band
     for sample in samples:
         state = states[sample]
-        at = (band.first * -(-width // lanes) * count * FIELDS + field) * lanes
-        for row in range(band.top + band.first, band.top + band.last):
+        at = (first * -(-width // lanes) * count * FIELDS + field) * lanes
+        for row in range(top + first, top + last):
             for column in range(0, width, lanes):
                 for c in range(count):
                     target = images[sample, c, row]

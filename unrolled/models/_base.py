@@ -33,6 +33,11 @@ class Model(nn.Module):
         self.fused = True
 
     def _pose(self, *inputs: Any) -> Posed:
+        posed = self._problem(*inputs)
+        posed.problem.inner_iterations = self.spec.inner_iterations
+        return posed
+
+    def _problem(self, *inputs: Any) -> Posed:
         raise NotImplementedError
 
     def _answer(self, problem: Constrained) -> Tensor:

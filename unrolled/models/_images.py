@@ -46,8 +46,8 @@ class Denoiser(Model):
             return None
         return spec.depth * (spec.filter_size - 1)
 
-    def _pose(self, *inputs: Any) -> Posed:
-        image, sigma, weight = (*inputs, None)[:3]
+    def _problem(self, *inputs: Any) -> Posed:
+        image, sigma, weight = inputs
         sigma = one_per_sample(sigma, image, "sigma")
         if weight is None:
             weight = self.task.weight_for(sigma)
@@ -67,7 +67,7 @@ class Restorer(Model):
             sigma = math.sqrt(self.task.sigma[0] * self.task.sigma[1])
         return self._answer(self._pose(measurement, operator, sigma).problem)
 
-    def _pose(self, *inputs: Any) -> Posed:
+    def _problem(self, *inputs: Any) -> Posed:
         measurement, operator, sigma = inputs
         sigma = one_per_sample(sigma, measurement, "sigma")
         weight = self.task.weight_for(sigma)

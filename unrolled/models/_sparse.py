@@ -35,7 +35,7 @@ class SparseRecovery(Model):
         problem, units = self._pose(UnitColumns.of(A), b)
         return self._answer(problem) * units
 
-    def _pose(self, *inputs: Any) -> Posed:
+    def _problem(self, *inputs: Any) -> Posed:
         (operator, lengths), b = inputs
         # Dividing by the peak first keeps the squares within floating-point range.
         peak = b.abs().amax(1, keepdim=True)

@@ -1,6 +1,7 @@
 """The plain data from which a model is rebuilt. It names things from fixed lists, never code."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,14 +13,14 @@ from unrolled._layer import Layer
 from unrolled._network import Network, unroll
 from unrolled.errors import InputError
 from unrolled.regularisers import Filters, Firm, Regulariser, Soft, Spline
-from unrolled.schedules import Power, Vanishing
+from unrolled.schedules import Power, Rule, Vanishing
 
 REFERENCE_SIGMA = 25 / 255
 TASKS = ("tv", "sparse", "deblur", "inpaint", "mri")
 ALGORITHMS = tuple(name for name in algorithms.__all__ if name != "kim_coefficients")
-_RULES = {"power": Power, "vanishing": Vanishing}
+_RULES: dict[str, Callable[..., Rule]] = {"power": Power, "vanishing": Vanishing}
 # A file is untrusted, so it must not be able to ask for more memory than a real model needs.
-_LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31}
+_LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31, "inner_iterations": 10_000}
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class NetworkSpec:
     shrinkage: str | None = None
     knots: list[float] | None = None
     adaptive: bool = False
+    inner_iterations: int = 10
+    """For a step with no closed form, such as PIMM's."""
     equilibrium: float | None = None
     """If given, the model solves its first layer's problem to this tolerance instead."""
 
@@ -94,6 +97,7 @@ class NetworkSpec:
 
     def build(self) -> Network:
         require_count(self.depth, "depth")
+        require_count(self.inner_iterations, "inner_iterations")
         for name, limit in _LIMITS.items():
             if getattr(self, name) > limit:
                 raise InputError(f"{name} is {getattr(self, name)}; the most allowed is {limit}")

@@ -92,7 +92,10 @@ def load(name_or_path: str | PathLike[str]) -> Model:
 def _to_bytes(model: Model) -> bytes:
     header = {"version": FORMAT_VERSION, "task": asdict(model.task), "network": asdict(model.spec)}
     tensors = {name: value.detach().cpu().contiguous() for name, value in _tensors(model).items()}
-    _require_same_tensors(build(model.task, model.spec), tensors, "the model")
+    rebuilt = build(model.task, model.spec)
+    if repr(rebuilt) != repr(model):
+        raise InputError("the model's layers no longer match its description")
+    _require_same_tensors(rebuilt, tensors, "the model")
     return serialise(tensors, {_KEY: json.dumps(header, sort_keys=True)})
 
 

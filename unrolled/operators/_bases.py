@@ -74,13 +74,16 @@ class CosineBasis(Basis):
         return self._matrices[key]
 
     def _filter_mirrored(self, x: Tensor, gains: Tensor) -> Tensor:
-        window = (..., *(slice(x.shape[dim]) for dim in self.dims))
+        sizes = x.shape
         for dim in self.dims:
             x = torch.cat([x, x.flip(dim)], dim)
             # A mirrored signal has nothing at the Nyquist frequency, so any gain serves there.
             negative = gains.narrow(dim, 1, gains.shape[dim] - 1).flip(dim)
             gains = torch.cat([gains, gains.narrow(dim, 0, 1), negative], dim)
-        return FourierBasis(len(self.dims)).filter(x, gains)[window]
+        x = FourierBasis(len(self.dims)).filter(x, gains)
+        for dim in self.dims:
+            x = x.narrow(dim, 0, sizes[dim])
+        return x
 
 
 class SingularBasis(Basis):

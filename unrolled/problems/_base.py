@@ -60,4 +60,5 @@ def relative_gap(gap: Tensor, objective: Tensor) -> Tensor:
 
 
 def relative_norm(errors: list[Tensor], sizes: list[Tensor]) -> Tensor:
+    """Multipliers must not count as sizes: in an infeasible problem they grow without bound."""
     return ratio(norm(*errors), norm(*errors, *sizes))

@@ -7,6 +7,7 @@ from unrolled._checks import require_count, require_data
 from unrolled._tensors import Scalar, inner, times
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.functions import Function
+from unrolled.functions._indicators import Origin
 from unrolled.operators import Dense, Identity, Operator
 from unrolled.problems._base import Estimate, Problem, relative_gap, relative_norm
 from unrolled.problems._subproblem import minimise
@@ -16,7 +17,8 @@ class Constrained(Problem):
     """Minimise f(x) + g(y) subject to Ax − By = c.
 
     The Lagrangian is f(x) + g(y) + <z, Ax − By − c>. A and B are operators or matrices, the
-    identity by default, and c is zero by default. `x` is the batch of starting points; `y`
+    identity by default, and c is zero by default. With no g there is no y, and the constraint
+    is Ax = c. `x` is the batch of starting points; `y`
     starts at zero unless given. `inner_iterations` limits the subproblems that have no
     closed form.
     """
@@ -28,7 +30,7 @@ class Constrained(Problem):
     def __init__(
         self,
         f: Function,
-        g: Function,
+        g: Function | None,
         A: Operator | Tensor | None = None,
         B: Operator | Tensor | None = None,
         c: Tensor | None = None,
@@ -41,7 +43,7 @@ class Constrained(Problem):
         for name, value in (("x", x), ("y", y), ("c", c)):
             if value is not None:
                 require_data(value, name)
-        self.f, self.g, self.c = f, g, c
+        self.f, self.g, self.c = f, Origin() if g is None else g, c
         self.A, self.B = as_operator(A), as_operator(B)
         self.inner_iterations = inner_iterations
         self.start = Estimate(x, y)
@@ -117,7 +119,7 @@ class Constrained(Problem):
             x - self.f.prox(x - self.A.adjoint(z), 1.0),
             y - self.g.prox(y + self.B.adjoint(z), 1.0),
         ]
-        return relative_norm(errors, [x, y, z, self.start.x])
+        return relative_norm(errors, [x, y, self.start.x, self.f.prox(self.start.x, 1.0)])
 
     def _regularised(self, g: Function, A: Operator | None = None) -> "Constrained":
         """The problem as one layer sees it, with its own regulariser."""

@@ -35,7 +35,8 @@ class FiniteSum(Problem):
         if z is None:
             z = torch.zeros_like(x).repeat_interleave(len(self.functions), 1)
         errors = [z.sum(1), x - Terms(self.functions).prox(x + z, 1.0)]
-        return relative_norm(errors, [x, z, self.start.x])
+        start = self.start.x
+        return relative_norm(errors, [x, start, *(f.prox(start, 1.0) for f in self.functions)])
 
 
 class Terms(Function):

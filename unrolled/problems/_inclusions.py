@@ -58,7 +58,8 @@ class SumInclusion(Problem):
         if z is None:
             z = -self.first(x)
         errors = [x - self.first.resolvent(x - z, 1.0), x - self.second.resolvent(x + z, 1.0)]
-        return relative_norm(errors, [x, z, self.start.x])
+        start = self.start.x
+        return relative_norm(errors, [x, start, self.first.resolvent(start, 1.0)])
 
 
 def _as_monotone(operator: Monotone | Function | Tensor) -> Monotone:

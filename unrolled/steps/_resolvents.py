@@ -4,6 +4,7 @@ import torch
 
 from unrolled._tensors import Point, as_real, times
 from unrolled.errors import NotApplicableError
+from unrolled.functions._indicators import Origin
 from unrolled.problems import Constrained, Estimate, Inclusion, Problem
 from unrolled.problems._subproblem import is_settled
 from unrolled.schedules import Coefficients
@@ -71,6 +72,9 @@ def _joint_resolvent(problem: Constrained, point: Point, c: Coefficients) -> Poi
     """
     u, v, w = point
     index = as_real(c.step_size, u)
+    if isinstance(problem.g, Origin):  # one block, so there is nothing to alternate
+        x = problem.minimise_x(torch.zeros_like(w), w, index, u, 1 / index)
+        return x, torch.zeros_like(v), w + times(index, problem.left(x))
     penalty = index.clamp(max=1.0)
     share = penalty / (penalty + index)
     x, y, z = point

@@ -47,6 +47,7 @@ class Network:
     shrinkage: str | None = None
     knots: list[float] | None = None
     adaptive: bool = False
+    inner_iterations: int = 10
 
 
 @dataclass

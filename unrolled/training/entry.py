@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import hydra
@@ -13,7 +14,7 @@ from omegaconf import DictConfig
 from unrolled._files import write_text
 from unrolled._layout import FAILURE, RESULTS
 from unrolled._resources import CONFIGS
-from unrolled.errors import InputError
+from unrolled.errors import InputError, NotApplicableError
 
 
 def main(overrides: list[str]) -> None:
@@ -63,7 +64,9 @@ def _run(raw: DictConfig) -> None:
     except Exception as error:  # Hydra goes on to the next job, and raises this at the end
         if not (folder / RESULTS).exists():
             write_text(folder / FAILURE, f"{error}\n")
-        raise
+        if not isinstance(error, NotApplicableError):  # a full grid has such corners
+            raise
+        warnings.warn(f"skipped job {hydra_config.job.num}: {error}", stacklevel=1)
 
 
 def _short(error: HydraException) -> str:

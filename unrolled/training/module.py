@@ -116,7 +116,7 @@ class Training(LightningModule):
         DDP averages gradients, so dividing by the mean of all ranks gives the gradient of one
         process on the joined batch.
         """
-        local = errors.pow(power).mean(1)
+        local = errors.double().pow(power).mean(1)
         joined = self._mean_over_ranks(local)
         return (joined.log() + (local - local.detach()) / joined).mean() / power
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import torch
 from lightning import Trainer
+from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from omegaconf import DictConfig, OmegaConf
 from yaml import YAMLError
 
@@ -33,7 +33,7 @@ def train(config: Config, folder: Path) -> None:
     """Train, or carry on if `folder` holds an unfinished run of the same config."""
     started = time.perf_counter()
     data, model = prepare(config)
-    if rank_zero_only.rank == 0:
+    if getattr(rank_zero_only, "rank", 0) == 0:
         _claim(folder, config)
     training = Training(model.train(), config, data.splits)
     trainer = _trainer(config, folder)

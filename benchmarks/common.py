@@ -1,0 +1,54 @@
+"""Data, timing and tables for the benchmarks."""
+
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from unrolled._resources import PHOTOGRAPHS
+from unrolled.data.photographs import read_clean
+from unrolled.evaluation.tables import markdown
+
+SIGMA = 25 / 255
+
+
+def photograph(name: str = "camera", size: int = 512) -> Tensor:
+    """A bundled test image, (C, size, size), repeated if it must be larger."""
+    image = read_clean(PHOTOGRAPHS / "test" / f"{name}.png")[0]
+    return image.repeat(1, -(-size // 512), -(-size // 512))[:, :size, :size].contiguous()
+
+
+def noisy(clean: Tensor, sigma: float = SIGMA, seed: int = 0) -> Tensor:
+    return clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+
+
+def seconds(run: Callable[[], object], budget: float = 1.0) -> float:
+    """The median of as many calls as fit in the budget, after a warm-up.
+
+    A call that takes seconds is its own warm-up: the better of two is taken.
+    """
+    time.sleep(0.15)  # let the last library's threads stop spinning
+    times: list[float] = []
+    while len(times) < 2 or sum(times[1:]) < budget:
+        started = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - started)
+    return min(times) if len(times) == 2 else statistics.median(times[1:])
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next(
+        (line.split(": ")[1] for line in lines if "model name" in line), platform.processor()
+    )
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    return f"{name}, {torch.get_num_threads()} threads, {gpu}, PyTorch {torch.__version__}"
+
+
+def show(header: list[str], rows: list[list[str]]) -> None:
+    print(markdown(header, rows), end="\n\n", flush=True)

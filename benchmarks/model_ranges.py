@@ -1,0 +1,107 @@
+"""Where the shipped models hold: python benchmarks/model_ranges.py [--images FOLDER] [--sparse]"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import torch
+from common import SIGMA, noisy, show
+from torch import Tensor
+
+import unrolled
+from unrolled._resources import PHOTOGRAPHS
+from unrolled.data.photographs import read_folder
+from unrolled.errors import RangeWarning
+from unrolled.evaluation.metrics import nmse, psnr
+
+SIGNALS = 100
+SETTINGS = [
+    # rows, columns, density, condition number (None: as Gaussian, about 6)
+    (250, 500, 0.1, None),
+    (250, 500, 0.02, None),
+    (250, 500, 0.05, None),
+    (250, 500, 0.15, None),
+    (250, 500, 0.2, None),
+    (250, 500, 0.3, None),
+    (50, 100, 0.1, None),
+    (1000, 2000, 0.1, None),
+    (150, 500, 0.05, None),
+    (400, 500, 0.1, None),
+    (600, 300, 0.1, None),
+    (250, 500, 0.1, 30),
+    (250, 500, 0.1, 100),
+    (250, 500, 0.1, 1000),
+]
+
+
+def mean_psnr(images: list[Tensor], sigma: float, told: bool = True, apart: bool = False) -> float:
+    scores = []
+    for seed, clean in enumerate(images):
+        image = noisy(clean, sigma, seed)
+        restored = unrolled.denoise(image[:, None] if apart else image, sigma if told else None)
+        scores.append(psnr(restored.view_as(clean)[None], clean[None]))
+    return torch.cat(scores).mean().item()
+
+
+def filters(folder: Path) -> None:
+    images = [page for pages in read_folder(folder) for page in pages]
+    colour = [page for pages in read_folder(PHOTOGRAPHS) for page in pages if len(page) == 3]
+    colour = [image[:, :512, :640] for image in colour]
+    rows = []
+    for level in (5, 15, 25, 50):
+        sigma = level / 255
+        scores = mean_psnr(images, sigma), mean_psnr(images, sigma, told=False)
+        gains = [mean_psnr([x], sigma) - mean_psnr([x], sigma, apart=True) for x in colour]
+        gain = f"{sum(gains) / len(gains):.2f} (least {min(gains):.2f})"
+        rows.append([str(level), *(f"{score:.2f}" for score in scores), gain])
+    show(["σ × 255", "PSNR, σ given", "σ estimated", "gain from colour, dB"], rows)
+
+    untouched = [psnr(unrolled.denoise(x)[None], x[None]).item() for x in images]
+    print(
+        f"Clean images, σ estimated: median {torch.tensor(untouched).median():.1f} dB, least {min(untouched):.1f}"
+    )
+    errors = [(unrolled.denoise(noisy(x), SIGMA) - x)[0].square() for x in images]
+    for inset in (0, 1, 2, 8):
+        edges = [
+            torch.cat([e[inset], e[-1 - inset], e[:, inset], e[:, -1 - inset]]) for e in errors
+        ]
+        print(
+            f"RMS error {inset} px from the border: {255 * torch.cat(edges).mean().sqrt():.2f}/255"
+        )
+
+
+def matrix(rows: int, columns: int, condition: float | None) -> Tensor:
+    A = torch.randn(rows, columns)
+    if condition is not None:
+        u, values, vh = torch.linalg.svd(A, full_matrices=False)
+        A = u * condition ** -torch.linspace(0, 1, len(values)) @ vh
+    return A / A.norm(dim=0)
+
+
+def sparse() -> None:
+    table = []
+    for rows, columns, density, condition in SETTINGS:
+        torch.manual_seed(0)
+        A = matrix(rows, columns, condition)
+        x = torch.randn(SIGNALS, columns) * (torch.rand(SIGNALS, columns) < density)
+        table.append([f"{rows}×{columns}", str(density), str(condition or "")])
+        for name in ("sparse", "sparse-40db", "sparse-20db"):
+            b, snr = x @ A.T, unrolled.load(name).task.snr
+            if snr is not None:
+                b = b + b.std(1, keepdim=True) * 10 ** (-snr / 20) * torch.randn_like(b)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", RangeWarning)
+                error = nmse(unrolled.recover(A, b, model=name), x)
+            table[-1].append(f"{error:.1f}" + ", warns" * bool(caught))
+    show(["A", "density", "condition", "sparse", "sparse-40db", "sparse-20db"], table)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--images", type=Path, help="clean grey images, for `filters`")
+    parser.add_argument("--sparse", action="store_true")
+    arguments = parser.parse_args()
+    if arguments.images:
+        filters(arguments.images)
+    if arguments.sparse:
+        sparse()

@@ -1,0 +1,62 @@
+"""The examples check their own answers; the manual's code must run as it is printed."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from unrolled.cli.arguments import build_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/reproduce_papers.py"})
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_example(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert capsys.readouterr().out and "assert" in path.read_text("utf-8")
+
+
+def test_one_command_reproduces_the_papers(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["reproduce_papers.py", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples/reproduce_papers.py"), run_name="__main__")
+    assert capsys.readouterr().out in (ROOT / "docs/papers.md").read_text("utf-8")
+    assert len([Image.open(path).size for path in tmp_path.iterdir()]) == 6
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    assert "assert" in code
+    exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
+
+
+def test_commands_in_the_manual_parse():
+    from test_training import config
+
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("unrolled ")
+    ]
+    assert len(commands) > 10
+    for words in commands:
+        if words[0] != "train":
+            assert build_parser().parse_args(words).command == words[0]
+        elif "-m" not in words:
+            assert config(*words[1:]).model.depth > 0
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [*PAGES, *ROOT.glob("datasets/*.md"), *ROOT.glob("unrolled/pretrained/*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

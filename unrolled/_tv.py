@@ -1,0 +1,100 @@
+"""`denoise_tv`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled import _tv_method, algorithms
+from unrolled._arguments import Data, Numbers, as_images, as_per_sample
+from unrolled._certificates import narrowed, shaped_solution
+from unrolled._implicit import attach_implicit_gradient
+from unrolled._solver import Gradient, Solution, require_options, run_to_tolerance
+from unrolled._tensors import choose, needs_gradient
+from unrolled.errors import InputError
+from unrolled.kernels import can_fuse
+from unrolled.operators import FiniteDifferences
+from unrolled.operators._normal import solve_normal
+from unrolled.problems import TVDenoising
+
+# Below this tolerance float32 cannot certify TV, and the work is done in float64.
+_FINEST_FLOAT32_TOL = 1e-5
+_PENALTY_FOR_GRADIENTS = 4.0
+
+
+def denoise_tv(
+    image: Data,
+    weight: Numbers,
+    *,
+    tol: float = 1e-4,
+    isotropic: bool = True,
+    max_iterations: int = 20_000,
+    gradient: Gradient = "unrolled",
+    fused: bool = True,
+) -> Solution:
+    """Minimise ½‖x − image‖² + weight·TV(x), until the relative duality gap is under `tol`.
+
+    `image` is (H, W), (C, H, W) or (N, C, H, W), and `weight` a number or one for each sample.
+    TV takes forward differences, zero across the border; if `isotropic`, both directions and
+    all channels lie under one root. `gradient` is as in `solve`. A fused kernel runs on the
+    CPU unless autograd must follow the iterations, or `fused` is off.
+    """
+    require_options(tol, max_iterations, gradient)
+    given = as_images(image)
+    weights = as_per_sample(weight, given, "weight")
+    flat = given.detach().flatten(1)
+    low, high = (bound.double().cpu().numpy() for bound in (flat.amin(1), flat.amax(1)))
+    if not np.isfinite([low, high]).all():
+        raise InputError("image contains NaN or infinite values")
+    span = high - low
+    if ((span > 0) & ~((span > 1e-100) & (span < 1e100))).any():
+        raise InputError("image's values are too large or too small to square; rescale it")
+    # Float32 cannot hold these images' squares, or resolve their contrast.
+    awkward = (span < np.maximum(1e-9, np.maximum(high, -low) / 32)) | (span > 1e9)
+    delicate = tol < _FINEST_FLOAT32_TOL or (awkward & (span > 0)).any()
+    data = given.double() if delicate else given
+    weights = weights.to(data.dtype)
+    inner_tol = tol if data.dtype == given.dtype else tol / 2
+
+    differentiate = needs_gradient(data, weights)
+    implicit = differentiate and gradient == "implicit"
+    heavy = (weights.detach().cpu().numpy() > span).any()
+    reduced = _flatten_where_constant(data, weights, isotropic) if heavy else data
+    with torch.set_grad_enabled(differentiate and not implicit):
+        if fused and can_fuse(data) and not torch.is_grad_enabled():
+            from unrolled.kernels._tv_solver import Run
+
+            run = Run(reduced, weights, isotropic)
+            timetable = _tv_method.Timetable(isotropic, run.levels)
+            outcome = run.solve(timetable, inner_tol, max_iterations, with_multiplier=implicit)
+        else:
+            problem = TVDenoising(reduced, weights, isotropic)
+            problem.level = problem.level.detach()  # it picks the way there, not the solution
+            prefix, tail = _tv_method.layers(isotropic, data.device)
+            recompute = gradient == "checkpoint"
+            outcome = run_to_tolerance(
+                problem, tail, prefix, None, inner_tol, max_iterations, recompute
+            )
+    x, gap = outcome.estimate.x, outcome.measure
+    if implicit:
+        problem = TVDenoising(reduced, weights, isotropic)
+        method = algorithms.admm(_PENALTY_FOR_GRADIENTS).to(x.device)
+        x = attach_implicit_gradient(
+            problem, method, outcome.estimate._replace(y=problem.A(x)), tol
+        )
+    if x.dtype != given.dtype:
+        x, gap = narrowed(x, gap, TVDenoising(data, weights, isotropic, level=weights).objective)
+    samples = given.shape[:1] if np.ndim(image) == 4 else ()
+    return shaped_solution(x.reshape(np.shape(image)), gap, outcome.iterations, samples, tol)
+
+
+def _flatten_where_constant(image: Tensor, weight: Tensor, isotropic: bool) -> Tensor:
+    """Replace each image whose solution is provably its mean by that mean.
+
+    Iterating would be slow there, and never leave x flat enough for a very large weight.
+    """
+    mean = image.mean((2, 3), keepdim=True)
+    with torch.no_grad():
+        differences, centred = FiniteDifferences(2), (image - mean).double()
+        z = differences(solve_normal([(1.0, differences)], 0.0, centred))
+        sizes = z.square().sum((1, 2)).sqrt() if isotropic else z.abs()
+    return choose(sizes.flatten(1).amax(1) < weight, mean.expand_as(image), image)
