@@ -98,6 +98,7 @@ def kim_1(figure: Figure) -> None:
     for path in paths.values():
         points = torch.cat([UNIT, *(state.estimate.x for state in path)])
         right.plot(*points.T, "o-", markevery=5, markersize=3)
+    left.set_ylim(1e-8, 1)
     right.set(xlim=(-2, 2), ylim=(-2, 2), aspect="equal", title="iterates")
 
 
@@ -109,7 +110,7 @@ def kim_2(figure: Figure) -> None:
     paths = plot_residuals(left, methods, problem, 200)
     plot(right, paths, "φ(u, v*) − φ(u*, v)", lambda _, s: 0.01 * s.estimate.x.square().sum())
     for axes in (left, right):
-        axes.set_ylim(top=10)
+        axes.set_ylim(1e-14, 10)
 
 
 def kim_3(figure: Figure) -> None:
@@ -118,7 +119,9 @@ def kim_3(figure: Figure) -> None:
     problem = Constrained(L1(), None, A, c=b, x=torch.zeros_like(truth))
     fast = algorithms.accelerated_proximal_method_of_multipliers(0.01)
     methods = rivals(algorithms.proximal_method_of_multipliers(0.01), fast, 30, step_size=0.01)
-    plot_residuals(figure.subplots(), methods, problem, 100)
+    axes = figure.subplots()
+    plot_residuals(axes, methods, problem, 100)
+    axes.set_ylim(1e-4, 1)
 
 
 def kim_4(figure: Figure) -> None:
@@ -129,7 +132,7 @@ def kim_4(figure: Figure) -> None:
     methods = rivals(algorithms.pdhg(**sizes), algorithms.accelerated_pdhg(**sizes), 10, **sizes)
     axes = figure.subplots()
     plot_residuals(axes, methods, problem, 100, start)
-    axes.set_ylim(top=1e9)
+    axes.set_ylim(1e-3, 1e8)
 
 
 def staircase() -> torch.Tensor:
@@ -137,9 +140,9 @@ def staircase() -> torch.Tensor:
 
 
 def kim_5(figure: Figure) -> None:
-    H, truth = torch.randn(5, 100).double(), staircase()
-    fit = LeastSquares(truth @ H.T + 0.1 * torch.randn(1, 5), Dense(H))
-    problem = Constrained(fit, L1(3.0), FiniteDifferences(1), x=torch.zeros_like(truth))
+    H, truth = torch.randn(5, 100).double(), 100 * staircase()  # a scale that suits his ρ and γ
+    fit = LeastSquares(truth @ H.T + torch.randn(1, 5), Dense(H))
+    problem = Constrained(fit, L1(3.0), torch.eye(100).double().diff(dim=0), x=0 * truth)
     methods = rivals(algorithms.admm(0.05), algorithms.accelerated_admm(0.05), 20, step_size=0.05)
     plot_residuals(figure.subplots(), methods, problem, 100)
 
@@ -155,7 +158,7 @@ def stall(figure: Figure) -> None:
         "ip-ADMM, α = 10, penalty capped at 3": algorithms.ip_admm(penalty_cap=3.0),
     }
     axes = figure.subplots()
-    paths |= run(splittings, problem, 3000)
+    paths |= run(splittings, problem, 2000)
     plot(
         axes,
         paths,

@@ -27,8 +27,10 @@ from unrolled.training.run import prepare
 
 TRAIN_PY = str(Path(__file__).parents[1] / "train.py")
 BRIEF = ["trainer.epochs=2", "trainer.steps_per_epoch=4", "trainer.accelerator=cpu"]
+BRIEF += ["trainer.learning_rate=0.05"]
 BRIEF += ["model.depth=3", "data.batch_size=2", "data.validation_size=2", "output=run"]
 SMALL_IMAGES = [*BRIEF, "data.patch=12", "data.validation_patch=16"]
+TOO_LIGHT = ["data.weight=0.01", "schedule.learn=[]", "schedule.learn_weight=true"]
 SMALL_VECTORS = [*BRIEF, "data=sparse", "data.rows=20", "data.columns=40"]
 
 
@@ -78,9 +80,9 @@ def test_a_run_leaves_one_complete_folder_and_a_model_that_works(cli):
     "overrides",
     [
         [*SMALL_VECTORS, "loss=mse", "model=freed_ip_admm", "schedule.learn_weight=true"],
-        [*SMALL_IMAGES, "loss=mse", "loss.every=1", "schedule=tied", "data.channels=3"],
+        [*SMALL_IMAGES, "loss=mse", "loss.every=1", "schedule=tied", "data.channels=3", *TOO_LIGHT],
         [*SMALL_IMAGES, "loss=gap", "model=linearised_admm"],
-        [*SMALL_IMAGES, "loss=mse", "trainer.gradient=implicit", "data.weight=0.02"],
+        [*SMALL_IMAGES, "loss=mse", "trainer.gradient=implicit", *TOO_LIGHT],
         [*SMALL_IMAGES, "experiment=mri", "trainer.precision=bf16-mixed"],
     ],
 )

@@ -159,6 +159,8 @@ def report(measure: Tensor, tol: float, stacklevel: int = 3) -> Tensor:
         hint = "raise max_iterations"
         if measure.dtype == torch.float32 and tol < 1000 * epsilon(measure):
             hint += ", or use float64"
+        if (measure == 1).any():
+            hint += ", unless the optimum is zero, where no relative gap can close"
         warnings.warn(
             f"{int((~converged).sum())} of {converged.numel()} sample(s) stopped short of "
             f"tol={tol:g}, the worst at {measure.max():.2g}; {hint}",

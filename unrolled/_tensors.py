@@ -119,6 +119,6 @@ def needs_gradient(*values: object) -> bool:
 
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Switch autocast off: a linear solve in half precision loses the answer."""
-    if like.device.type in ("cpu", "cuda"):
+    if like.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(like.device.type):
         return torch.autocast(like.device.type, enabled=False)
     return nullcontext()

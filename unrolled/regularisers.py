@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled._checks import require_count
-from unrolled._tensors import Scalar, as_real, norm, per_sample, ratio
+from unrolled._tensors import Scalar, as_real, full_precision, norm, per_sample, ratio
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.functions import Function, LeastSquares
 from unrolled.operators import FilterBank, Identity, Operator
@@ -51,7 +51,7 @@ class Filters(nn.Module):
     def forward(self) -> FilterBank:
         gains = self.log_gains.exp() / math.sqrt(len(self.log_gains))
         weights = nn.functional.normalize(self.directions, dim=1) * gains[:, None]
-        with torch.autocast(weights.device.type, enabled=False):
+        with full_precision(weights):
             filters = torch.tensordot(weights, self.basis.to(weights.dtype), 1)
         return FilterBank(filters, norm=1.0)
 

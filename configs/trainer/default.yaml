@@ -1,6 +1,6 @@
-epochs: 15
+epochs: 12
 steps_per_epoch: 100
-learning_rate: 0.05
+learning_rate: 0.1
 clip: 1.0
 gradient: unrolled
 tol: 1.0e-4

@@ -140,8 +140,8 @@ def test_exported_programs_run_without_the_package_and_give_the_same_output(cli)
     image, sigma, mask = torch.rand(3, 1, 20, 23), torch.full((3,), 0.1), torch.rand(20, 23) < 0.5
     np.save("kernel.npy", np.ones((3, 3)))
     cases = {
-        "tv": (NetworkSpec(depth=2), (image, sigma)),
-        "sparse": (NetworkSpec(depth=2, shrinkage="firm"), (torch.randn(5, 9), torch.randn(3, 5))),
+        "tv": (NetworkSpec(depth=1), (image, sigma)),
+        "sparse": (NetworkSpec(depth=1, shrinkage="firm"), (torch.randn(5, 9), torch.randn(3, 5))),
         "deblur": (NetworkSpec("linearised_admm", depth=1, **filters), (image, sigma)),
         "inpaint": (
             NetworkSpec("linearised_admm", depth=1, **filters),

@@ -90,9 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
     export = command("export", "write a torch.export program that runs without this package")
     export.add_argument("model", help="a shipped name, a run's folder or a model file")
     _add_output(export, "a .pt2 file")
-    export.add_argument(
-        "--shape", type=int, nargs="+", metavar="N", help="N C H W of the images, or N of b"
-    )
+    export.add_argument("--channels", type=int, default=1, help="of the images; default: 1")
     export.add_argument("--kernel", type=Path, help="a deblurring model's kernel, to build in")
     return parser
 

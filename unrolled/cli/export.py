@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim
 
+from unrolled._checks import require_count
 from unrolled._files import replacing, require_writable
 from unrolled.cli.restore import read_pattern
 from unrolled.data.degradations import operator_for
@@ -38,11 +39,8 @@ def run(arguments: Namespace) -> int:
     if (model.task.name == "deblur") != (arguments.kernel is not None):
         raise InputError("--kernel is needed for a deblurring model, and for no other")
     module, example, signature = _example(model, arguments)
-    free = None
-    if arguments.shape is None:  # the channels choose a branch; every other size may vary
-        free = [
-            {dim: Dim.AUTO for dim in range(x.ndim) if (x.ndim, dim) != (4, 1)} for x in example
-        ]
+    # The number of channels chooses a branch; every other size may vary.
+    free = [{dim: Dim.AUTO for dim in range(x.ndim) if (x.ndim, dim) != (4, 1)} for x in example]
     with torch.no_grad():
         program = torch.export.export(module, example, dynamic_shapes=free)
     program.example_inputs = None  # they would be stored as a pickle
@@ -53,14 +51,11 @@ def run(arguments: Namespace) -> int:
 
 
 def _example(model: Model, arguments: Namespace) -> tuple[nn.Module, tuple[Tensor, ...], str]:
-    task, shape = model.task, arguments.shape
-    wanted = 1 if task.name == "sparse" else 4
-    if shape is not None and (len(shape) != wanted or min(shape) < 1):
-        raise InputError(f"--shape takes {'N' if wanted == 1 else 'N C H W'} for this model")
+    task = model.task
     if task.name == "sparse":
-        b = torch.randn(shape[0] if shape else 2, task.rows)
-        return model, (torch.randn(task.rows, task.columns), b), "A, b"
-    image = torch.rand(shape or (2, 1, 96, 128))
+        return model, (torch.randn(task.rows, task.columns), torch.randn(2, task.rows)), "A, b"
+    require_count(arguments.channels, "--channels")
+    image = torch.rand(2, arguments.channels, 96, 128)
     sigma = torch.full(image.shape[:1], task.sigma[1])
     if task.name == "tv":
         return model, (image, sigma), "images, sigma"

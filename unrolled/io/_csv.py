@@ -19,17 +19,19 @@ _MARKS = (
 )
 _NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _STARTS_AS_NUMBER = re.compile(
-    r"[-+($€£]*[.,]?\d[\d.,\s']*[%)$€£-]?|[-+]?(nan|inf(inity)?)|#.*[!?]|#N/A", re.I
+    r"[-+($€£]*[.,]?\d[\d.,\s']*[%)$€£-]?|[-+]?(nan|inf(inity)?)|#.*[!?]|#?N/?A|null", re.I
 )
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+# Full-width forms, the minus sign, and the end-of-file mark of DOS.
+_PLAIN = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)} | {0x2212: "-", 0x1A: ""}
 
 Row = tuple[int, list[str]]
 
 
 def read(data: bytes, decimal: str | None, header: int | None) -> Pixels:
     """`header` counts the non-empty rows above the numbers; None finds them."""
-    text = _decoded(data).replace("\N{MINUS SIGN}", "-").replace("\x1a", "")
+    text = _decoded(data).translate(_PLAIN)
     declared = re.match(r'"?sep=(.)"?\r?\n', text)
     delimiter = declared[1] if declared else _delimiter(text, decimal)
     rows = _rows(text, delimiter)[bool(declared) :]
@@ -117,6 +119,10 @@ def _without_margins(body: list[Row], heading: list[Row]) -> list[Row]:
     names = heading[-1][1] if heading else []
     if len(names) >= last > first + 1 and not names[first] and all(names[first + 1 : last]):
         first += 1
+    if (
+        last > 1 and len(names) == width > last and all(names[first:])
+    ):  # a named column has no values
+        last = len(names)
     for line, cells in body:
         if len(cells) < last:
             raise InputError(f"line {line} has {len(cells)} value(s), where others have {last}")

@@ -1,12 +1,11 @@
 """Models that recover sparse vectors."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unrolled._tensors import norm, ratio, root, squared
+from unrolled._tensors import ratio, root, squared
 from unrolled.models._base import Model, Posed
 from unrolled.operators import Dense
 from unrolled.problems import Lasso
@@ -39,6 +38,6 @@ class SparseRecovery(Model):
         (operator, lengths), b = inputs
         # Dividing by the peak first keeps the squares within floating-point range.
         peak = b.abs().amax(1, keepdim=True)
-        size = peak * norm(ratio(b, peak))[:, None] / math.sqrt(b.shape[1])
+        size = peak * root(squared(ratio(b, peak)).mean(1, keepdim=True))
         problem = Lasso(operator, ratio(b, size), self.task.weight)
         return Posed(problem, size * ratio(torch.ones_like(lengths), lengths))

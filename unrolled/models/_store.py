@@ -35,7 +35,7 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
     if task.name == "sparse" and (spec.filters or spec.levels):
         raise InputError("filters and levels apply to images, not to sparse recovery")
     with warnings.catch_warnings():
-        if spec.learn:  # the theorems are about fixed schedules
+        if spec.learn or spec.learn_weight:  # the theorems are about fixed schedules
             warnings.simplefilter("ignore", TheoremWarning)
         return kind(task, spec)
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled._tensors import is_traced
+
 # Up to this length a dense cosine matrix beats the FFT of the mirrored signal.
 _LONGEST_COSINE_MATRIX = 512
 
@@ -55,7 +57,8 @@ class CosineBasis(Basis):
         self._matrices: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
 
     def filter(self, x: Tensor, gains: Tensor) -> Tensor:
-        if max(x.shape[dim] for dim in self.dims) > _LONGEST_COSINE_MATRIX:
+        sizes = [x.shape[dim] for dim in self.dims]  # symbolic in an exported program
+        if any(isinstance(size, int) and size > _LONGEST_COSINE_MATRIX for size in sizes):
             return self._filter_mirrored(x, gains)
         for dim in self.dims:
             x = _multiply(self._matrix(x, dim), x, dim)
@@ -68,6 +71,8 @@ class CosineBasis(Basis):
         return isinstance(other, CosineBasis) and other.dims == self.dims
 
     def _matrix(self, x: Tensor, dim: int) -> Tensor:
+        if is_traced(x):
+            return cosine_matrix(x.shape[dim], x.device).to(x.dtype)
         key = x.shape[dim], x.dtype, x.device
         if key not in self._matrices:
             self._matrices[key] = cosine_matrix(x.shape[dim], x.device).to(x.dtype)

@@ -14,16 +14,22 @@ from omegaconf import DictConfig
 from unrolled._files import write_text
 from unrolled._layout import FAILURE, RESULTS
 from unrolled._resources import CONFIGS
-from unrolled.errors import InputError, NotApplicableError
+from unrolled.errors import DivergenceError, InputError, NotApplicableError
 
 
 def main(overrides: list[str]) -> None:
     command = sys.argv
+    mistakes: list[Exception] = []
 
     @hydra.main(str(CONFIGS), "train", version_base="1.3")
     def job(raw: DictConfig) -> None:
         sys.argv = command  # DDP starts its other ranks with the whole command line
-        _run(raw)
+        try:
+            _run(raw)
+        except (InputError, DivergenceError, OSError) as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            mistakes.append(error)  # raised below, or Hydra would print lines of its own
 
     previous = os.environ.get("HYDRA_FULL_ERROR")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # have Hydra raise, so that errors are worded once
@@ -36,6 +42,8 @@ def main(overrides: list[str]) -> None:
         sys.argv = command
         if previous is None:
             del os.environ["HYDRA_FULL_ERROR"]
+    if mistakes:
+        raise mistakes[0]
 
 
 def _run(raw: DictConfig) -> None:

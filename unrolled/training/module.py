@@ -64,6 +64,8 @@ class Training(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch) -> None:
+        if self.trainer.sanity_checking and self.history:  # resumed, so already scored
+            return
         loss, output = self.loss(batch, "val")
         self._require_finite(loss.item(), "validation loss")
         metric = nmse if batch.sigma is None else psnr
