@@ -1,4 +1,6 @@
-"""What learning a few scalars for each layer gains: python benchmarks/learned_schedules.py TRAIN TEST
+"""What learning a few scalars for each layer gains.
+
+    python benchmarks/learned_schedules.py TRAIN TEST
 
 Trains ten ip-ADMM layers on the images in TRAIN and scores them on TEST, then sixteen
 soft-threshold layers on the noiseless sparse benchmark.

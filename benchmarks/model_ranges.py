@@ -56,10 +56,8 @@ def filters(folder: Path) -> None:
         rows.append([str(level), *(f"{score:.2f}" for score in scores), gain])
     show(["σ × 255", "PSNR, σ given", "σ estimated", "gain from colour, dB"], rows)
 
-    untouched = [psnr(unrolled.denoise(x)[None], x[None]).item() for x in images]
-    print(
-        f"Clean images, σ estimated: median {torch.tensor(untouched).median():.1f} dB, least {min(untouched):.1f}"
-    )
+    kept = torch.cat([psnr(unrolled.denoise(x)[None], x[None]) for x in images])
+    print(f"Clean images, σ estimated: median {kept.median():.1f} dB, least {kept.min():.1f}")
     errors = [(unrolled.denoise(noisy(x), SIGMA) - x)[0].square() for x in images]
     for inset in (0, 1, 2, 8):
         edges = [

@@ -4,6 +4,7 @@ import importlib
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from types import ModuleType
 
 import numpy as np
@@ -125,6 +126,6 @@ def dncnn_shaped() -> nn.Module:
     """17 layers of 64 channels, with batch normalisation folded away, as at inference."""
     widths = [1, *[64] * 16, 1]
     layers = []
-    for inputs, outputs in zip(widths, widths[1:], strict=False):
+    for inputs, outputs in pairwise(widths):
         layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(inplace=True)]
     return nn.Sequential(*layers[:-1]).eval()

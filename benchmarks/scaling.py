@@ -105,9 +105,7 @@ def limits() -> None:
     bandwidth = 2 * source.nbytes / seconds(lambda: target.copy_(source))
     square = np.ones((2048, 2048), np.float32)
     peak = 2 * 2048**3 / seconds(lambda: square @ square)
-    print(
-        f"Copying runs at {bandwidth / 1e9:.0f} GB/s, and a matrix product at {peak / 1e9:.0f} GFLOP/s.\n"
-    )
+    print(f"Copying: {bandwidth / 1e9:.0f} GB/s. Matrix product: {peak / 1e9:.0f} GFLOP/s.\n")
     rows = []
     for size in (512, 2048):
         time.sleep(0.2)

@@ -134,6 +134,20 @@ def test_calls_from_dataloader_workers_after_use_in_the_parent(threads):
     assert all(map(torch.equal, loader, expected))
 
 
+def test_cached_kernels_run_in_a_process_that_has_compiled_nothing():
+    program = (
+        "import sys, torch, unrolled\n"
+        "from unrolled.models import NetworkSpec, TaskSpec, build\n"
+        "x, spec = torch.rand(1, 1, 9, 9), NetworkSpec('linearised_admm')\n"
+        "unrolled.denoise_tv(x, 0.1), unrolled.lasso(x[0, 0], x, 0.1)\n"
+        "for model in unrolled.load('filters'), build(TaskSpec(), spec):\n"
+        "    model(x, 0.1).sum().backward()\n"
+        "print('numba.np.linalg' in sys.modules)"
+    )
+    exec(program, {})
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
+
+
 def test_kernels_work_with_nowhere_to_cache():
     program = (
         "import torch, unrolled\n"

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ def estimate_noise(image: Data) -> Tensor:
     images = as_images(image).detach()
     require_finite(images, "image")
     sigma = torch.stack([_estimate(sample) for sample in images]).to(images.dtype)
-    return sigma if len(image.shape) == 4 else sigma[0]
+    return sigma if np.ndim(image) == 4 else sigma[0]
 
 
 def _estimate(image: Tensor) -> Tensor:

@@ -30,5 +30,9 @@ class TheoremWarning(UserWarning):
     """A fixed schedule lies outside the conditions of its convergence theorem."""
 
 
+class _UnreadableFileWarning(UserWarning):
+    """A file of a folder was left out. The command carries on, and its exit status is 1."""
+
+
 class RangeWarning(UserWarning):
     """A trained model met input unlike what it was trained for."""

@@ -94,6 +94,17 @@ def test_evaluate_scores_images_beside_tuned_baselines(cli):
     assert "other images" in cli("evaluate", "test", "--tune-on", "test", status=2)
 
 
+def test_evaluate_and_train_name_a_corrupt_file_do_the_rest_and_say_so_in_their_status(cli):
+    Path("in").mkdir()
+    np.save("in/good.npy", photograph(size=64)[0].numpy())
+    Path("in/bad.png").write_text("not an image")
+    printed = cli("evaluate", "in", "--no-baselines", status=1)
+    assert "bad.png" in printed and "| model" in printed
+    brief = "trainer.epochs=1", "trainer.steps_per_epoch=1", "data.patch=8", "summary=false"
+    assert "bad.png" in cli("train", "data.root=in", "output=run", *brief, status=1)
+    assert Path("run/model.safetensors").exists()
+
+
 def test_evaluate_scores_sparse_recovery_beside_every_baseline(cli):
     task = TaskSpec("sparse", 0.03, snr=40.0, rows=30, columns=60, minimises_objective=False)
     save(build(task, NetworkSpec("admm", depth=8)), "m.safetensors")

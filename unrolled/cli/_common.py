@@ -26,15 +26,13 @@ def require_unit_sigma(sigma: float | None, white: float = 255) -> None:
         )
 
 
-def white_of(page: Page, picture: Picture, given: float | None) -> float:
-    """One white for all the pages of a dtype, so that a dark page keeps the stack's units."""
-    if given is not None:
-        return given
-    known = picture.extras.setdefault("white", {})
-    if page.pixels.dtype not in known:
-        alike = [other for other in picture.pages if other.pixels.dtype == page.pixels.dtype]
-        known[page.pixels.dtype] = max(units.white_level(other.pixels) for other in alike)
-    return float(known[page.pixels.dtype])
+def with_whites(picture: Picture, given: float | None) -> list[tuple[Page, float]]:
+    """Each page with its white. Pages of one dtype share it, so a dark one keeps their units."""
+    whites: dict[object, float] = {}
+    for page in picture.pages:
+        own = given or units.white_level(page.pixels)
+        whites[page.pixels.dtype] = max(own, whites.get(page.pixels.dtype, 0))
+    return [(page, whites[page.pixels.dtype]) for page in picture.pages]
 
 
 def describe(solution: Solution) -> str:

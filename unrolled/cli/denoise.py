@@ -14,7 +14,7 @@ from unrolled._files import require_writable
 from unrolled._noise import estimate_noise
 from unrolled._trained import denoise, resolve
 from unrolled._tv import denoise_tv
-from unrolled.cli._common import check_numbers, describe, require_unit_sigma, white_of
+from unrolled.cli._common import check_numbers, describe, require_unit_sigma, with_whites
 from unrolled.cli.main import note
 from unrolled.errors import DivergenceError, InputError
 from unrolled.io import images, units
@@ -86,8 +86,7 @@ def _denoise_file(
     require_writable(target, arguments.overwrite)
     picture = images.read(source, arguments.max_pixels)
     pages, reports = [], []
-    for page in picture.pages:
-        white = white_of(page, picture, arguments.white)
+    for page, white in with_whites(picture, arguments.white):
         require_unit_sigma(arguments.sigma, white)
         restored, report = _denoise_page(page, white, model, device, arguments)
         pages.append(restored)

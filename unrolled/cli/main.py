@@ -5,27 +5,37 @@ import warnings
 from importlib import import_module
 
 from unrolled.cli.arguments import build_parser
-from unrolled.errors import DivergenceError, InputError
+from unrolled.errors import DivergenceError, InputError, _UnreadableFileWarning
 
 
 def main(words: list[str] | None = None) -> int:
     """Exit status: 0 for success, 1 if some of the work failed, 2 for a mistake in the request."""
     words = sys.argv[1:] if words is None else words
-    parser = build_parser()
+    seen = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        seen.add(category)
+        note(f"warning: {message}")
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: note(f"warning: {message}")
-            if words[:1] == ["train"] and not {"-h", "--help"} & set(words):
-                import_module("unrolled.training.entry").main(words[1:])  # Hydra parses these
-                return 0
-            arguments = parser.parse_args(words)
-            return int(import_module(f"unrolled.cli.{arguments.command}").run(arguments))
+            warnings.showwarning = show
+            warnings.simplefilter("default", _UnreadableFileWarning)
+            return _run(words) or int(_UnreadableFileWarning in seen)
     except (InputError, OSError, DivergenceError) as error:
         note(f"error: {error}")
         return 1 if isinstance(error, DivergenceError) else 2
     except KeyboardInterrupt:
         note("interrupted")
         return 130
+
+
+def _run(words: list[str]) -> int:
+    if words[:1] == ["train"] and not {"-h", "--help"} & set(words):
+        import_module("unrolled.training.entry").main(words[1:])  # Hydra parses these
+        return 0
+    arguments = build_parser().parse_args(words)
+    return int(import_module(f"unrolled.cli.{arguments.command}").run(arguments))
 
 
 def note(message: str) -> None:

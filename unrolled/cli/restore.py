@@ -14,7 +14,7 @@ from unrolled._files import require_writable
 from unrolled._limits import MAX_PIXELS
 from unrolled._solver import solve
 from unrolled._trained import finite, warn_outside_range
-from unrolled.cli._common import check_numbers, describe, require_unit_sigma, white_of
+from unrolled.cli._common import check_numbers, describe, require_unit_sigma, with_whites
 from unrolled.cli.main import note
 from unrolled.data.degradations import operator_for
 from unrolled.errors import InputError
@@ -50,8 +50,7 @@ def run(arguments: Namespace) -> int:
         picture = _from_frequencies(pattern, operator, model, arguments)
     else:
         picture, pages = images.read(arguments.input, arguments.max_pixels), []
-        for page in picture.pages:
-            white = white_of(page, picture, arguments.white)
+        for page, white in with_whites(picture, arguments.white):
             image = units.to_tensor(page.pixels, white)[None].to(device)
             if task == "inpaint":
                 _require_same_size(pattern, image)

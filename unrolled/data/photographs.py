@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 from torchvision.transforms.v2.functional import rgb_to_grayscale
+from tqdm import tqdm
 
 from unrolled._limits import MAX_PIXELS
-from unrolled.errors import InputError
+from unrolled.errors import InputError, _UnreadableFileWarning
 from unrolled.io import images, units
 from unrolled.io._fitting import to_rgb
 
@@ -35,9 +36,15 @@ def read_folder(
             f"skipped {len(strays)} file(s) that are not images, such as {strays[0]}", stacklevel=2
         )
     files = []
-    for path in paths:
-        pages = read_clean(path, channels, max_pixels)
+    for path in tqdm(paths, "reading", unit="file", leave=False, disable=None):
+        try:
+            pages = read_clean(path, channels, max_pixels)
+        except InputError as error:
+            warnings.warn(f"skipped {error}", _UnreadableFileWarning, stacklevel=2)
+            continue
         files.append([_centre(page, _MOST_VALUES // (len(paths) * len(pages))) for page in pages])
+    if not files:
+        raise InputError(f"none of the images in {folder} can be read")
     return files
 
 
