@@ -84,6 +84,7 @@ def test_the_learned_start_certifies_in_few_iterations():
 )
 def test_sparse_models_on_a_fresh_matrix(name, most):
     A, b, x = signals(name)
+    assert nmse(unrolled.load(name)(A, b), x) < most
     assert nmse(unrolled.recover(A, b, model=name), x) < most
 
 
@@ -102,6 +103,13 @@ def test_sparse_models_warn_of_a_dense_signal(name):
     A = signals(name, 1)[0]
     with pytest.warns(RangeWarning, match="too dense"):
         unrolled.recover(A, A @ (torch.randn(500) * (torch.rand(500) < 0.4)), model=name)
+
+
+def test_the_noiseless_model_falls_back_where_its_layers_fail():
+    u, _, vh = torch.linalg.svd(torch.randn(100, 200), full_matrices=False)
+    A, x = u * torch.logspace(0, -2, 100) @ vh, torch.randn(9, 200) * (torch.rand(9, 200) < 0.1)
+    assert nmse(unrolled.load("sparse")(A, x @ A.T), x) > -20
+    assert nmse(unrolled.recover(A, x @ A.T), x) < -70
 
 
 def test_the_noiseless_model_warns_of_noise():

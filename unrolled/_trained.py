@@ -3,7 +3,7 @@
 import warnings
 from functools import cache
 from os import PathLike
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,12 +13,13 @@ from unrolled._arguments import Data, Numbers, as_images, as_per_sample, as_syst
 from unrolled._checks import require_finite
 from unrolled._network import Network
 from unrolled._noise import estimate_noise
-from unrolled._tensors import norm, ratio
 from unrolled._tiles import by_tiles
+from unrolled._vetting import vetted
 from unrolled.errors import DivergenceError, InputError, RangeWarning
 from unrolled.models import Denoiser, Model, NetworkSpec, SparseRecovery, TaskSpec, load
 from unrolled.models._sparse import UnitColumns
 from unrolled.models._store import SHIPPED
+from unrolled.problems import Lasso
 
 ModelLike = str | PathLike[str] | nn.Module
 Kind = TypeVar("Kind", bound=Model)
@@ -28,11 +29,6 @@ _TILE_BUDGET = 100_000_000
 _PLAIN_LAYERS_NEED = 6
 _SIGMA_MARGIN = 1.3
 _FAINTEST_NOISE = 6 / 255
-# What a successful recovery looks like; docs/models.md has the measurements.
-_NOISELESS_MISFIT = 2e-3
-_MISFIT_MARGIN = 1.5
-_DENSEST_ANSWER = 0.4
-_WORST_CONDITION = 50.0
 
 
 def denoise(image: Data, sigma: Numbers | None = None, *, model: ModelLike = "filters") -> Tensor:
@@ -63,17 +59,17 @@ def denoise(image: Data, sigma: Numbers | None = None, *, model: ModelLike = "fi
 def recover(A: Data, b: Data, *, model: ModelLike = "sparse") -> Tensor:
     """Recover sparse x, (..., n), from `A`, (m, n), and `b` ≈ Ax, (..., m).
 
-    `model` is as in `denoise`; a module is called as `model(A, b)`. A `RangeWarning` reports
-    answers that are not both sparse and true to the data.
+    `model` is as in `denoise`; a module is called as `model(A, b)`. A noiseless model's
+    poor answers are solved again by basis pursuit. A `RangeWarning` reports any that are still
+    not both sparse and true to the data.
     """
     matrix, vectors = as_system(A, b)
     module = resolve(model, SparseRecovery, TaskSpec("sparse", weight=0.03), matrix.device)
     if isinstance(module, SparseRecovery):
-        columns = UnitColumns.of(matrix)
-        problem, units = module._pose(columns, vectors)
+        problem, units = module._pose(UnitColumns.of(matrix), vectors)
         answer = finite(module._answer(problem))
         if not module.task.minimises_objective:
-            _warn_of_doubt(module.task, columns, problem.f.target, answer)  # type: ignore[attr-defined]
+            answer = vetted(answer, cast(Lasso, problem), module.task.snr)
         x = answer * units
     else:
         x = module(matrix, vectors)
@@ -122,25 +118,3 @@ def finite(result: Tensor) -> Tensor:
     if not result.detach().sum().isfinite() and not result.isfinite().all():
         raise DivergenceError("the model's output is not finite: the input is beyond its range")
     return result
-
-
-@torch.no_grad()
-def _warn_of_doubt(task: TaskSpec, columns: UnitColumns, b: Tensor, x: Tensor) -> None:
-    allowed = _NOISELESS_MISFIT if task.snr is None else _MISFIT_MARGIN * 10 ** (-task.snr / 20)
-    misfit = ratio(norm(columns.operator(x) - b), norm(b))
-    # Entries below what the noise allows are not evidence of anything.
-    support = (x.abs() > 2 * allowed).sum(1)
-    dense = support > _DENSEST_ANSWER * b.shape[1] if x.shape[1] > b.shape[1] else False
-    doubtful = (misfit > allowed) | dense
-    values = columns.operator._factors().values
-    condition = (values[0] / values[values > 0][-1]).item() if values[0] > 0 else 1.0
-    if condition > _WORST_CONDITION and task.snr is not None:
-        reason = f"A has condition number {condition:.3g}, which amplifies the noise"
-    elif doubtful.any():
-        reason = (
-            f"{int(doubtful.sum())} of {len(x)} answer(s) are too dense or fit b too poorly: the "
-            "signal may be denser, the noise stronger or A worse conditioned than in training"
-        )
-    else:
-        return
-    warnings.warn(f"{reason}. lasso gives a certified answer", RangeWarning, stacklevel=4)

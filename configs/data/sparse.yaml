@@ -2,6 +2,7 @@ task: sparse
 rows: 250
 columns: 500
 density: 0.1
+harder: 1.0
 snr: null
 weight: 0.03
 penalty: 0.1

@@ -3,6 +3,7 @@
 defaults: [sparse, _self_]
 
 data:
+  harder: 1.0
   snr: 20
   weight: 0.45
   penalty: 0.3

@@ -3,4 +3,5 @@
 defaults: [sparse, _self_]
 
 data:
+  harder: 1.0
   snr: 40

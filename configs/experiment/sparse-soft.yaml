@@ -3,6 +3,7 @@
 defaults: [sparse, _self_]
 
 data:
+  harder: 1.0
   weight: 0.03
 
 model:

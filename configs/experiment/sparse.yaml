@@ -7,6 +7,7 @@ defaults:
 
 data:
   weight: 0.15
+  harder: 1.15
 
 model:
   depth: 16

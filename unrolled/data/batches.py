@@ -101,10 +101,14 @@ class SparseBatches(Batches):
     """Gaussian matrices with unit columns, and Bernoulli-Gaussian signals.
 
     Each split has its own matrices, so a model is always scored on one that it has not seen.
+    Training signals are `harder` times as dense, as the rare dense ones decide a pooled error.
     """
 
-    def __init__(self, task: TaskSpec, size: int, seed: int, split: str) -> None:
+    def __init__(
+        self, task: TaskSpec, size: int, seed: int, split: str, harder: float = 1.0
+    ) -> None:
         super().__init__(task, size, seed, split)
+        self.density = task.density * (harder if split == "train" else 1)
         with seeded(seed, SPLITS.index(split), 1):
             count = _TRAINING_MATRICES if split == "train" else 1
             matrices = torch.randn(count, task.rows, task.columns)
@@ -119,7 +123,7 @@ class SparseBatches(Batches):
 
     def _draw(self, index: int) -> Batch:
         shape, matrix = (self.size, self.task.columns), index % len(self.matrices)
-        clean = torch.randn(shape) * (torch.rand(shape) < self.task.density)
+        clean = torch.randn(shape) * (torch.rand(shape) < self.density)
         b = clean @ self.matrices[matrix].T
         if self.task.snr is not None:
             b = b + b.std(1, keepdim=True) * 10 ** (-self.task.snr / 20) * torch.randn_like(b)

@@ -33,6 +33,7 @@ class Data:
     rows: int = 250
     columns: int = 500
     density: float = 0.1
+    harder: float = 1.0
     snr: float | None = None
 
 
@@ -140,6 +141,7 @@ def _check(config: Config) -> None:
     for name in ("learning_rate", "clip", "tol"):
         require_positive(getattr(trainer, name), f"trainer.{name}")
     require_positive(data.weight_spread, "data.weight_spread")
+    require_positive(data.harder, "data.harder")
     require_positive(loss.power, "loss.power")
     if loss.every is not None:
         require_count(loss.every, "loss.every")

@@ -23,7 +23,7 @@ class Data(LightningDataModule):
         self.splits: dict[str, Batches] = {}
         if task.name == "sparse":
             for split, size in zip(SPLITS, sizes, strict=True):
-                self.splits[split] = SparseBatches(task, size, config.seed, split)
+                self.splits[split] = SparseBatches(task, size, config.seed, split, data.harder)
             return
         root = PHOTOGRAPHS if data.root is None else Path(data.root).expanduser()
         groups = split_folder(root, data.channels, data.patch)

@@ -1,0 +1,68 @@
+"""Judging a sparse model's answers without the truth: a right one is sparse and fits the data.
+
+The problem has unit columns and data of unit mean square. docs/models.md shows the effect.
+"""
+
+import warnings
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from unrolled import algorithms
+from unrolled._solver import run_to_tolerance
+from unrolled._tensors import choose, norm, ratio
+from unrolled.errors import RangeWarning
+from unrolled.operators import Dense
+from unrolled.problems import BasisPursuit, Lasso
+
+_RETRY_MISFIT = 2e-4
+_NOISELESS_MISFIT = 2e-3
+_MISFIT_MARGIN = 1.5
+_NONZEROS_PER_ROW = 0.4
+_WORST_CONDITION = 25.0
+_FALLBACK_TOL = 1e-6
+_FALLBACK_ITERATIONS = 2000
+
+
+def vetted(x: Tensor, problem: Lasso, snr: float | None) -> Tensor:
+    """`x`, mended where basis pursuit can do that. Warns of what stays in doubt."""
+    A, b = cast(Dense, problem.f.operator), problem.f.target
+    allowed = _NOISELESS_MISFIT if snr is None else _MISFIT_MARGIN * 10 ** (-snr / 20)
+    if snr is None:
+        (poor,) = _doubtful(x, A, b, _RETRY_MISFIT).nonzero(as_tuple=True)
+        if len(poor):
+            again = _basis_pursuit(A, b[poor])
+            x = x.index_copy(0, poor, choose(_doubtful(again, A, b[poor], allowed), x[poor], again))
+
+    doubts = int(_doubtful(x, A, b, allowed).sum())
+    values = A._factors().values
+    condition = (values[0] / values[values > 0][-1]).item() if values[0] > 0 else 1.0
+    if doubts:
+        reason = (
+            f"{doubts} of {len(x)} answer(s) are too dense or fit b too poorly: the signal may "
+            "be denser, the noise stronger or A worse conditioned than in training"
+        )
+    elif snr is not None and condition > _WORST_CONDITION:
+        reason = f"A has condition number {condition:.3g}, which amplifies the noise"
+    else:
+        return x
+    warnings.warn(f"{reason}. lasso gives a certified answer", RangeWarning, stacklevel=3)
+    return x
+
+
+@torch.no_grad()
+def _doubtful(x: Tensor, A: Dense, b: Tensor, allowed: float) -> Tensor:
+    poor_fit = ratio(norm(A(x) - b), norm(b)) > allowed
+    if x.shape[1] <= b.shape[1]:  # the fit alone fixes x
+        return poor_fit
+    # Entries within the allowed misfit are no evidence of density.
+    return poor_fit | ((x.abs() > 2 * allowed).sum(1) > _NONZEROS_PER_ROW * b.shape[1])
+
+
+def _basis_pursuit(A: Dense, b: Tensor) -> Tensor:
+    # In float64, as projecting squares the condition number.
+    problem = BasisPursuit(A.matrix.double(), b.double())
+    method = algorithms.relaxed_admm(8.0, 1.6).to(b.device)
+    outcome = run_to_tolerance(problem, method, None, None, _FALLBACK_TOL, _FALLBACK_ITERATIONS)
+    return outcome.estimate.x.to(b.dtype)
