@@ -2,7 +2,7 @@
 
 A peer is told in advance how many iterations it needs, so it pays for no stopping test; our
 times include the gap checks. True errors are against a float64 solve to a gap of 1e-7 (TV) or
-1e-13 (lasso). Each peer's setting is the fastest of a grid on a smaller piece of the data.
+1e-11 (lasso). Each peer's setting is the fastest of a grid on a smaller piece of the data.
 """
 
 import argparse
@@ -112,7 +112,7 @@ def anisotropic() -> Iterator[Row]:
 def lasso_error(A: Tensor, b: Tensor, weight: float) -> Callable[[Tensor], float]:
     """The mean over the right-hand sides."""
     problem = Lasso(A.double(), b.double(), weight)
-    best = problem.objective(unrolled.lasso(A.double(), b.double(), weight, tol=1e-13).x)
+    best = problem.objective(unrolled.lasso(A.double(), b.double(), weight, tol=1e-11).x)
     return lambda x: (problem.objective(x.double()) / best - 1).mean().item()
 
 

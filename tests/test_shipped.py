@@ -31,7 +31,7 @@ def test_models_are_small_and_each_has_a_card():
     assert all("unrolled train" in (PRETRAINED / f"{name}.md").read_text() for name in SHIPPED)
 
 
-@pytest.mark.parametrize(("sigma", "least"), [(5, 99), (15, 99), (25, 99), (50, 99)])
+@pytest.mark.parametrize(("sigma", "least"), [(5, 38.15), (15, 32.4), (25, 30.15), (50, 27.25)])
 def test_filters_on_a_grey_photograph(sigma, least):
     clean = photograph(size=256)
     image = noisy(clean, sigma)

@@ -5,19 +5,26 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unrolled._checks import require_finite
 from unrolled._solver import Solution, report
 from unrolled._tensors import epsilon, ratio
 
 
 def narrowed(
-    x: Tensor, gap: Tensor, objective: Callable[[Tensor], Tensor]
+    x: Tensor, gap: Tensor, objective: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The answer in float32, with a gap that covers the rounding."""
+    """The answer in float32, with a gap that covers the rounding.
+
+    `objective(x, samples)` scores those samples of the batch.
+    """
     narrow = x.float()
+    require_finite(narrow, "the answer, in float32,")
     with torch.no_grad():
-        before, after = objective(x), objective(narrow.double())
-        gap = (gap + ratio((after - before).clamp(min=0), after)) * (1 + epsilon(narrow))
-    return narrow, gap.float()
+        (moved,) = (narrow != x).flatten(1).any(1).nonzero(as_tuple=True)
+        if len(moved):
+            before, after = (objective(each[moved].double(), moved) for each in (x, narrow))
+            gap = gap.index_add(0, moved, ratio((after - before).clamp(min=0), after))
+    return narrow, (gap * (1 + epsilon(narrow))).float()
 
 
 def shaped_solution(

@@ -55,9 +55,9 @@ def lasso(
         x = choose(free, data @ torch.linalg.pinv(matrix).T, x)
         gap = torch.where(free, _least_squares_gap(matrix, data, x), gap)
 
-    def objective(x: Tensor) -> Tensor:
-        misfit = torch.addmm(data, x, matrix.T, alpha=-1)
-        return inner(misfit, misfit) / 2 + weights * torch.linalg.vector_norm(x, 1, 1)
+    def objective(x: Tensor, rows: Tensor) -> Tensor:
+        misfit = torch.addmm(data[rows], x, matrix.T, alpha=-1)
+        return inner(misfit, misfit) / 2 + weights[rows] * torch.linalg.vector_norm(x, 1, 1)
 
     if x.dtype != given.dtype:
         x, widened = narrowed(x, gap, objective)

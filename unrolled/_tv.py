@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from unrolled import _tv_method, algorithms
@@ -41,23 +42,23 @@ def denoise_tv(
     require_options(tol, max_iterations, gradient)
     given = as_images(image)
     weights = as_per_sample(weight, given, "weight")
-    flat = given.detach().flatten(1)
-    low, high = (bound.double().cpu().numpy() for bound in (flat.amin(1), flat.amax(1)))
+    low, high = _extremes(given.detach().flatten(1))
     if not np.isfinite([low, high]).all():
         raise InputError("image contains NaN or infinite values")
     span = high - low
     if ((span > 0) & ~((span > 1e-100) & (span < 1e100))).any():
         raise InputError("image's values are too large or too small to square; rescale it")
-    # Float32 cannot hold these images' squares, or resolve their contrast.
+    # Float32 cannot hold these images' squares, or resolve their contrast; nor can it make x
+    # flat enough for a heavy weight.
     awkward = (span < np.maximum(1e-9, np.maximum(high, -low) / 32)) | (span > 1e9)
     delicate = tol < _FINEST_FLOAT32_TOL or (awkward & (span > 0)).any()
-    data = given.double() if delicate else given
+    heavy = (weights.detach().cpu().numpy() > span).any()
+    data = given.double() if delicate or heavy else given
     weights = weights.to(data.dtype)
     inner_tol = tol if data.dtype == given.dtype else tol / 2
 
     differentiate = needs_gradient(data, weights)
     implicit = differentiate and gradient == "implicit"
-    heavy = (weights.detach().cpu().numpy() > span).any()
     reduced = _flatten_where_constant(data, weights, isotropic) if heavy else data
     with torch.set_grad_enabled(differentiate and not implicit):
         if fused and can_fuse(data) and not torch.is_grad_enabled():
@@ -82,9 +83,18 @@ def denoise_tv(
             problem, method, outcome.estimate._replace(y=problem.A(x)), tol
         )
     if x.dtype != given.dtype:
-        x, gap = narrowed(x, gap, TVDenoising(data, weights, isotropic, level=weights).objective)
+        x, gap = narrowed(
+            x, gap, lambda x, rows: TVDenoising(data[rows], weights[rows], isotropic).objective(x)
+        )
     samples = given.shape[:1] if np.ndim(image) == 4 else ()
     return shaped_solution(x.reshape(np.shape(image)), gap, outcome.iterations, samples, tol)
+
+
+def _extremes(rows: Tensor) -> NDArray[np.float64]:
+    if rows.device.type == "cpu":  # where NumPy is several times as fast
+        values = rows.resolve_neg().numpy()
+        return np.array([values.min(1), values.max(1)], np.float64)
+    return torch.stack(rows.aminmax(dim=1)).double().cpu().numpy()
 
 
 def _flatten_where_constant(image: Tensor, weight: Tensor, isotropic: bool) -> Tensor:

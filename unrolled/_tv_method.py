@@ -20,7 +20,7 @@ from unrolled.schedules._rules import level_weights
 
 Table = NDArray[np.float64]
 
-_GROWTH = 0.07
+_GROWTH = 0.035
 _CAP = 400.0
 _RELATIVE_STEP = 0.99
 _SQUARED_NORM = 8

@@ -25,7 +25,7 @@ loss:
   every: 4
 
 trainer:
-  epochs: 7
-  learning_rate: 0.02
+  epochs: 20
+  learning_rate: 0.03
 
 summary: false

@@ -9,7 +9,7 @@ from unrolled.accelerations import Inertia
 from unrolled.kernels import can_fuse
 from unrolled.problems import Constrained, TVDenoising, TVRestoration
 from unrolled.regularisers import Filters, Spline
-from unrolled.schedules import Constant
+from unrolled.schedules import Constant, Schedule
 from unrolled.steps import Linearised
 
 
@@ -17,7 +17,8 @@ def run(network: Network, problem: Constrained) -> Tensor:
     x = problem.start.x
     if can_fuse(x) and not network.checkpoint and all(map(_is_linearised, network)):
         plain = all(layer.regulariser is None for layer in network)
-        if plain and type(problem) is TVDenoising:
+        alike = len({tuple(layer.schedule.rules) for layer in network}) == 1
+        if plain and alike and type(problem) is TVDenoising:
             from unrolled.kernels import _tv_network
 
             return _tv_network.run(network, problem)
@@ -37,13 +38,13 @@ def run(network: Network, problem: Constrained) -> Tensor:
 def _is_linearised(layer: Layer) -> bool:
     inertia = layer.acceleration
     plain_inertia = type(inertia) is Inertia and inertia.perturbation is None
-    return type(layer.step) is Linearised and plain_inertia
+    return type(layer.step) is Linearised and plain_inertia and type(layer.schedule) is Schedule
 
 
 def _fusable_filters(layer: Layer) -> int:
     """The layer's number of filters if the filter kernel can run it, or else 0."""
     regulariser, rules = layer.regulariser, layer.schedule.rules
-    if regulariser is None or regulariser.adaptive or "index" in rules:
+    if regulariser is None or regulariser.adaptive:
         return 0
     if "relaxation" in rules:
         relaxation = rules["relaxation"]

@@ -21,7 +21,8 @@ from unrolled.problems._base import relative_gap
 MOST_COLUMNS = 4096
 _ROUNDS = 4
 _MOST_SWEEPS = 500
-_CONTINUATION = 0.7
+_CONTINUATION = 0.55
+_OVERSHOOT = 1.3  # any step in (0, 2) descends; this one takes the fewest sweeps
 _FLOAT32_GAIN = 1e-6
 _LANES = 16
 
@@ -42,13 +43,15 @@ def descend(A: Tensor, b: Tensor, weight: Tensor, tol: float, max_iterations: in
     budget, active = min(max_iterations, _MOST_SWEEPS), np.arange(len(b))
     data = x, pull, energy, weight, gaps, lengths
     arrays = [tensor.numpy() for tensor in data]
-    for _ in range(_ROUNDS):
+    for number in range(_ROUNDS):
 
         def work(share: tuple[int, int], active: Array = active) -> None:
             scratch = zeros(width, np.float32), zeros(width, np.float32), zeros(columns, np.float64)
             _sweep_samples(active[slice(*share)], gram, *arrays, sweeps, budget, tol, *scratch)
 
         in_parallel(work, shares(len(active)))
+        if number == 0 and x.abs().max() < 1e38:
+            x.copy_(x.float())  # costs no digits yet, and a float32 caller then has its answer
         rows = slice(None) if len(active) == len(b) else torch.from_numpy(active)
         residual = torch.addmm(b[rows], x[rows], A.T, alpha=-1)
         pull[rows], energy[rows] = residual @ A, inner(residual, residual)
@@ -103,10 +106,9 @@ def _sweep_samples(
             sweeps[n] += 1
             factor = max(1.0, factor * _CONTINUATION)
             for j in range(columns):
-                threshold = factor * limit[j]
-                if x[j] == 0 and abs(pull[j]) <= threshold:
+                if x[j] == 0 and abs(pull[j]) <= factor * limit[j]:
                     continue
-                target = x[j] + pull[j]
+                target, threshold = x[j] + _OVERSHOOT * pull[j], _OVERSHOOT * factor * limit[j]
                 move = target - max(min(target, threshold), -threshold) - x[j]
                 x[j] += move
                 energy += move * (move - 2 * pull[j])

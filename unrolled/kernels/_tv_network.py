@@ -1,6 +1,6 @@
 """Networks of linearised inertial TV layers as one custom operator, with a fused backward pass."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,23 +13,28 @@ from unrolled.kernels._runtime import Array, flat, zeros
 from unrolled.kernels._simd import BYTES
 from unrolled.kernels._threads import in_parallel, shares
 from unrolled.problems import TVDenoising
+from unrolled.schedules import Coefficients, Rule
+from unrolled.schedules._rules import by_layer
+
+_COLUMNS = "inertia", "memory", "step_size", "relative_step", "extrapolation", "relaxation", "weight"
 
 
 def run(network: Network, problem: TVDenoising) -> Tensor:
     """What `network(problem)` gives."""
-    image, values = problem.f.target, []
+    image, table = problem.f.target, {}
     counts = torch.arange(1, len(network) + 1, dtype=image.dtype)
-    for k, layer in zip(counts, network, strict=True):
-        c = layer.schedule(k, problem.level)
-        row = c.inertia, c.memory, c.step_size, c.relative_step, c.extrapolation, c.relaxation
-        values += [as_real(value, image) for value in (*row, c.weight)]
-    table = torch.stack(torch.broadcast_tensors(*values), -1).reshape(-1, len(network), 7)
-    *columns, weight = table.expand(len(image), -1, -1).unbind(-1)
-    columns[3] = columns[3] / (columns[2] * problem.A.norm(image) ** 2)
-    table = torch.stack([*columns, weight * problem.weight[:, None]], -1)
+    for name in _COLUMNS:
+        if name in network[0].schedule.rules:
+            rules = [cast(Rule, layer.schedule.rules[name]) for layer in network]
+            table[name] = by_layer(rules, counts, problem.level)
+        else:
+            table[name] = as_real(Coefficients._field_defaults[name], image)
+    table["relative_step"] = table["relative_step"] / table["step_size"] / problem.A.norm(image) ** 2
+    table["weight"] = table["weight"] * problem.weight.expand(len(network), -1)
+    rows = torch.stack(torch.broadcast_tensors(*table.values()), -1).transpose(0, 1)
     # The dispatcher imports PyTorch's compiler, a second that inference need not spend.
-    layers = _layers_op if needs_gradient(image, table) else _forward
-    return layers(image, table, problem.isotropic)
+    layers = _layers_op if needs_gradient(image, rows) else _forward
+    return layers(image, rows, problem.isotropic)
 
 
 class _Layout:

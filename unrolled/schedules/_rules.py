@@ -133,11 +133,34 @@ class Learned(Rule):
             self.by_level = nn.Parameter(torch.zeros(int(self.levels[2])))
 
     def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
-        value, offset = self.rule(k, level), self.offset.to(k.dtype)
-        if self.levels is None:
+        by_level = None if self.levels is None else self.by_level
+        return self._moved(self.rule(k, level), self.offset, by_level, level)
+
+    def _moved(
+        self, value: Tensor, offset: Tensor, by_level: Tensor | None, level: Tensor | None
+    ) -> Tensor:
+        offset = offset.to(value.dtype)
+        if by_level is None or self.levels is None:
             return self.within(value, offset)
-        at_levels = self.within(value[..., None], offset + self.by_level.to(k.dtype))
+        at_levels = self.within(value[..., None], offset[..., None] + by_level.to(value.dtype))
         return (at_levels * level_weights(level, self.levels)).sum(-1)
+
+
+def by_layer(rules: Sequence[Rule], counts: Tensor, level: Tensor | None) -> Tensor:
+    """Each layer's rule at its own k: (depth, N), or (depth, 1) if the samples agree.
+
+    Learned rules of one kind are moved all at once, as small operations are costly in autograd.
+    """
+    learned = [rule for rule in rules if isinstance(rule, Learned)]
+    together = len(learned) == len(rules) and len({(r.within, r.levels) for r in learned}) == 1
+    sources = [rule.rule for rule in learned] if together else rules
+    values = [rule(k, level) for rule, k in zip(sources, counts, strict=True)]
+    table = torch.stack(torch.broadcast_tensors(*values)).reshape(len(rules), -1)
+    if not together:
+        return table
+    offsets = torch.stack([rule.offset for rule in learned])[:, None]
+    by_level = torch.stack([r.by_level for r in learned])[:, None] if learned[0].levels else None
+    return learned[0]._moved(table, offsets, by_level, level)
 
 
 def level_weights(level: Tensor | None, levels: Sequence[float]) -> Tensor:
