@@ -9,17 +9,21 @@ from torch import Tensor
 from unrolled._arguments import Data, as_images
 from unrolled._checks import require_finite
 from unrolled.errors import InputError
+from unrolled.operators._bases import cosine_matrix
 
 _MOST_PATCHES = 100_000
 _PATCHES_PER_DIMENSION = 8
+_SIDE = 8
+_FLAT_SHARE = 0.05
+_FEWEST_FLAT_PATCHES = 3000
 
 
 def estimate_noise(image: Data) -> Tensor:
     """The standard deviation of white Gaussian noise: 0-d, or one for each image of a batch.
 
-    Patches of a picture span few directions, and noise fills the rest evenly. The estimate is
-    the mean of the smallest eigenvalues of the patches' covariance, taking as many as have a
-    mean no larger than their median (Chen, Zhu and Heng, 2015).
+    It is the smaller of two estimates, since texture can only raise either. One takes the
+    smallest eigenvalues of the patches' covariance (Chen, Zhu and Heng, 2015). The other takes
+    the highest frequencies of the patches that have least at the lower ones.
     """
     images = as_images(image).detach()
     require_finite(images, "image")
@@ -28,6 +32,33 @@ def estimate_noise(image: Data) -> Tensor:
 
 
 def _estimate(image: Tensor) -> Tensor:
+    by_spectrum, by_flat_patches = _from_eigenvalues(image), _from_flat_patches(image)
+    return by_spectrum if by_flat_patches is None else torch.minimum(by_spectrum, by_flat_patches)
+
+
+def _from_flat_patches(image: Tensor) -> Tensor | None:
+    """White noise is independent across frequencies, so choosing by some biases no others."""
+    if min(image.shape[1:]) < _SIDE:
+        return None
+    step = math.ceil(math.sqrt(image.numel() / (2 * _MOST_PATCHES))) | 1
+    patches = image.unfold(1, _SIDE, step).unfold(2, _SIDE, step).reshape(-1, _SIDE**2)
+    low, high = patches.aminmax(dim=1)
+    # Clipping and constant borders remove noise, and would pass for the flattest patches.
+    tied = (patches.diff(dim=1) == 0).sum(1) > 0.9 * _SIDE**2
+    patches = patches[(low > image.min()) & (high < image.max()) & ~tied].double()
+    if len(patches) < 2 * _FEWEST_FLAT_PATCHES:
+        return None
+    cosines, index = cosine_matrix(_SIDE, image.device), torch.arange(_SIDE, device=image.device)
+    energy = (patches @ torch.kron(cosines, cosines).T).square_()
+    frequency = (index[:, None] + index).flatten()
+    highest, lower = (frequency > _SIDE).double(), ((frequency > 0) & (frequency <= _SIDE)).double()
+    count = max(_FEWEST_FLAT_PATCHES, int(_FLAT_SHARE * len(patches)))
+    flattest = (energy @ lower).topk(count, largest=False).indices
+    return ((energy[flattest] @ highest).mean() / highest.sum()).sqrt()
+
+
+def _from_eigenvalues(image: Tensor) -> Tensor:
+    """The mean of as many of the smallest as have a mean no larger than their median."""
     patches = _patches(image).double()
     centred = patches - patches.mean(0)
     variances = torch.linalg.eigvalsh(centred.T @ centred / (len(patches) - 1)).clamp(min=0)

@@ -25,7 +25,7 @@ loss:
   every: 4
 
 trainer:
-  epochs: 20
-  learning_rate: 0.03
+  epochs: 7
+  learning_rate: 0.02
 
 summary: false

@@ -16,7 +16,15 @@ from unrolled.problems import TVDenoising
 from unrolled.schedules import Coefficients, Rule
 from unrolled.schedules._rules import by_layer
 
-_COLUMNS = "inertia", "memory", "step_size", "relative_step", "extrapolation", "relaxation", "weight"
+_COLUMNS = (
+    "inertia",
+    "memory",
+    "step_size",
+    "relative_step",
+    "extrapolation",
+    "relaxation",
+    "weight",
+)
 
 
 def run(network: Network, problem: TVDenoising) -> Tensor:
@@ -29,7 +37,9 @@ def run(network: Network, problem: TVDenoising) -> Tensor:
             table[name] = by_layer(rules, counts, problem.level)
         else:
             table[name] = as_real(Coefficients._field_defaults[name], image)
-    table["relative_step"] = table["relative_step"] / table["step_size"] / problem.A.norm(image) ** 2
+    table["relative_step"] = (
+        table["relative_step"] / table["step_size"] / problem.A.norm(image) ** 2
+    )
     table["weight"] = table["weight"] * problem.weight.expand(len(network), -1)
     rows = torch.stack(torch.broadcast_tensors(*table.values()), -1).transpose(0, 1)
     # The dispatcher imports PyTorch's compiler, a second that inference need not spend.
