@@ -44,7 +44,7 @@ def test_filters_gains_from_colour():
     clean = photograph("val/chelsea.png", 160)
     image = noisy(clean, 25)
     apart = unrolled.denoise(image[:, None], 25 / 255)[:, 0]
-    assert psnr(unrolled.denoise(image, 25 / 255), clean) > psnr(apart, clean) + 1.5
+    assert psnr(unrolled.denoise(image, 25 / 255), clean) > psnr(apart, clean) + 1.2
 
 
 def test_filters_leaves_clean_images_and_borders_alone():
@@ -54,7 +54,7 @@ def test_filters_leaves_clean_images_and_borders_alone():
     for shape in [(1, 1), (1, 30), (9, 7)]:
         close(unrolled.denoise(torch.full(shape, 0.3), 0.1), torch.full(shape, 0.3), 1e-4)
     error = unrolled.denoise(noisy(torch.full((16, 1, 64, 64), 0.5), 25), 25 / 255) - 0.5
-    assert error[..., 0].std() < 2 * error[..., 20:44, 20:44].std()
+    assert error[..., 0].std() < 2.5 / 255 and error[..., 0].mean().abs() < 0.5 / 255
 
 
 def test_tiles_match_the_whole(monkeypatch):

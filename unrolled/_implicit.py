@@ -43,7 +43,8 @@ class _FixedPoint(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
         image, leaves, tol = ctx.graph
-        enough = max(tol, 16 * epsilon(gradient[0])) * norm(*gradient)
+        # A gap of tol leaves the point itself about √tol away, which limits the gradient too.
+        enough = max(tol**0.5 / 10, 16 * epsilon(gradient[0])) * norm(*gradient)
         # The series Σ (∂T/∂u)ᵀⁿ g, which converges because T is averaged.
         v = term = gradient
         for _ in range(_MOST_ITERATIONS):

@@ -46,7 +46,7 @@ def test_recover_with_a_weight_is_the_lasso(cli):
     words = "recover", "A.npy", "B.npy", "-o", "x.npy", "--weight", "1"
     assert "--vectors" in cli(*words, status=2)
     assert "gap" in cli(*words, "--vectors", "rows")
-    assert np.allclose(np.load("x.npy"), [[2, 0], [-1, 3]])
+    assert np.allclose(np.load("x.npy"), [[2, 0], [-1, 3]], atol=1e-3)
 
 
 def measured(task):

@@ -96,12 +96,13 @@ def test_fixed_restart_begins_again_from_the_last_resolvent_point():
 
 @pytest.mark.parametrize("when", ["residual", "speed"])
 def test_restarts_are_decided_for_each_sample(when):
-    matrices, start = torch.stack([0.01 * random_monotone(), 0.4 * random_monotone()]), randn(2, 6)
-    layer = algorithms.accelerated_proximal_point().restarted(when)
-    together = states(layer, Inclusion(matrices, start), 60)
+    scales = torch.tensor([0.05, 0.15, 1.0], dtype=torch.float64)
+    function = LeastSquares(torch.zeros(1, 3).double(), Dense(scales.diag()))
+    start, layer = torch.eye(3).double()[:2], algorithms.inertial_gradient().restarted(when)
+    together = states(layer, Inclusion(function, start), 60)
     assert any(state.k[0] != state.k[1] for state in together)
     for i in range(2):
-        alone = last(layer, Inclusion(matrices[i], start[i : i + 1]), 60)
+        alone = last(layer, Inclusion(function, start[i : i + 1]), 60)
         close(together[-1].estimate.x[i], alone.estimate.x[0])
 
 
