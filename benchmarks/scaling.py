@@ -86,8 +86,8 @@ def growth() -> None:
         "training, 10 layers": partial(training, 10, False),
         "training, 10 layers, checkpointed": partial(training, 10, True),
         "training, 100 layers, checkpointed": partial(training, 100, True),
-        "implicit gradient, tol 1e-3": partial(implicit, 1e-3),
-        "implicit gradient, tol 1e-5": partial(implicit, 1e-5),
+        "implicit gradient, tol 1e-2": partial(implicit, 1e-2),
+        "implicit gradient, tol 1e-4": partial(implicit, 1e-4),
     }
     # Memory is measured in a process whose allocator hands every freed array straight back.
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"

@@ -96,7 +96,8 @@ def test_checkpointing_gives_the_same_gradients_and_saves_less(every_layer):
         gradients = torch.autograd.grad(loss, list(network.parameters()), materialize_grads=True)
         results.append((torch.stack(gradients), len(saved)))
     close(results[0][0], results[1][0])
-    assert results[1][1] < results[0][1] / 5
+    # Asking for every layer keeps every state; otherwise only those between segments stay.
+    assert results[1][1] < results[0][1] / (3 if every_layer else 5)
 
 
 def test_a_users_own_step_gets_acceleration_and_stopping():

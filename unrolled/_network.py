@@ -2,11 +2,13 @@
 
 import copy
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.checkpoint import checkpoint
 
 from unrolled._checks import require_count
@@ -99,7 +101,7 @@ def iterate(
     """The one loop, behind networks and the solver alike."""
     for layer in layers:
         if recompute and torch.is_grad_enabled():
-            state = checkpoint(layer, problem, state, use_reentrant=False)
+            state = _checkpointed(partial(layer, problem), state)
         else:
             state = layer(problem, state)
         yield state
@@ -117,8 +119,21 @@ def advance(layers: list[Layer], problem: Problem, state: State, recompute: bool
         return last(layers, state)
     length = math.isqrt(len(layers) - 1) + 1
     for first in range(0, len(layers), length):
-        state = checkpoint(last, layers[first : first + length], state, use_reentrant=False)
+        state = _checkpointed(partial(last, layers[first : first + length]), state)
     return state
+
+
+def _checkpointed(function: Callable[[State], State], state: State) -> State:
+    # Only tensors passed one by one are released to an enclosing checkpoint; a tuple is kept.
+    # Each goes once, so that the recomputation sees the same aliases and takes the same branches.
+    leaves, structure = tree_flatten(state)
+    distinct = {id(leaf): leaf for leaf in leaves}
+    places = [list(distinct).index(id(leaf)) for leaf in leaves]
+
+    def run(*parts: Tensor) -> State:
+        return function(tree_unflatten([parts[place] for place in places], structure))
+
+    return checkpoint(run, *distinct.values(), use_reentrant=False)
 
 
 def _names(choice: bool | Collection[str], everything: list[str]) -> list[str]:
