@@ -93,6 +93,21 @@ def test_tv_weight_gradient_of_a_step_in_closed_form():
         close(weight.grad, 0.25, 1e-4)
 
 
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("tol", [1e-3, 1e-4, 1e-5])
+def test_implicit_gradient_converges_where_the_kinks_are_not_yet_settled(isotropic, tol):
+    clean = photograph("test/camera.png", 48).double()
+    image = clean + 0.1 * torch.randn_like(clean)
+
+    def error(weight, **options):
+        return (denoise_tv(image, weight, isotropic=isotropic, **options).x - clean).square().sum()
+
+    weight = torch.tensor(0.04, dtype=torch.float64, requires_grad=True)
+    error(weight, tol=tol, gradient="implicit").backward()
+    slope = (error(0.0401, tol=1e-8) - error(0.0399, tol=1e-8)) / 2e-4
+    assert weight.grad.item() == pytest.approx(slope.item(), rel=2 * tol**0.5)
+
+
 def lasso_error(A, b, weight, x):
     A, b, x = (np.asarray(part, float) for part in (A, b, x))
     variable = cp.Variable(A.shape[1])

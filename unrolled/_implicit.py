@@ -32,12 +32,13 @@ def attach_implicit_gradient(
 
 
 class _FixedPoint(torch.autograd.Function):
-    """The identity, whose backward pass solves v = g + (∂T/∂u)ᵀv."""
+    """Takes T(u) to u, as if they were equal; its backward pass solves v = g + (∂T/∂u)ᵀv."""
 
     @staticmethod
     def forward(ctx: Any, graph: tuple[Point, Point, float], *image: Tensor) -> Point:
         ctx.graph = graph
-        return tuple(part.clone() for part in image)
+        # T(u) may lie across a kink from u. Then g would not suit ∂T/∂u, and no v would exist.
+        return tuple(part.detach().clone() for part in graph[1])
 
     @staticmethod
     @torch.autograd.function.once_differentiable
