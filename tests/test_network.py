@@ -1,6 +1,7 @@
 import pytest
 import torch
 from support import EVERY_USE, REFUSED, close, last, randn, shake, small_data
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import unrolled
 from unrolled import algorithms
@@ -98,6 +99,24 @@ def test_checkpointing_gives_the_same_gradients_and_saves_less(every_layer):
     close(results[0][0], results[1][0])
     # Asking for every layer keeps every state; otherwise only those between segments stay.
     assert results[1][1] < results[0][1] / (3 if every_layer else 5)
+
+
+def test_checkpointed_memory_grows_with_the_logarithm_of_the_depth():
+    def most_states_alive(depth):
+        data, weights, pose = small_data("tv")
+        network = unrolled.unroll(algorithms.freed_ip_admm(), depth, checkpoint=True).double()
+        storages, counts = [], []
+
+        def note(layer, inputs, state):
+            storages.append(StorageWeakRef(state.estimate.x.untyped_storage()))
+            counts.append(sum(not storage.expired() for storage in storages))
+
+        for layer in network:
+            layer.register_forward_hook(note)
+        network(pose(data, weights)).square().sum().backward()
+        return max(counts)
+
+    assert most_states_alive(100) < 3 * most_states_alive(10)
 
 
 def test_a_users_own_step_gets_acceleration_and_stopping():

@@ -17,12 +17,15 @@ from unrolled.accelerations import State
 from unrolled.errors import InputError
 from unrolled.problems import Estimate, Problem
 
+# Fewer would save memory, and more would save time.
+_SEGMENTS = 5
+
 
 class Network(nn.Module):
     """Layers run in order. They must share a kind of step and of acceleration.
 
-    With `checkpoint`, `run` and `forward` keep about 2·√depth states for the backward pass,
-    and compute the rest again.
+    With `checkpoint`, `run` and `forward` keep a number of states that grows as log(depth) for
+    the backward pass, and compute the rest again.
     """
 
     def __init__(self, layers: Iterable[Layer], checkpoint: bool = False) -> None:
@@ -108,18 +111,15 @@ def iterate(
 
 
 def advance(layers: list[Layer], problem: Problem, state: State, recompute: bool = False) -> State:
-    """The state after `layers`. Recomputation is nested: segments, then layers within each."""
-
-    def last(segment: list[Layer], state: State) -> State:
-        for state in iterate(segment, problem, state, recompute):  # noqa: B007, B020
+    """The state after `layers`. Recomputation is nested: segments, then segments of each."""
+    if not (recompute and torch.is_grad_enabled()) or len(layers) <= _SEGMENTS:
+        for state in iterate(layers, problem, state, recompute):  # noqa: B007, B020
             pass
         return state
-
-    if not (recompute and torch.is_grad_enabled()):
-        return last(layers, state)
-    length = math.isqrt(len(layers) - 1) + 1
+    length = math.ceil(len(layers) / _SEGMENTS)
     for first in range(0, len(layers), length):
-        state = _checkpointed(partial(last, layers[first : first + length]), state)
+        segment = layers[first : first + length]
+        state = _checkpointed(partial(advance, segment, problem, recompute=True), state)
     return state
 
 
