@@ -52,8 +52,9 @@ def lasso(
             Lasso(matrix, *posed), _lasso_method(matrix), outcome.estimate, tol
         )
     if free.any():
-        x = choose(free, data @ torch.linalg.pinv(matrix).T, x)
-        gap = torch.where(free, _least_squares_gap(matrix, data, x), gap)
+        inverse = torch.linalg.pinv(matrix)
+        x = choose(free, data @ inverse.T, x)
+        gap = torch.where(free, _least_squares_gap(matrix, inverse, data, x), gap)
 
     def objective(x: Tensor, rows: Tensor) -> Tensor:
         misfit = torch.addmm(data[rows], x, matrix.T, alpha=-1)
@@ -118,10 +119,10 @@ def _lasso_method(A: Tensor) -> Layer:
 
 
 @torch.no_grad()
-def _least_squares_gap(A: Tensor, b: Tensor, x: Tensor) -> Tensor:
+def _least_squares_gap(A: Tensor, inverse: Tensor, b: Tensor, x: Tensor) -> Tensor:
     """The share of the misfit that A could still remove; zero for a fit exact to rounding."""
     misfit = b - x @ A.T
-    removable = misfit @ torch.linalg.pinv(A).T @ A.T
+    removable = misfit @ inverse.T @ A.T
     energy = inner(misfit, misfit)
     exact = energy <= (1e4 * epsilon(b)) ** 2 * inner(b, b)
     return (ratio(inner(removable, removable), energy) + 4 * epsilon(b)) * ~exact

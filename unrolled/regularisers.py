@@ -17,6 +17,7 @@ from unrolled.functions import Function, LeastSquares
 from unrolled.operators import FilterBank, Identity, Operator
 from unrolled.operators._bases import cosine_matrix
 from unrolled.problems import Constrained, Estimate
+from unrolled.schedules._coefficients import non_negative, up_to_one
 from unrolled.schedules._rules import level_weights
 
 __all__ = ["Filters", "Firm", "PlugAndPlay", "Regulariser", "Soft", "Spline"]
@@ -112,15 +113,12 @@ class Spline(nn.Module):
 
     def ramps(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
         """Weights (N or 1, knots, channels) with shrinkage(v) = v − Σ weight·clip(v, knot)."""
-        slopes = (self.soft_slopes[:, None] + self.offsets).to(dtype)[None]
+        offsets = self.offsets.to(dtype)[None]
         if self.levels is not None:
             blend = level_weights(level, self.levels)[:, :, None, None]
-            slopes = slopes + (blend * self.by_level.to(dtype)).sum(1)
-        # Reflection keeps the slopes in range and, unlike a clamp, their gradients alive.
-        slopes = slopes % 2 if self.convex else slopes
-        slopes = torch.where(slopes < 0, -slopes, slopes)
-        if self.convex:
-            slopes = torch.where(slopes > 1, 2 - slopes, slopes)
+            offsets = offsets + (blend * self.by_level.to(dtype)).sum(1)
+        within = up_to_one if self.convex else non_negative
+        slopes = within(self.soft_slopes[:, None].to(dtype), offsets)
         return torch.cat([slopes, torch.ones_like(slopes[:, :1])], 1).diff(dim=1)
 
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
