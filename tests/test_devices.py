@@ -17,7 +17,7 @@ from unrolled.operators import Dense
 from unrolled.problems import Inclusion, Lasso, TVDenoising
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
-FILTERS = {"filters": 4, "filter_size": 3, "shrinkage": "spline", "levels": [0.02, 0.2, 2]}
+FILTERS = {"filters": 4, "filter_size": 3, "shrinkage": "colour_spline", "levels": [0.02, 0.2, 2]}
 
 
 def on_fake_gpu(module):
@@ -67,6 +67,7 @@ def test_the_fake_gpu_would_catch_a_read_or_a_stray_tensor():
 MODELS = {
     "ip_admm": ("tv", NetworkSpec("ip_admm", depth=2)),
     "filters": ("tv", NetworkSpec("linearised_admm", depth=2, **FILTERS)),
+    "colour": ("tv", NetworkSpec("linearised_admm", depth=2, **FILTERS)),
     "restarted": ("tv", NetworkSpec("fista", depth=2, restart="speed")),
     "sparse": ("sparse", NetworkSpec("freed_ip_admm", depth=2, shrinkage="firm", adaptive=True)),
 }
@@ -77,7 +78,7 @@ def model_and_inputs(name):
     model = shake(build(TaskSpec(task), spec))
     if task == "sparse":
         return model, (torch.randn(4, 6), torch.randn(3, 4))
-    return model, (torch.rand(2, 1, 6, 7), torch.tensor([0.1, 0.05]))
+    return model, (torch.rand(2, 3 if name == "colour" else 1, 6, 7), torch.tensor([0.1, 0.05]))
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -67,18 +67,36 @@ def test_tv_network_on_a_flat_image(weight):
         close(ours, theirs, 1e-5)
 
 
-@pytest.mark.parametrize("shape", [(2, 1, 9, 21), (1, 3, 40, 2), (1, 1, 1, 16)])
-def test_filter_network_has_the_layers_values_and_gradients(shape, threads, monkeypatch):
+@pytest.mark.parametrize("spline", ["spline", "colour_spline"])
+@pytest.mark.parametrize("shape", [(2, 1, 9, 21), (1, 3, 40, 2), (2, 3, 7, 19), (1, 1, 1, 16)])
+def test_filter_network_has_the_layers_values_and_gradients(shape, spline, threads, monkeypatch):
     threads(2)
     calls = spy_on(_filters, monkeypatch)
     learn = ["step_size", "relative_step", "inertia", "memory", "extrapolation"]
-    options = {"filters": 20, "filter_size": 9, "shrinkage": "spline", "levels": [0.02, 0.2, 3]}
+    options = {"filters": 20, "filter_size": 9, "shrinkage": spline, "levels": [0.02, 0.2, 3]}
     spec = NetworkSpec("linearised_admm", depth=4, learn=learn, learn_weight=True, **options)
     model = shake(build(TaskSpec(weight=0.03), spec))
     sigma = torch.linspace(0.05, 0.1, shape[0])
     for ours, theirs in zip(*outputs_and_gradients(model, torch.rand(shape), sigma), strict=True):
         assert (ours - theirs).norm() <= 1e-3 * theirs.norm() + 1e-5
     assert len(calls) == 2
+
+
+def test_colour_kernel_with_frozen_filters_and_a_flat_or_noiseless_sample():
+    spec = NetworkSpec(
+        "linearised_admm", depth=3, learn=False, filters=5, shrinkage="colour_spline"
+    )
+    model = shake(build(TaskSpec(weight=0.03), spec))
+    for layer in model.network:
+        layer.regulariser.analysis.requires_grad_(False)
+    images, sigma = torch.rand(3, 3, 8, 9), torch.tensor([0.1, 0.1, 0.0])
+    images[1], results = 0, []
+    for model.fused in (True, False):
+        output = model(images, sigma)
+        learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        results.append([output, *torch.autograd.grad(output.square().sum(), learned)])
+    for ours, theirs in zip(*results, strict=True):
+        assert (ours - theirs).norm() <= 1e-3 * theirs.norm() + 1e-5
 
 
 def test_lasso_kernel_agrees_with_the_layers(threads):

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from support import close, randn, shake, small_data, soft
@@ -6,7 +7,15 @@ from torch import nn
 import unrolled
 from unrolled import algorithms
 from unrolled.problems import TVDenoising
-from unrolled.regularisers import Filters, Firm, PlugAndPlay, Regulariser, Soft, Spline
+from unrolled.regularisers import (
+    ColourSpline,
+    Filters,
+    Firm,
+    PlugAndPlay,
+    Regulariser,
+    Soft,
+    Spline,
+)
 
 V = torch.linspace(-12, 12, 2001, dtype=torch.float64)[None]
 ONE = torch.tensor(1.0, dtype=torch.float64)
@@ -30,6 +39,48 @@ def test_a_spline_is_odd_and_monotone_whatever_was_learned(convex, seed):
     close(shrunk, -shrunk.flip(1))
     slopes = shrunk.diff() / V.diff()
     assert slopes.min() >= -1e-9 and (slopes.max() <= 1 + 1e-9) == convex
+
+
+def test_colour_spline_against_a_transcription_for_one_pixel():
+    spline, threshold = ColourSpline(5, knots=[1.0]).double(), 0.8
+    spline.coupling_roots.data.uniform_(0, 1)
+    spline.log_votes.data.normal_()
+    v = randn(5, 3).numpy()
+    votes = 6 / 5 * spline.log_votes.detach().exp().numpy()
+    axis = (votes * v[:, 0]) @ v + [threshold**2, 0, 0]
+    halfway = axis / np.linalg.norm(axis) + [1, 0, 0]
+    mirror = 2 * np.outer(halfway, halfway) / (halfway @ halfway) - np.eye(3)
+    u = v @ mirror
+    norms = np.einsum("cdf,fd->fc", spline.coupling_roots.detach().numpy() ** 2, u**2) ** 0.5
+    expected = u * np.maximum(0, 1 - threshold / norms) @ mirror
+    close(spline(torch.tensor(v).view(1, 5, 3, 1, 1), threshold * ONE).view(5, 3), expected)
+
+
+def test_colour_spline_keeps_the_hue_of_shading_that_channels_apart_would_lose():
+    hue = torch.tensor([0.8, 0.57, -0.18], dtype=torch.float64)
+    v = (4 * randn(8, 1) * hue).view(1, 8, 3, 1, 1)
+
+    def off_hue(shrinkage):
+        return torch.linalg.cross(shrinkage(v, ONE).view(8, 3), hue[None]).norm()
+
+    assert off_hue(ColourSpline(8)) < off_hue(Spline(8)) / 20
+
+
+def test_colour_spline_is_the_plain_one_on_grey_and_finite_on_flat_images():
+    spline, plain, v = shake(ColourSpline(4)), Spline(4), randn(2, 4, 1, 3, 3)
+    plain.offsets = spline.offsets
+    assert torch.equal(spline(v, ONE), plain(v, ONE))
+    for threshold in (0.0, 1e-30, 1.0):
+        flat = torch.zeros(1, 4, 3, 2, 2, requires_grad=True)
+        shrunk = spline(flat, torch.tensor(threshold))
+        assert not shrunk.any() and torch.autograd.grad(shrunk.sum(), flat)[0].isfinite().all()
+
+
+def test_filters_decorrelate_colour_and_keep_an_exact_adjoint():
+    bank, x, y = shake(Filters(4, 3).double())(), randn(2, 3, 5, 6), randn(2, 4, 3, 5, 6)
+    close((bank(x) * y).sum(), (x * bank.adjoint(y)).sum())
+    close(bank(x).norm(), bank(x.flatten(0, 1)[:, None]).norm())
+    close(bank(x[:, :1].expand_as(x))[:, :, 1:], torch.zeros(2, 4, 2, 5, 6))
 
 
 @pytest.mark.parametrize("count", [5, 12])

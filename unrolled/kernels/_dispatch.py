@@ -8,7 +8,7 @@ from unrolled._network import Network
 from unrolled.accelerations import Inertia
 from unrolled.kernels import can_fuse
 from unrolled.problems import Constrained, TVDenoising, TVRestoration
-from unrolled.regularisers import Filters, Spline
+from unrolled.regularisers import ColourSpline, Filters, Spline
 from unrolled.schedules import Constant, Schedule
 from unrolled.steps import Linearised
 
@@ -50,6 +50,7 @@ def _fusable_filters(layer: Layer) -> int:
         relaxation = rules["relaxation"]
         if not (isinstance(relaxation, Constant) and relaxation.value == 1):
             return 0
-    if type(regulariser.analysis) is not Filters or type(regulariser.shrinkage) is not Spline:
+    analysis, spline = regulariser.analysis, type(regulariser.shrinkage)
+    if type(analysis) is not Filters or spline not in (Spline, ColourSpline):
         return 0
-    return len(regulariser.analysis.directions)
+    return len(analysis.directions)

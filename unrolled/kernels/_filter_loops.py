@@ -44,7 +44,7 @@ class Shape(NamedTuple):
 
 
 @inline
-def _correlate(
+def correlate(
     image: Array, at: int, filters: Array, chunk: int, out: Array, shape: Shape, taps: Taps
 ) -> None:
     size = len(taps)
@@ -58,12 +58,12 @@ def _correlate(
 
 
 @inline
-def _ring_row(row: int, chunk: int, shape: Shape, taps: Taps) -> int:
+def ring_row(row: int, chunk: int, shape: Shape, taps: Taps) -> int:
     return (row % len(taps) * shape.chunks + chunk) * shape.ring_stride
 
 
 @inline
-def _synthesise(
+def synthesise(
     ring: Array,
     row: int,
     rows: tuple[int, int],
@@ -78,14 +78,14 @@ def _synthesise(
         sums = zero_tile(out, _TILE)
         for source in range(max(rows[0], row - size + 1), min(rows[1], row + 1)):
             for chunk in range(shape.chunks):
-                start = _ring_row(source, chunk, shape, taps) + column * LANES
+                start = ring_row(source, chunk, shape, taps) + column * LANES
                 weights = (chunk * size + row - source) * size * LANES
                 sums = add_convolved(sums, ring, start, filters, weights, taps)
         store_totals(out, at + column, sums)
 
 
 @inline
-def _add_filter_gradient(
+def add_filter_gradient(
     gradient: Array,
     chunk: int,
     image: Array,
@@ -130,9 +130,9 @@ def forward(
         for row in range(rows[0], rows[1] + margin):
             at = (plane * (shape.height + margin) + row) * shape.stride
             for chunk in range(shape.chunks if row < rows[1] else 0):
-                _correlate(x, at, filters, chunk, line, shape, taps)
+                correlate(x, at, filters, chunk, line, shape, taps)
                 base = ((plane * shape.height + row) * shape.chunks + chunk) * shape.width * LANES
-                slot = _ring_row(row, chunk, shape, taps) + margin * LANES
+                slot = ring_row(row, chunk, shape, taps) + margin * LANES
                 spline = (plane * shape.chunks + chunk) * len(knots) * LANES
                 for i in range(0, shape.width * LANES, LANES):
                     q = load(z, base + i) * a if len(z) else splat(x, 0)
@@ -147,7 +147,7 @@ def forward(
                     store(ring, slot + i, moved + (moved - q) * theta)
                     if len(saved):
                         store(saved, base + i, v)
-            _synthesise(ring, row, rows, filters, pull, at, shape, taps)
+            synthesise(ring, row, rows, filters, pull, at, shape, taps)
 
 
 @kernel
@@ -174,7 +174,10 @@ def backward(
     line: Array,
     ring: Array,
 ) -> None:
-    """Each d_name is the gradient of the loss in `name`. An empty `d_after` stands for zeros."""
+    """Each d_name is the gradient of the loss in `name`.
+
+    An empty `d_after` stands for zeros, and an empty `d_filters` is not wanted.
+    """
     margin, zero = len(taps) - 1, splat(x, 0)
     for plane in range(planes[0], planes[1]):
         a, b, theta, threshold = scalars[plane]
@@ -182,9 +185,9 @@ def backward(
         for row in range(shape.height + margin):
             at = (plane * (shape.height + margin) + row) * shape.stride
             for chunk in range(shape.chunks if row < shape.height else 0):
-                _correlate(d_pull, at, filters, chunk, line, shape, taps)
+                correlate(d_pull, at, filters, chunk, line, shape, taps)
                 base = ((plane * shape.height + row) * shape.chunks + chunk) * shape.width * LANES
-                slot = _ring_row(row, chunk, shape, taps) + margin * LANES
+                slot = ring_row(row, chunk, shape, taps) + margin * LANES
                 spline = (plane * shape.chunks + chunk) * len(knots) * LANES
                 for i in range(0, shape.width * LANES, LANES):
                     v, d_ahead = load(saved, base + i), load(line, i)
@@ -212,9 +215,10 @@ def backward(
                     d_threshold += d_moved * moved - d_v * v  # z⁺ is homogeneous in (v, threshold)
                     store(line, i, moved + (moved - q) * theta)
                     store(ring, slot + i, d_v)
-                _add_filter_gradient(d_filters, chunk, d_pull, at, line, 0, shape, taps)
-                _add_filter_gradient(d_filters, chunk, x, at, ring, slot, shape, taps)
-            _synthesise(ring, row, (0, shape.height), filters, d_x, at, shape, taps)
+                if len(d_filters):
+                    add_filter_gradient(d_filters, chunk, d_pull, at, line, 0, shape, taps)
+                    add_filter_gradient(d_filters, chunk, x, at, ring, slot, shape, taps)
+            synthesise(ring, row, (0, shape.height), filters, d_x, at, shape, taps)
         d_scalars[plane, 0], d_scalars[plane, 1] = total(d_a), total(d_b)
         d_scalars[plane, 2] = total(d_theta)
         d_scalars[plane, 3] = total(d_threshold) / threshold if threshold > 0 else 0

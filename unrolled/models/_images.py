@@ -3,22 +3,14 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from unrolled._checks import one_per_sample
-from unrolled._tensors import Scalar, full_precision
+from unrolled._tensors import Scalar
 from unrolled.errors import InputError
 from unrolled.models._base import Model, Posed
 from unrolled.operators import Operator
 from unrolled.problems import TVDenoising, TVRestoration
-
-# Orthonormal, so that white noise stays white: brightness, red against blue, green against both.
-_OPPONENT = (
-    (1 / math.sqrt(3), 1 / math.sqrt(3), 1 / math.sqrt(3)),
-    (1 / math.sqrt(2), 0.0, -1 / math.sqrt(2)),
-    (1 / math.sqrt(6), -2 / math.sqrt(6), 1 / math.sqrt(6)),
-)
 
 
 class Denoiser(Model):
@@ -31,11 +23,7 @@ class Denoiser(Model):
     def forward(self, image: Tensor, sigma: Scalar, weight: Scalar | None = None) -> Tensor:
         if image.ndim != 4:
             raise InputError(f"a model takes images as (N, C, H, W), not {tuple(image.shape)}")
-        if not (self.spec.filters and image.shape[1] == 3):
-            return self._answer(self._pose(image, sigma, weight).problem)
-        rotation = image.new_tensor(_OPPONENT)
-        opponent = self._answer(self._pose(_mix(rotation, image), sigma, weight).problem)
-        return _mix(rotation.T, opponent)
+        return self._answer(self._pose(image, sigma, weight).problem)
 
     @property
     def reach(self) -> int | None:
@@ -74,8 +62,3 @@ class Restorer(Model):
         problem = TVRestoration(measurement, operator, weight, self.task.isotropic)
         problem.level = sigma
         return Posed(problem)
-
-
-def _mix(matrix: Tensor, image: Tensor) -> Tensor:
-    with full_precision(image):
-        return torch.einsum("oc,nchw->nohw", matrix, image)

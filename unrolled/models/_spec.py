@@ -12,7 +12,7 @@ from unrolled._checks import require_count, require_nonnegative, require_positiv
 from unrolled._layer import Layer
 from unrolled._network import Network, unroll
 from unrolled.errors import InputError
-from unrolled.regularisers import Filters, Firm, Regulariser, Soft, Spline
+from unrolled.regularisers import ColourSpline, Filters, Firm, Regulariser, Soft, Spline
 from unrolled.schedules import Power, Rule, Vanishing
 
 REFERENCE_SIGMA = 25 / 255
@@ -128,11 +128,16 @@ class NetworkSpec:
             return Soft()
         if self.shrinkage == "firm":
             return Firm()
+        knots = {} if self.knots is None else {"knots": self.knots}
+        if self.shrinkage == "colour_spline":
+            if not self.filters:
+                raise InputError("colour_spline needs filters, whose responses it shrinks")
+            return ColourSpline(self.filters, levels=self.levels, **knots)
         if self.shrinkage not in ("spline", "convex_spline"):
             raise InputError(
-                f"shrinkage must be soft, firm, spline or convex_spline, not {self.shrinkage!r}"
+                "shrinkage must be soft, firm, spline, convex_spline or colour_spline, "
+                f"not {self.shrinkage!r}"
             )
-        knots = {} if self.knots is None else {"knots": self.knots}
         convex = self.shrinkage == "convex_spline"
         return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)
 

@@ -1,0 +1,12 @@
+"""Learned stand-ins for the regulariser g(Ax): the analysis operator and the shrinkage.
+
+A shrinkage is any module called as `shrinkage(v, threshold, level)`, where `threshold`
+broadcasts against `v` and `level` is the problem's.
+"""
+
+from unrolled.regularisers._colour import ColourSpline
+from unrolled.regularisers._filters import Filters
+from unrolled.regularisers._regulariser import Regulariser
+from unrolled.regularisers._shrinkages import Firm, PlugAndPlay, Soft, Spline
+
+__all__ = ["ColourSpline", "Filters", "Firm", "PlugAndPlay", "Regulariser", "Soft", "Spline"]

@@ -1,0 +1,113 @@
+"""Stand-ins for the prox of g."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.errors import InputError
+from unrolled.schedules._coefficients import non_negative, up_to_one
+from unrolled.schedules._rules import level_weights
+
+KNOTS = (0.5, 1.0, 2.0, 3.0, 5.0, 9.0)
+
+
+class Soft(nn.Module):
+    """Soft thresholding, the prox of ℓ1. It is convex."""
+
+    def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        return v.sign() * torch.relu(v.abs() - threshold)
+
+
+class Firm(nn.Module):
+    """Zero up to the threshold and the identity from `reach` times it, with `reach` learned.
+
+    It leaves large entries unbiased, and is not convex.
+    """
+
+    def __init__(self, reach: float = 4.0) -> None:
+        super().__init__()
+        if not reach > 1:
+            raise InputError(f"reach must be above 1, not {reach!r}")
+        self.log_ramp = nn.Parameter(torch.tensor(math.log(reach - 1)))
+
+    def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        slope = 1 + self.log_ramp.clamp(-8, 8).neg().exp().to(v.dtype)
+        return v.sign() * torch.minimum(v.abs(), slope * torch.relu(v.abs() - threshold))
+
+
+class Spline(nn.Module):
+    """A learned odd, monotone, piecewise-linear shrinkage, which starts as soft thresholding.
+
+    Its `knots` are multiples of the threshold; past the last its slope is 1. With `channels`,
+    each index of dimension 1 has its own, and with `levels` it depends on the problem's level.
+    It is the prox of a convex function only while every slope is at most 1: `convex` holds
+    them there.
+    """
+
+    knots: Tensor
+    soft_slopes: Tensor
+
+    def __init__(
+        self,
+        channels: int = 1,
+        knots: Sequence[float] = KNOTS,
+        levels: Sequence[float] | None = None,
+        convex: bool = False,
+    ) -> None:
+        super().__init__()
+        positions = torch.tensor(list(knots), dtype=torch.float64)
+        if not (len(positions) and positions[0] > 0 and (positions.diff() > 0).all()):
+            raise InputError(f"knots must be positive and increasing, not {list(knots)}")
+        self.register_buffer("knots", positions, persistent=False)
+        self.register_buffer("soft_slopes", (positions > 1).double(), persistent=False)
+        self.levels, self.convex = None if levels is None else tuple(levels), convex
+        self.offsets = nn.Parameter(torch.zeros(len(positions), channels))
+        if self.levels is not None:
+            self.by_level = nn.Parameter(torch.zeros(int(self.levels[2]), *self.offsets.shape))
+
+    def ramps(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """Weights (N or 1, knots, channels) with shrinkage(v) = v − Σ weight·clip(v, knot)."""
+        return self._ramps(self._offsets(level, dtype))
+
+    def _offsets(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
+        offsets = self.offsets.to(dtype)[None]
+        if self.levels is None:
+            return offsets
+        return offsets + self._at_level(self.by_level.to(dtype), level)
+
+    def _at_level(self, table: Tensor, level: Tensor | None) -> Tensor:
+        assert self.levels is not None
+        blend = level_weights(level, self.levels)
+        return (blend.reshape(*blend.shape, *[1] * (table.ndim - 1)) * table).sum(1)
+
+    def _ramps(self, offsets: Tensor) -> Tensor:
+        within = up_to_one if self.convex else non_negative
+        slopes = within(self.soft_slopes[:, None].to(offsets.dtype), offsets)
+        return torch.cat([slopes, torch.ones_like(slopes[..., :1, :])], -2).diff(dim=-2)
+
+    def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        ramps = self.ramps(level, v.dtype)
+        size, removed = v.abs(), torch.zeros_like(v)
+        for knot, weight in zip(self.knots.to(v.dtype).unbind(), ramps.unbind(1), strict=True):
+            bound = knot * threshold
+            clipped = torch.where(size > bound, v.sign() * bound, v)
+            removed = removed + clipped * weight.reshape(*weight.shape, *[1] * (v.ndim - 2))
+        return v - removed
+
+
+class PlugAndPlay(nn.Module):
+    """Any module in place of the prox: `denoiser(v)`, or `denoiser(v, sigma)` if it takes one.
+
+    Its sigma, one per sample, is the square root of the threshold.
+    """
+
+    def __init__(self, denoiser: nn.Module, takes_sigma: bool = False) -> None:
+        super().__init__()
+        self.denoiser, self.takes_sigma = denoiser, takes_sigma
+
+    def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        sigma = (threshold.flatten().sqrt().expand(len(v)),) if self.takes_sigma else ()
+        denoised: Tensor = self.denoiser(v, *sigma)
+        return denoised.to(v.dtype)
