@@ -14,6 +14,8 @@ defaults:
 seed: 0
 output: runs/${now:%Y-%m-%d_%H-%M-%S}
 resume: null
+start_from: null
+freeze_start: false
 summary: true
 
 model:

@@ -91,6 +91,26 @@ def test_training_lowers_the_validation_loss(cli, overrides):
     assert metrics("run")[-1]["val_loss"] < metrics("run")[0]["val_loss"]
 
 
+def test_colour_is_added_to_a_grey_run_and_leaves_its_results_as_they_were(cli):
+    small = [*SMALL_IMAGES, "model.filters=4", "model.filter_size=3", "summary=false"]
+    cli("train", "experiment=filters", *small, "output=grey")
+    cli("train", "experiment=filters-colour", *small, "start_from=grey")
+    before, after = unrolled.load("grey"), unrolled.load("run")
+    image = torch.rand(1, 3, 9, 9)
+    assert torch.equal(before(image[:, :1], 0.1), after(image[:, :1], 0.1))
+    assert metrics("run")[-1]["val_loss"] < metrics("run")[0]["val_loss"]
+    again = ["experiment=filters-colour", *small, "start_from=run", "output=again"]
+    assert "nothing to train" in cli("train", *again, status=2)
+    assert "ties them" in cli("train", *again, "schedule.tied=[analysis]", status=2)
+
+
+def test_fine_tuning_begins_where_the_earlier_run_ended(cli):
+    cli("train", *SMALL_IMAGES, "summary=false", "output=first")
+    cli("train", *SMALL_IMAGES, "summary=false", "start_from=first")
+    assert metrics("run")[0]["val_loss"] == min(row["val_loss"] for row in metrics("first"))
+    assert metrics("run")[-1]["val_loss"] != metrics("run")[0]["val_loss"]
+
+
 def test_a_run_is_fixed_by_its_seed_whatever_the_workers_or_recomputation(cli):
     def weights(name, *overrides):
         cli("train", *SMALL_IMAGES, "summary=false", f"output={name}", *overrides)
@@ -174,6 +194,10 @@ def test_resuming_runs_no_pickled_code(cli):
         (["data.root=empty"], "holds no images"),
         (["data.root=missing"], "no such folder"),
         (["trainer.gradient=implicit"], "loss=mse"),
+        (["start_from=filters"], "is linearised_admm for data=tv, not ip_admm"),
+        (["experiment=filters", "model.depth=2", "start_from=filters"], "does not fit"),
+        (["experiment=filters-colour"], "add start_from"),
+        (["model.shrinkage=colour_spline"], "needs filters"),
         (["resume=empty"], "not a run"),
         (["seed=1,2"], "Ambiguous"),
     ],
@@ -183,6 +207,15 @@ def test_mistakes_are_named_before_anything_is_written(cli, overrides, cause):
     printed = cli("train", *overrides, status=2)
     assert cause in printed and len(printed.splitlines()) == 1
     assert [path.name for path in Path().iterdir()] == ["empty"]
+
+
+def test_a_parallel_sweep_gives_the_models_of_a_serial_one(cli):
+    sweep = ["-m", *SMALL_IMAGES, "summary=false", "seed=0,1"]
+    subprocess.run([sys.executable, TRAIN_PY, *sweep, "launcher=parallel"], check=True, timeout=200)
+    cli("train", *sweep, "output=serial")
+    for job in "01":
+        ours, theirs = (load_file(f"{root}/{job}/model.safetensors") for root in ("run", "serial"))
+        close(*(torch.stack(list(each.values())) for each in (ours, theirs)), 1e-5)
 
 
 def test_multirun_with_ddp_is_refused_with_the_way_to_do_it(cli):

@@ -97,6 +97,8 @@ class Config:
     seed: int = MISSING
     output: str = MISSING
     resume: str | None = None
+    start_from: str | None = None
+    freeze_start: bool = False
     summary: bool = MISSING
 
     def task_spec(self) -> TaskSpec:

@@ -21,8 +21,8 @@ from unrolled._devices import choose_device
 from unrolled._files import write_text
 from unrolled._layout import CHECKPOINT, CONFIG, FAILURE, METRICS, RESULTS
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.models import Model, build, save
-from unrolled.models._store import MODEL_FILE
+from unrolled.models import Model, build, load, save
+from unrolled.models._store import MODEL_FILE, SHIPPED
 from unrolled.training.callbacks import MetricsFile, Progress, SafeCheckpoints
 from unrolled.training.config import Config, parse
 from unrolled.training.datamodule import Data
@@ -63,6 +63,10 @@ def prepare(config: Config) -> tuple[Data, Model]:
     choose_device(config.trainer.accelerator)
     model = build(config.task_spec(), config.network_spec())
     model.network.checkpoint = config.trainer.gradient == "checkpoint"
+    if config.start_from is not None:
+        _start_from(model, config.start_from, config.freeze_start)
+    elif config.freeze_start:
+        raise InputError("freeze_start needs a model to start from: add start_from=RUN")
     data = Data(config)
     batches = data.splits["train"]
     try:
@@ -73,6 +77,28 @@ def prepare(config: Config) -> tuple[Data, Model]:
             f"{config.model.algorithm} does not apply to data={config.data.task}: {error}"
         ) from error
     return data, model
+
+
+def _start_from(model: Model, source: str, freeze: bool) -> None:
+    """Take every tensor of `source`. The model may have more, which stay as they were built."""
+    earlier = load(source)
+    if (earlier.task.name, earlier.spec.algorithm) != (model.task.name, model.spec.algorithm):
+        raise InputError(
+            f"start_from={source} is {earlier.spec.algorithm} for data={earlier.task.name}, "
+            f"not {model.spec.algorithm} for data={model.task.name}"
+        )
+    own, taken = model.state_dict(keep_vars=True), earlier.state_dict()
+    for name, value in taken.items():
+        if name not in own or own[name].shape != value.shape:
+            raise InputError(f"start_from={source} does not fit this config's model, at {name}")
+    model.load_state_dict(taken, strict=False)
+    if any(not torch.equal(own[name], value.to(own[name].dtype)) for name, value in taken.items()):
+        raise InputError(f"start_from={source} differs by layer where this config ties them")
+    if freeze:
+        for name in taken:
+            own[name].requires_grad_(False)
+        if not any(parameter.requires_grad for parameter in model.parameters()):
+            raise InputError(f"freeze_start leaves nothing to train that {source} lacks")
 
 
 def stored_config(folder: Path) -> Config:
@@ -89,6 +115,8 @@ def _claim(folder: Path, config: Config) -> None:
     config = replace(config, output=str(folder), resume=None)
     if config.data.root is not None:  # so that the run resumes from any working folder
         config.data = replace(config.data, root=str(Path(config.data.root).expanduser().resolve()))
+    if config.start_from is not None and config.start_from not in SHIPPED:
+        config.start_from = str(Path(config.start_from).resolve())
     if (folder / CONFIG).exists():
         if replace(stored_config(folder), output=config.output) != config:
             raise InputError(f"{folder} holds a run of another config; choose another output=")
