@@ -18,6 +18,11 @@ def check_numbers(arguments: Namespace) -> None:
             require_positive(getattr(arguments, name), f"--{name}")
 
 
+def require_weight_or_sigma(arguments: Namespace) -> None:
+    if arguments.weight is not None and arguments.sigma is not None:
+        raise InputError("--weight fixes the problem, so --sigma would be ignored; give one")
+
+
 def require_unit_sigma(sigma: float | None, white: float = 255) -> None:
     if sigma is not None and sigma >= 1:
         raise InputError(

@@ -54,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--centred", action="store_true", help="k-space and its mask have zero in the middle"
     )
     _add_method(restore, "trained for this task", "solve TV at this weight", required=True)
+    restore.set_defaults(tol=1e-2)  # its gap is far above the true error, and slow to close
     _add_image_options(restore, "default: what the model was trained for")
 
     recover = command("recover", "recover sparse x from A and b = Ax")
@@ -113,7 +114,12 @@ def _add_method(
     method = parser.add_mutually_exclusive_group(required=required)
     method.add_argument("--model", help=f"a shipped name, a run's folder or a file; {model}")
     method.add_argument("--weight", type=_number, help=weight)
-    parser.add_argument("--tol", type=_number, default=1e-4, help="the gap to reach with --weight")
+    parser.add_argument(
+        "--tol",
+        type=_number,
+        default=1e-4,
+        help="the gap to reach with --weight; default: %(default)s",
+    )
     _add_device(parser)
 
 

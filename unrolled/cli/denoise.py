@@ -14,7 +14,13 @@ from unrolled._files import require_writable
 from unrolled._noise import estimate_noise
 from unrolled._trained import denoise, resolve
 from unrolled._tv import denoise_tv
-from unrolled.cli._common import check_numbers, describe, require_unit_sigma, with_whites
+from unrolled.cli._common import (
+    check_numbers,
+    describe,
+    require_unit_sigma,
+    require_weight_or_sigma,
+    with_whites,
+)
 from unrolled.cli.main import note
 from unrolled.errors import DivergenceError, InputError
 from unrolled.io import images, units
@@ -28,8 +34,7 @@ _STRONGEST_NOISE = 50 / 255
 
 def run(arguments: Namespace) -> int:
     check_numbers(arguments)
-    if arguments.weight is not None and arguments.sigma is not None:
-        raise InputError("--weight fixes the problem, so --sigma would be ignored; give one")
+    require_weight_or_sigma(arguments)
     device = choose_device(arguments.device)
     single = len(arguments.inputs) == 1 and not arguments.inputs[0].is_dir()
     jobs = _plan(arguments.inputs, arguments.output, single)

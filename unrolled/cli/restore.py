@@ -14,7 +14,13 @@ from unrolled._files import require_writable
 from unrolled._limits import MAX_PIXELS
 from unrolled._solver import solve
 from unrolled._trained import finite, warn_outside_range
-from unrolled.cli._common import check_numbers, describe, require_unit_sigma, with_whites
+from unrolled.cli._common import (
+    check_numbers,
+    describe,
+    require_unit_sigma,
+    require_weight_or_sigma,
+    with_whites,
+)
 from unrolled.cli.main import note
 from unrolled.data.degradations import operator_for
 from unrolled.errors import InputError
@@ -31,6 +37,7 @@ _FLAGS = {"deblur": "kernel", "inpaint": "mask", "mri": "fourier_mask"}
 @torch.no_grad()
 def run(arguments: Namespace) -> int:
     check_numbers(arguments)
+    require_weight_or_sigma(arguments)
     require_unit_sigma(arguments.sigma)
     images.require_format(arguments.output)
     require_writable(arguments.output, arguments.overwrite)
