@@ -1,4 +1,4 @@
-"""Where the shipped models hold: python benchmarks/model_ranges.py [--images FOLDER] [--sparse]"""
+"""Where the shipped models hold: python benchmarks/model_ranges.py --help"""
 
 import argparse
 import warnings
@@ -9,7 +9,6 @@ from common import SIGMA, noisy, show
 from torch import Tensor
 
 import unrolled
-from unrolled._resources import PHOTOGRAPHS
 from unrolled.data.photographs import read_folder
 from unrolled.errors import RangeWarning
 from unrolled.evaluation.metrics import nmse, psnr
@@ -45,16 +44,12 @@ def mean_psnr(images: list[Tensor], sigma: float, told: bool = True, apart: bool
 
 def filters(folder: Path) -> None:
     images = [page for pages in read_folder(folder) for page in pages]
-    colour = [page for pages in read_folder(PHOTOGRAPHS) for page in pages if len(page) == 3]
-    colour = [image[:, :512, :640] for image in colour]
     rows = []
     for level in (5, 15, 25, 50):
         sigma = level / 255
         scores = mean_psnr(images, sigma), mean_psnr(images, sigma, told=False)
-        gains = [mean_psnr([x], sigma) - mean_psnr([x], sigma, apart=True) for x in colour]
-        gain = f"{sum(gains) / len(gains):.2f} (least {min(gains):.2f})"
-        rows.append([str(level), *(f"{score:.2f}" for score in scores), gain])
-    show(["σ × 255", "PSNR, σ given", "σ estimated", "gain from colour, dB"], rows)
+        rows.append([str(level), *(f"{score:.2f}" for score in scores)])
+    show(["σ × 255", "PSNR, σ given", "σ estimated"], rows)
 
     kept = torch.cat([psnr(unrolled.denoise(x)[None], x[None]) for x in images])
     print(f"Clean images, σ estimated: median {kept.median():.1f} dB, least {kept.min():.1f}")
@@ -66,6 +61,20 @@ def filters(folder: Path) -> None:
         print(
             f"RMS error {inset} px from the border: {255 * torch.cat(edges).mean().sqrt():.2f}/255"
         )
+
+
+def colour(folder: Path) -> None:
+    images = [page for pages in read_folder(folder) for page in pages if len(page) == 3]
+    rows = []
+    for level in (5, 15, 25, 50):
+        together, blind, apart = (
+            torch.tensor([mean_psnr([image], level / 255, **how) for image in images])
+            for how in ({}, {"told": False}, {"apart": True})
+        )
+        gains = together - apart
+        scores = together.mean(), blind.mean(), gains.mean(), gains.min(), gains.max()
+        rows.append([str(level), *(f"{score:.2f}" for score in scores)])
+    show(["σ × 255", "PSNR, σ given", "σ estimated", "over R, G, B apart", "least", "most"], rows)
 
 
 def matrix(rows: int, columns: int, condition: float | None) -> Tensor:
@@ -97,9 +106,12 @@ def sparse() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=Path, help="clean grey images, for `filters`")
+    parser.add_argument("--colour", type=Path, help="clean colour images, for `filters`")
     parser.add_argument("--sparse", action="store_true")
     arguments = parser.parse_args()
     if arguments.images:
         filters(arguments.images)
+    if arguments.colour:
+        colour(arguments.colour)
     if arguments.sparse:
         sparse()

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped `filters` model, given data.root.
+# The grey stage of the shipped `filters` model, given data.root; filters-colour completes it.
 defaults:
   - override /model: linearised_admm
   - override /loss: mse
