@@ -75,7 +75,8 @@ def test_restore_by_tv_and_by_a_model(cli, task):
     clean, plain, words = measured(task)
     by_tv = "restore", *words, "-o", "tv.npy", "--weight", "0.001"
     assert "give one" in cli(*by_tv, "--sigma", "0.01", status=2)
-    assert 1e-4 < float(cli(*by_tv).split()[1]) <= 1e-2
+    _, gap, _, iterations, *_ = cli(*by_tv).split()
+    assert float(gap) <= 1e-4 and int(iterations) < 1500
     assert psnr(np.load("tv.npy"), clean) > psnr(plain, clean) + 4
     spec = NetworkSpec("relaxed_admm", {"step_size": 0.03}, depth=30)
     save(build(TaskSpec(task, weight=0.001), spec), "m.safetensors")

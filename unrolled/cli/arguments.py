@@ -54,7 +54,6 @@ def build_parser() -> argparse.ArgumentParser:
         "--centred", action="store_true", help="k-space and its mask have zero in the middle"
     )
     _add_method(restore, "trained for this task", "solve TV at this weight", required=True)
-    restore.set_defaults(tol=1e-2)  # its gap is far above the true error, and slow to close
     _add_image_options(restore, "default: what the model was trained for")
 
     recover = command("recover", "recover sparse x from A and b = Ax")

@@ -29,9 +29,10 @@ from unrolled.io.picture import Page, Picture, require_within
 from unrolled.models import Model, load
 from unrolled.operators import Operator
 from unrolled.problems import TVRestoration
-from unrolled.schedules import Power
 
 _FLAGS = {"deblur": "kernel", "inpaint": "mask", "mri": "fourier_mask"}
+# A growing penalty lowers the objective sooner, but takes many times as long to close the gap.
+_PENALTY_PER_WEIGHT = 6
 
 
 @torch.no_grad()
@@ -124,8 +125,7 @@ def _restore(
         raise InputError("--weight must be positive here: the measurement alone fixes no image")
     exact = measurement.to(torch.complex128 if measurement.is_complex() else torch.float64)
     problem = TVRestoration(exact, operator, arguments.weight)
-    penalty = Power(2 * arguments.weight, 0.5, cap=200 * arguments.weight)
-    method = algorithms.linearised_admm(penalty, relaxation=1.9)
+    method = algorithms.linearised_admm(_PENALTY_PER_WEIGHT * arguments.weight, relaxation=1.9)
     solution = solve(problem, method, tol=arguments.tol)
     print(describe(solution))
     return solution.x
