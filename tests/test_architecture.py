@@ -20,7 +20,7 @@ LAYERS = [
     "_solver _certificates worst_case",
     "kernels",
     "models",
-    "_tv_method _tv _lasso _trained _vetting data",
+    "_tv_method _tv _tv_restoration _lasso _trained _vetting data",
     "evaluation",
     "training",
     "cli __main__",

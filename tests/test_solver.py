@@ -5,6 +5,7 @@ from support import ROTATION, Signal, close, optimum, randn, shake, small_data, 
 
 import unrolled
 from unrolled import algorithms
+from unrolled._tv_restoration import restore_tv
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
 from unrolled.functions import L1, Box, Huber, LeastSquares
 from unrolled.operators import Convolution, Mask, SubsampledFourier
@@ -43,8 +44,9 @@ def test_tv_restoration_is_certified(kind):
     best = optimum(cp.sum_squares(misfit) / 2 + 0.05 * variation([x], True))
     problem = TVRestoration(measured, operator, 0.05)
     for tol in (1e-1, 1e-5):
-        solution = unrolled.solve(problem, algorithms.linearised_admm(0.3), tol=tol)
-        assert -1e-9 <= 1 - best / problem.objective(solution.x) <= solution.gap <= tol
+        general = unrolled.solve(problem, algorithms.linearised_admm(0.3), tol=tol)
+        for solution in (general, restore_tv(measured, operator, 0.05, tol)):
+            assert -1e-9 <= 1 - best / problem.objective(solution.x) <= solution.gap <= tol
 
 
 @pytest.mark.parametrize("task", ["tv", "sparse"])

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled import algorithms
 from unrolled._devices import choose_device
 from unrolled._files import require_writable
 from unrolled._limits import MAX_PIXELS
-from unrolled._solver import solve
 from unrolled._trained import finite, warn_outside_range
+from unrolled._tv_restoration import restore_tv
 from unrolled.cli._common import (
     check_numbers,
     describe,
@@ -28,11 +27,8 @@ from unrolled.io import images, matrices, units
 from unrolled.io.picture import Page, Picture, require_within
 from unrolled.models import Model, load
 from unrolled.operators import Operator
-from unrolled.problems import TVRestoration
 
 _FLAGS = {"deblur": "kernel", "inpaint": "mask", "mri": "fourier_mask"}
-# A growing penalty lowers the objective sooner, but takes many times as long to close the gap.
-_PENALTY_PER_WEIGHT = 6
 
 
 @torch.no_grad()
@@ -124,9 +120,7 @@ def _restore(
     if arguments.weight == 0:
         raise InputError("--weight must be positive here: the measurement alone fixes no image")
     exact = measurement.to(torch.complex128 if measurement.is_complex() else torch.float64)
-    problem = TVRestoration(exact, operator, arguments.weight)
-    method = algorithms.linearised_admm(_PENALTY_PER_WEIGHT * arguments.weight, relaxation=1.9)
-    solution = solve(problem, method, tol=arguments.tol)
+    solution = restore_tv(exact, operator, arguments.weight, arguments.tol)
     print(describe(solution))
     return solution.x
 
