@@ -44,6 +44,7 @@ CASES = {
     "circular": lambda: (Convolution(randn(2, 3), "periodic"), randn(2, 4, 5)),
     "mirrored": lambda: (Convolution(randn(4, 3)), randn(2, 4, 5)),
     "symmetric": lambda: (blur(), randn(2, 4, 5)),
+    "mirrored, prime sizes": lambda: (Convolution(randn(4, 3)), randn(2, 8, 11)),
     "long kernel": lambda: (Convolution(randn(9)), randn(2, 3)),
     "filters": lambda: (FilterBank(randn(3, 5, 5)), randn(2, 2, 1, 6)),
     "mask": lambda: (Mask(torch.rand(4, 5) < 0.5), randn(2, 4, 5)),

@@ -1,11 +1,12 @@
 """Convolutions of images, with exact adjoints at the border."""
 
+import itertools
 import math
 from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, conv_transpose2d
+from torch.nn.functional import conv2d, conv_transpose2d, pad
 
 from unrolled._checks import require_data
 from unrolled._tensors import Scalar, full_precision, is_traced, squared
@@ -41,7 +42,7 @@ class Convolution(Operator):
             raise InputError(f"the kernel needs a batch of signals, not shape {tuple(x.shape)}")
         if self.periodic:
             return self._circular(x, conjugate=False)
-        y = self._circular(mirror(x, self._margins), conjugate=False)
+        y = self._within_margins(mirror(x, self._margins), conjugate=False)
         for dim, (before, _) in zip(self._dims, self._margins, strict=True):
             y = y.narrow(dim, before, x.shape[dim])
         return y
@@ -50,12 +51,20 @@ class Convolution(Operator):
         if self.periodic:
             return self._circular(y, conjugate=True)
         widths = [width for margin in reversed(self._margins) for width in margin]
-        spread = self._circular(torch.nn.functional.pad(y, widths), conjugate=True)
+        spread = self._within_margins(pad(y, widths), conjugate=True)
         return fold(spread, self._margins)
 
     def norm(self, like: Tensor) -> Scalar:
         spectrum = self._spectrum(like)
         return super().norm(like) if spectrum is None else spectrum.values.amax().sqrt()
+
+    def _within_margins(self, x: Tensor, conjugate: bool) -> Tensor:
+        """Margins stop any wrapping, so zeros may be added up to a size that suits the FFT."""
+        if is_traced(x):  # its sizes may be symbols
+            return self._circular(x, conjugate)
+        sizes = [x.shape[dim] for dim in self._dims]
+        widths = [width for size in reversed(sizes) for width in (0, _fast_size(size) - size)]
+        return self._circular(pad(x, widths), conjugate)[(..., *map(slice, sizes))]
 
     def _circular(self, x: Tensor, conjugate: bool) -> Tensor:
         response = self._response(x, turn=2 * math.pi)
@@ -129,6 +138,11 @@ def fold(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
 def _mirror_index(size: int, margin: tuple[int, int], device: torch.device) -> Tensor:
     index = torch.arange(-margin[0], size + margin[1], device=device) % (2 * size)
     return torch.minimum(index, 2 * size - 1 - index)
+
+
+def _fast_size(least: int) -> int:
+    """The first size from `least` on with no prime factor above 7."""
+    return next(size for size in itertools.count(least) if pow(2 * 3 * 5 * 7, 64, size) == 0)
 
 
 def _is_symmetric(kernel: Tensor) -> bool:
