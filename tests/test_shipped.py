@@ -40,25 +40,33 @@ def test_filters_on_a_grey_photograph(sigma, least):
     assert psnr(unrolled.denoise(image), clean) > known - 0.2
 
 
-def test_filters_gains_from_colour():
-    clean = photograph("val/chelsea.png", 160)
-    image = noisy(clean, 25)
-    apart = unrolled.denoise(image[:, None], 25 / 255)[:, 0]
-    assert psnr(unrolled.denoise(image, 25 / 255), clean) > psnr(apart, clean) + 1.2
+@pytest.mark.parametrize(
+    ("sigma", "least", "gain"), [(5, 40.5, 1.1), (25, 33.4, 1.9), (50, 29.9, 2)]
+)
+def test_filters_on_a_colour_photograph(sigma, least, gain):
+    clean = photograph("test/astronaut.png", 160)
+    image = noisy(clean, sigma)
+    known = psnr(unrolled.denoise(image, sigma / 255), clean)
+    assert known > least
+    assert known > psnr(unrolled.denoise(image[:, None], sigma / 255)[:, 0], clean) + gain
+    assert psnr(unrolled.denoise(image), clean) > known - 0.2
 
 
-def test_filters_leaves_clean_images_and_borders_alone():
-    clean = photograph(size=128)
+@pytest.mark.parametrize("name", ["test/camera.png", "test/astronaut.png"])
+def test_filters_leaves_clean_images_and_borders_alone(name):
+    clean = photograph(name, 128)
     assert psnr(unrolled.denoise(clean), clean) > 45
     close(unrolled.denoise(clean, 0.0), clean, 1e-6)
     for shape in [(1, 1), (1, 30), (9, 7)]:
         close(unrolled.denoise(torch.full(shape, 0.3), 0.1), torch.full(shape, 0.3), 1e-4)
-    error = unrolled.denoise(noisy(torch.full((16, 1, 64, 64), 0.5), 25), 25 / 255) - 0.5
+    flat = clean[:, :1, :1].expand(16, -1, 64, 64)
+    error = unrolled.denoise(noisy(flat, 25), 25 / 255) - flat
     assert error[..., 0].std() < 2.5 / 255 and error[..., 0].mean().abs() < 0.5 / 255
 
 
-def test_tiles_match_the_whole(monkeypatch):
-    images = noisy(photograph(size=400).expand(2, 1, -1, -1), 25)
+@pytest.mark.parametrize("name", ["test/camera.png", "test/astronaut.png"])
+def test_tiles_match_the_whole(monkeypatch, name):
+    images = noisy(photograph(name, 300).expand(2, -1, -1, -1), 25)
     whole = unrolled.denoise(images, [0.1, 0.05])
     monkeypatch.setattr(_trained, "_TILE_BUDGET", 48 * 250**2)
     close(unrolled.denoise(images, [0.1, 0.05]), whole, 1e-5)

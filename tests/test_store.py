@@ -33,6 +33,12 @@ def test_version_1_files_give_the_outputs_that_they_gave_when_written(name):
     close(model(*(recorded[key] for key in inputs)), recorded[name], 1e-4)
 
 
+def test_a_version_1_colour_file_gives_the_output_that_it_gave_when_written():
+    recorded = load_file(FIXTURES / "colour_outputs-v1.safetensors")
+    model = unrolled.load(FIXTURES / "colour-v1.safetensors")
+    close(model(recorded["image"], recorded["sigma"]), recorded["colour"], 1e-4)
+
+
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_model_comes_back_exactly(tmp_path, tied, dtype):
