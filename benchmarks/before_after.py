@@ -17,4 +17,4 @@ if __name__ == "__main__":
         axes.imshow(image.clamp(0, 1).movedim(0, -1))
         axes.set_title(f"{name}, {psnr(image[None], clean[None]).item():.1f} dB")
         axes.set_axis_off()
-    figure.savefig(sys.argv[1], dpi=90)
+    figure.savefig(sys.argv[1], dpi=90, bbox_inches="tight")
