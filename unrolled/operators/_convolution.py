@@ -64,7 +64,10 @@ class Convolution(Operator):
             return self._circular(x, conjugate)
         sizes = [x.shape[dim] for dim in self._dims]
         widths = [width for size in reversed(sizes) for width in (0, _fast_size(size) - size)]
-        return self._circular(pad(x, widths), conjugate)[(..., *map(slice, sizes))]
+        y = self._circular(pad(x, widths), conjugate)
+        for dim, size in zip(self._dims, sizes, strict=True):
+            y = y.narrow(dim, 0, size)
+        return y
 
     def _circular(self, x: Tensor, conjugate: bool) -> Tensor:
         response = self._response(x, turn=2 * math.pi)
