@@ -43,15 +43,12 @@ class Convolution(Operator):
         if self.periodic:
             return self._circular(x, conjugate=False)
         y = self._within_margins(mirror(x, self._margins), conjugate=False)
-        for dim, (before, _) in zip(self._dims, self._margins, strict=True):
-            y = y.narrow(dim, before, x.shape[dim])
-        return y
+        return _crop(y, self._margins)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.periodic:
             return self._circular(y, conjugate=True)
-        widths = [width for margin in reversed(self._margins) for width in margin]
-        spread = self._within_margins(pad(y, widths), conjugate=True)
+        spread = self._within_margins(_pad_with_zeros(y, self._margins), conjugate=True)
         return fold(spread, self._margins)
 
     def norm(self, like: Tensor) -> Scalar:
@@ -62,12 +59,8 @@ class Convolution(Operator):
         """Margins stop any wrapping, so zeros may be added up to a size that suits the FFT."""
         if is_traced(x):  # its sizes may be symbols
             return self._circular(x, conjugate)
-        sizes = [x.shape[dim] for dim in self._dims]
-        widths = [width for size in reversed(sizes) for width in (0, _fast_size(size) - size)]
-        y = self._circular(pad(x, widths), conjugate)
-        for dim, size in zip(self._dims, sizes, strict=True):
-            y = y.narrow(dim, 0, size)
-        return y
+        extra = [(0, _fast_size(x.shape[dim]) - x.shape[dim]) for dim in self._dims]
+        return _crop(self._circular(_pad_with_zeros(x, extra), conjugate), extra)
 
     def _circular(self, x: Tensor, conjugate: bool) -> Tensor:
         response = self._response(x, turn=2 * math.pi)
@@ -135,6 +128,16 @@ def fold(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
         shape = list(x.shape)
         shape[dim] -= sum(margin)
         x = x.new_zeros(shape).index_add(dim, _mirror_index(shape[dim], margin, x.device), x)
+    return x
+
+
+def _pad_with_zeros(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    return pad(x, [width for margin in reversed(margins) for width in margin])
+
+
+def _crop(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    for dim, margin in enumerate(margins, -len(margins)):
+        x = x.narrow(dim, margin[0], x.shape[dim] - sum(margin))
     return x
 
 
