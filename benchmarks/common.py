@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from unrolled._resources import PHOTOGRAPHS
+from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data.photographs import read_clean
 from unrolled.evaluation.tables import markdown
 

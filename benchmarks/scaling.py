@@ -16,9 +16,10 @@ import torch
 from common import SIGMA, machine, noisy, photograph, seconds, show
 
 import unrolled
-from unrolled._tv_method import Timetable
-from unrolled.kernels._tv_solver import Run
+from unrolled.kernels.cpu.tv_solver import Run
+from unrolled.kernels.cpu.tv_timetable import Timetable
 from unrolled.problems import TVDenoising
+from unrolled.tasks._tv_method import layers
 
 # For each pixel and iteration, counted in the kernel's source; an inverse square root is 5.
 FLOPS = 30
@@ -110,7 +111,7 @@ def limits() -> None:
     for size in (512, 2048):
         time.sleep(0.2)
         run = Run(noisy(photograph(size=size))[None], torch.tensor([0.07]), True)
-        table = Timetable(True, run.levels)(100, 108)
+        table = Timetable(*layers(True, torch.device("cpu")), run.level)(100, 108)
         rate = 8 * size**2 / seconds(partial(run._advance, run.everyone, table, False))
         shares = rate * FLOPS / peak, rate * BYTES / bandwidth
         rows.append(

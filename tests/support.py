@@ -5,10 +5,10 @@ import numpy as np
 import torch
 
 import unrolled
-from unrolled._resources import PHOTOGRAPHS
+from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data.photographs import read_clean
 from unrolled.functions import L1, LeastSquares
-from unrolled.models._spec import ALGORITHMS
+from unrolled.models import ALGORITHMS
 from unrolled.operators import Dense
 from unrolled.problems import Constrained, Inclusion, Lasso, TVDenoising
 

@@ -8,34 +8,99 @@ import unrolled
 PACKAGE = Path(unrolled.__file__).parent
 # A part may import only from its own line and from the lines above it.
 LAYERS = [
-    "errors _tensors _checks _limits _numbers _files _resources _devices _layout",
-    "operators _arguments _tiles",
-    "functions _noise io",
+    "errors _utils",
+    "operators",
+    "functions",
     "monotone",
     "problems schedules",
     "steps regularisers dynamics",
     "accelerations",
-    "_layer",
-    "_network algorithms _implicit",
-    "_solver _certificates worst_case",
-    "kernels",
+    "core",
+    "algorithms",
+    "solver worst_case",
+    "kernels io",
     "models",
-    "_tv_method _tv _tv_restoration _lasso _trained _vetting data",
+    "tasks",
+    "data",
     "evaluation",
     "training",
     "cli __main__",
 ]
 RANK = {part: rank for rank, line in enumerate(LAYERS) for part in line.split()}
+TREES = {path: ast.parse(path.read_text("utf-8")) for path in sorted(PACKAGE.rglob("*.py"))}
+# Named tuples' methods, which are public in spite of their names.
+NOT_PRIVATE = {"_replace", "_make", "_fields", "_field_defaults", "_asdict"}
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__") and name not in NOT_PRIVATE
+
+
+def imports_of_other_parts():
+    """(file, part, the first name taken from within that part)."""
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                for alias in node.names:
+                    module = [node.module] if isinstance(node, ast.ImportFrom) else []
+                    top, *rest = ".".join([*module, alias.name]).split(".")
+                    if top == "unrolled" and rest and rest[0] not in (part_of(path), "__version__"):
+                        yield path, rest[0], rest[1] if rest[1:] else None
+
+
+def exports(part):
+    """Its `__all__`, and what it imports "as" itself, which is for other folders alone."""
+    names = set()
+    for node in TREES[PACKAGE / part / "__init__.py"].body:
+        if isinstance(node, ast.Assign) and node.targets[0].id == "__all__":
+            names.update(ast.literal_eval(node.value))
+        elif isinstance(node, ast.ImportFrom):
+            names.update(alias.name for alias in node.names if alias.asname == alias.name)
+    return names
 
 
 def test_imports_point_one_way():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("unrolled"):
-                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                for name in set(names) - {"__version__"}:
-                    assert RANK[name] <= RANK[own], f"{path} imports {name}"
+    for path, part, _ in imports_of_other_parts():
+        if path != PACKAGE / "__init__.py":
+            assert RANK[part] <= RANK[part_of(path)], f"{path} imports {part}"
+
+
+def test_no_private_module_lies_at_the_root():
+    assert not [path.name for path in PACKAGE.glob("*.py") if is_private(path.stem)]
+
+
+def test_every_folder_says_its_job():
+    for folder in {path.parent for path in TREES}:
+        assert ast.get_docstring(TREES[folder / "__init__.py"]), folder
+
+
+def test_other_folders_import_only_what_a_folder_exports():
+    for path, part, name in imports_of_other_parts():
+        if name is not None:
+            assert not is_private(name), f"{path} imports {part}.{name}"
+            assert not (PACKAGE / part).is_dir() or name in exports(part), f"{path}: {part}.{name}"
+
+
+def test_no_folder_uses_the_private_members_of_another():
+    homes = {}
+    for path, tree in TREES.items():
+        for kind in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+            methods = [node.name for node in kind.body if isinstance(node, ast.FunctionDef)]
+            stored = [
+                getattr(node, "attr", getattr(node, "id", ""))
+                for node in ast.walk(kind)
+                if isinstance(getattr(node, "ctx", None), ast.Store)
+            ]
+            for name in filter(is_private, methods + stored):
+                homes.setdefault(name, set()).add(part_of(path))
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and node.attr in homes:
+                assert part_of(path) in homes[node.attr], f"{path} uses {node.attr}"
 
 
 def test_the_public_names_load_none_of_the_heavy_edges():
@@ -45,15 +110,3 @@ def test_the_public_names_load_none_of_the_heavy_edges():
         "print(*{'lightning', 'hydra', 'matplotlib', 'numba', 'scipy', 'cvxpy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
-
-
-def test_every_public_name_is_in_the_reference():
-    reference = "".join(
-        (Path(__file__).parents[1] / "docs" / page).read_text("utf-8")
-        for page in ("api.md", "algorithms.md")
-    )
-    modules = [getattr(unrolled, name) for name in unrolled._MODULES]
-    names = {name for module in (unrolled, *modules) for name in module.__all__}
-    assert not {
-        name for name in names if f"`{name}`" not in reference and f"`{name}(" not in reference
-    }

@@ -5,7 +5,7 @@ import torch
 from support import close, optimum, randn
 
 from unrolled import functions as F
-from unrolled._tensors import inner, times
+from unrolled._utils.tensors import inner, times
 from unrolled.errors import InputError
 from unrolled.operators import Dense
 

@@ -10,7 +10,8 @@ import torch
 from support import close, randn, shake
 
 import unrolled
-from unrolled.kernels import _filters, _threads, _tv_network
+from unrolled.kernels.cpu import filters, tv_network, tv_solver
+from unrolled.kernels.cpu import threads as _threads
 from unrolled.models import NetworkSpec, TaskSpec, build
 
 
@@ -50,7 +51,7 @@ def spy_on(module, monkeypatch):
 @pytest.mark.parametrize("shape", [(3, 1, 9, 16), (2, 3, 5, 7), (1, 1, 1, 3)])
 def test_tv_network_has_the_layers_values_and_gradients(shape, isotropic, threads, monkeypatch):
     threads(2)
-    calls = spy_on(_tv_network, monkeypatch)
+    calls = spy_on(tv_network, monkeypatch)
     spec = NetworkSpec("linearised_admm", depth=5, learn_weight=True, levels=[0.1, 1, 2])
     model = shake(build(TaskSpec(isotropic=isotropic), spec).double(), 0.2)
     sigma = torch.linspace(0.1, 0.3, shape[0]).double()
@@ -71,7 +72,7 @@ def test_tv_network_on_a_flat_image(weight):
 @pytest.mark.parametrize("shape", [(2, 1, 9, 21), (1, 3, 40, 2), (2, 3, 7, 19), (1, 1, 1, 16)])
 def test_filter_network_has_the_layers_values_and_gradients(shape, spline, threads, monkeypatch):
     threads(2)
-    calls = spy_on(_filters, monkeypatch)
+    calls = spy_on(filters, monkeypatch)
     learn = ["step_size", "relative_step", "inertia", "memory", "extrapolation"]
     options = {"filters": 20, "filter_size": 9, "shrinkage": spline, "levels": [0.02, 0.2, 3]}
     spec = NetworkSpec("linearised_admm", depth=4, learn=learn, learn_weight=True, **options)
@@ -109,12 +110,10 @@ def test_lasso_kernel_agrees_with_the_layers(threads):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_kernels_use_as_many_threads_as_pytorch_may(count, threads, monkeypatch):
-    from unrolled.kernels import _tv_solver
-
     threads(count)
     sizes = set()
     monkeypatch.setattr(
-        _tv_solver,
+        tv_solver,
         "in_parallel",
         lambda w, jobs: sizes.add(len(jobs)) or _threads.in_parallel(w, jobs),
     )
@@ -169,7 +168,7 @@ def test_cached_kernels_run_in_a_process_that_has_compiled_nothing():
 def test_kernels_work_with_nowhere_to_cache():
     program = (
         "import torch, unrolled\n"
-        "from unrolled.kernels._lasso import _sweep_samples\n"
+        "from unrolled.kernels.cpu.lasso import _sweep_samples\n"
         "print(type(_sweep_samples._cache).__name__, unrolled.lasso(torch.eye(1), [3.0], 1.0).x)"
     )
     # This locator finds no folder for a file on disk, as on a read-only machine.

@@ -3,7 +3,7 @@ import scipy.ndimage
 import torch
 from support import close, randn
 
-from unrolled._tensors import inner
+from unrolled._utils.tensors import inner
 from unrolled.errors import InputError
 from unrolled.operators import (
     Convolution,
@@ -16,8 +16,8 @@ from unrolled.operators import (
     Sparse,
     Stack,
     SubsampledFourier,
+    solve_normal,
 )
-from unrolled.operators._normal import solve_normal
 
 
 def complex_randn(*shape):

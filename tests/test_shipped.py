@@ -6,14 +6,14 @@ from skimage.metrics import structural_similarity
 from support import close, photograph, psnr
 
 import unrolled
-from unrolled import _trained
-from unrolled._resources import PRETRAINED
+from unrolled._utils.resources import PRETRAINED
 from unrolled.data.batches import SparseBatches
 from unrolled.errors import InputError, RangeWarning
 from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case
 from unrolled.evaluation.metrics import nmse, ssim
-from unrolled.models._store import SHIPPED
+from unrolled.models import SHIPPED
+from unrolled.tasks import _denoise
 
 
 def noisy(clean, sigma):
@@ -68,14 +68,14 @@ def test_filters_leaves_clean_images_and_borders_alone(name):
 def test_tiles_match_the_whole(monkeypatch, name):
     images = noisy(photograph(name, 300).expand(2, -1, -1, -1), 25)
     whole = unrolled.denoise(images, [0.1, 0.05])
-    monkeypatch.setattr(_trained, "_TILE_BUDGET", 48 * 250**2)
+    monkeypatch.setattr(_denoise, "_TILE_BUDGET", 48 * 250**2)
     close(unrolled.denoise(images, [0.1, 0.05]), whole, 1e-5)
 
 
 @pytest.mark.parametrize(("sigma", "gain"), [(5, 1), (25, 1.8), (50, 1)])
 def test_tv_beats_over_relaxed_admm_even_when_that_is_tuned_on_the_same_image(sigma, gain):
     model, clean = unrolled.load("tv").requires_grad_(False), photograph(size=96)[None]
-    case = Case(*model._pose(noisy(clean, sigma), sigma / 255, None), clean)
+    case = Case(*model.pose(noisy(clean, sigma), sigma / 255, None), clean)
     rival = tune("over-relaxed ADMM", 10, [case], minimise_objective=True)
     ours, theirs = (case.objective_error(run(case.problem)) for run in (model.network, rival))
     assert ours * gain < theirs

@@ -5,11 +5,11 @@ from support import ROTATION, Signal, close, optimum, randn, shake, small_data, 
 
 import unrolled
 from unrolled import algorithms
-from unrolled._tv_restoration import restore_tv
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
 from unrolled.functions import L1, Box, Huber, LeastSquares
 from unrolled.operators import Convolution, Mask, SubsampledFourier
 from unrolled.problems import Constrained, Inclusion, TVRestoration
+from unrolled.tasks import restore_tv
 
 
 def test_the_gap_of_a_users_own_problem_bounds_its_error_at_every_iteration():

@@ -16,11 +16,10 @@ from safetensors.torch import load_file
 from support import REFUSED, close
 
 import unrolled
-from unrolled._resources import CONFIGS
+from unrolled._utils.resources import CONFIGS
 from unrolled.data.batches import SparseBatches
 from unrolled.data.photographs import split_folder
-from unrolled.models import TaskSpec
-from unrolled.models._spec import ALGORITHMS
+from unrolled.models import ALGORITHMS, TaskSpec
 from unrolled.training.config import parse
 from unrolled.training.module import Training
 from unrolled.training.run import prepare

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from unrolled._resources import PHOTOGRAPHS
+from unrolled._utils.resources import PHOTOGRAPHS
 
 SOURCES = (
     "backgrounds/*_by_*.jpg",

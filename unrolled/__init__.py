@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Layer": "_layer",
-    "Network": "_network",
-    "Solution": "_solver",
-    "denoise": "_trained",
-    "denoise_tv": "_tv",
-    "estimate_noise": "_noise",
-    "lasso": "_lasso",
+    "Layer": "core",
+    "Network": "core",
+    "Solution": "solver",
+    "denoise": "tasks",
+    "denoise_tv": "tasks",
+    "estimate_noise": "tasks",
+    "lasso": "tasks",
     "load": "models",
-    "recover": "_trained",
-    "solve": "_solver",
-    "unroll": "_network",
+    "recover": "tasks",
+    "solve": "solver",
+    "unroll": "core",
 }
 _MODULES = (
     "accelerations",
@@ -51,14 +51,10 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from unrolled._lasso import lasso
-    from unrolled._layer import Layer
-    from unrolled._network import Network, unroll
-    from unrolled._noise import estimate_noise
-    from unrolled._solver import Solution, solve
-    from unrolled._trained import denoise, recover
-    from unrolled._tv import denoise_tv
+    from unrolled.core import Layer, Network, unroll
     from unrolled.models import load
+    from unrolled.solver import Solution, solve
+    from unrolled.tasks import denoise, denoise_tv, estimate_noise, lasso, recover
 else:
 
     def __getattr__(name: str) -> object:

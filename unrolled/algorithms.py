@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_count, require_positive
-from unrolled._layer import Layer
+from unrolled._utils.checks import require_count, require_positive
 from unrolled.accelerations import (
     Averaged,
     FixedStep,
@@ -20,18 +19,20 @@ from unrolled.accelerations import (
     Kim,
     OnlineInertia,
 )
+from unrolled.core import Layer
 from unrolled.errors import InputError
 from unrolled.schedules import (
     Nesterov,
     Power,
+    RuleLike,
     Schedule,
     Table,
     Vanishing,
     YosidaSchedule,
+    as_rule,
     largest_relaxation,
+    theorems,
 )
-from unrolled.schedules import _theorems as theorems
-from unrolled.schedules._rules import RuleLike, as_rule
 from unrolled.steps import (
     ADMM,
     Consensus,
@@ -39,12 +40,12 @@ from unrolled.steps import (
     Forward,
     ForwardBackward,
     Linearised,
+    Perturbation,
     PrimalDual,
     Proximal,
     Step,
     Sweep,
 )
-from unrolled.steps._base import Perturbation
 
 __all__ = [
     "accelerated_admm",
@@ -101,7 +102,7 @@ def ip_admm(
     solution, so unroll it and do not solve with it; `penalty_cap` restores slow progress.
     """
     schedule = _yosida(damping, step_size, epsilon, index, clamp, penalty_cap)
-    return Layer(Sweep(), Inertia(), schedule._under(theorems.IP_ADMM))
+    return Layer(Sweep(), Inertia(), schedule.with_theorem(theorems.IP_ADMM))
 
 
 def freed_ip_admm(
@@ -119,7 +120,7 @@ def freed_ip_admm(
         relaxation=relaxation,
         memory=memory,
     )
-    return Layer(Sweep(), Inertia(), schedule._under(theorems.PROXIMAL_ADMM))
+    return Layer(Sweep(), Inertia(), schedule.with_theorem(theorems.PROXIMAL_ADMM))
 
 
 def prox_admm(step_size: float = 1.0, proximal_weight: RuleLike | None = None) -> Layer:
@@ -127,7 +128,7 @@ def prox_admm(step_size: float = 1.0, proximal_weight: RuleLike | None = None) -
     require_positive(step_size, "step_size")
     weight = 1 / step_size if proximal_weight is None else proximal_weight
     schedule = Schedule(step_size=step_size, proximal_weight=weight)
-    return Layer(Sweep(), Inertia(), schedule._under(theorems.PROXIMAL_ADMM))
+    return Layer(Sweep(), Inertia(), schedule.with_theorem(theorems.PROXIMAL_ADMM))
 
 
 def linearised_admm(
@@ -147,7 +148,7 @@ def linearised_admm(
         extrapolation=extrapolation,
         memory=memory,
     )
-    return Layer(Linearised(), Inertia(), schedule._under(theorems.PRIMAL_DUAL))
+    return Layer(Linearised(), Inertia(), schedule.with_theorem(theorems.PRIMAL_DUAL))
 
 
 def ripa(
@@ -166,7 +167,7 @@ def ripa(
     perturbed = perturbation is not None
     schedule = _yosida(damping, step_size, epsilon, index, clamp, perturbed=perturbed)
     theorem = theorems.PERTURBED_RIPA if perturbed else theorems.RIPA
-    return Layer(Proximal(), Inertia(perturbation), schedule._under(theorem))
+    return Layer(Proximal(), Inertia(perturbation), schedule.with_theorem(theorem))
 
 
 def pimm(
@@ -179,13 +180,13 @@ def pimm(
 ) -> Layer:
     """The proximal inertial method of multipliers (Attouch §4): RIPA on the Lagrangian."""
     schedule = _yosida(damping, step_size, epsilon, index, clamp)
-    return Layer(Proximal(), Inertia(), schedule._under(theorems.PIMM))
+    return Layer(Proximal(), Inertia(), schedule.with_theorem(theorems.PIMM))
 
 
 def proximal_point(step_size: RuleLike = 1.0) -> Layer:
     """The proximal point method (Kim §2.2)."""
     schedule = Schedule(step_size=step_size)
-    return Layer(Proximal(), Inertia(), schedule._under(theorems.RELAXED_INERTIAL))
+    return Layer(Proximal(), Inertia(), schedule.with_theorem(theorems.RELAXED_INERTIAL))
 
 
 def proximal_method_of_multipliers(step_size: RuleLike = 1.0) -> Layer:
@@ -196,7 +197,7 @@ def proximal_method_of_multipliers(step_size: RuleLike = 1.0) -> Layer:
 def inertial_proximal_point(step_size: RuleLike = 1.0, inertia: RuleLike = 0.3) -> Layer:
     """The inertial proximal point method with the on-line rule (Attouch, Remark 3.1)."""
     schedule = Schedule(step_size=step_size, inertia=inertia)
-    return Layer(Proximal(), OnlineInertia(), schedule._under(theorems.ONLINE_INERTIA))
+    return Layer(Proximal(), OnlineInertia(), schedule.with_theorem(theorems.ONLINE_INERTIA))
 
 
 # Attouch 2018
@@ -207,7 +208,7 @@ def relaxed_inertial_proximal_point(
 ) -> Layer:
     """RIPA with general μₖ = `step_size`, αₖ = `inertia` and ρₖ = `relaxation` (slide 4a)."""
     schedule = Schedule(step_size=step_size, inertia=inertia, relaxation=relaxation)
-    return Layer(Proximal(), Inertia(), schedule._under(theorems.RELAXED_INERTIAL))
+    return Layer(Proximal(), Inertia(), schedule.with_theorem(theorems.RELAXED_INERTIAL))
 
 
 def inertial_gradient(
@@ -221,13 +222,13 @@ def inertial_gradient(
     rule = Vanishing(damping) if inertia is None else inertia
     schedule = Schedule(relative_step=relative_step, inertia=rule)
     step = ForwardBackward(perturbation)
-    return Layer(step, Inertia(), schedule._under(theorems.INERTIAL_GRADIENT))
+    return Layer(step, Inertia(), schedule.with_theorem(theorems.INERTIAL_GRADIENT))
 
 
 def ista(relative_step: RuleLike = 1.0) -> Layer:
     """Proximal gradient with no inertia."""
     schedule = Schedule(relative_step=relative_step)
-    return Layer(ForwardBackward(), Inertia(), schedule._under(theorems.INERTIAL_GRADIENT))
+    return Layer(ForwardBackward(), Inertia(), schedule.with_theorem(theorems.INERTIAL_GRADIENT))
 
 
 def fista(relative_step: RuleLike = 1.0) -> Layer:
@@ -253,7 +254,7 @@ def tikhonov_gradient(
         tikhonov=Power(tikhonov, exponent - 1),
         average_weight=Power(1.0, -1),
     )
-    return Layer(ForwardBackward(), Averaged(Inertia()), schedule._under(theorems.TIKHONOV))
+    return Layer(ForwardBackward(), Averaged(Inertia()), schedule.with_theorem(theorems.TIKHONOV))
 
 
 def hessian_damped_gradient(
@@ -263,7 +264,7 @@ def hessian_damped_gradient(
     schedule = Schedule(
         relative_step=relative_step, inertia=Vanishing(damping), correction=correction
     )
-    return Layer(ForwardBackward(), HessianDamping(), schedule._under(theorems.HESSIAN))
+    return Layer(ForwardBackward(), HessianDamping(), schedule.with_theorem(theorems.HESSIAN))
 
 
 # Boţ and Csetnek 2016. A relaxation of None means 99% of the largest that they admit.
@@ -271,13 +272,15 @@ def hessian_damped_gradient(
 
 def admm(step_size: RuleLike = 1.0) -> Layer:
     """Classical ADMM with penalty `step_size` (Remark 8)."""
-    return Layer(ADMM(), Inertia(), Schedule(step_size=step_size)._under(theorems.BOT_CSETNEK))
+    return Layer(
+        ADMM(), Inertia(), Schedule(step_size=step_size).with_theorem(theorems.BOT_CSETNEK)
+    )
 
 
 def relaxed_admm(step_size: RuleLike = 1.0, relaxation: RuleLike = 1.8) -> Layer:
     """Over-relaxed ADMM (Remark 8)."""
     schedule = Schedule(step_size=step_size, relaxation=relaxation)
-    return Layer(ADMM(), Inertia(), schedule._under(theorems.BOT_CSETNEK))
+    return Layer(ADMM(), Inertia(), schedule.with_theorem(theorems.BOT_CSETNEK))
 
 
 def inertial_admm(
@@ -297,7 +300,7 @@ def freed_admm(
     schedule = Schedule(
         step_size=step_size, proximal_weight=proximal_weight, inertia=inertia, relaxation=relaxation
     )
-    return Layer(ADMM(), Inertia(), schedule._under(theorems.BOT_CSETNEK))
+    return Layer(ADMM(), Inertia(), schedule.with_theorem(theorems.BOT_CSETNEK))
 
 
 def consensus_admm(
@@ -321,7 +324,7 @@ def inertial_douglas_rachford(
 def douglas_rachford(step_size: RuleLike = 1.0) -> Layer:
     """Douglas–Rachford splitting (Kim §6.3)."""
     schedule = Schedule(step_size=step_size)
-    return Layer(DouglasRachford(), Inertia(), schedule._under(theorems.BOT_CSETNEK))
+    return Layer(DouglasRachford(), Inertia(), schedule.with_theorem(theorems.BOT_CSETNEK))
 
 
 # Kim 2021
@@ -330,13 +333,13 @@ def douglas_rachford(step_size: RuleLike = 1.0) -> Layer:
 def guler_first(step_size: RuleLike = 1.0) -> Layer:
     """Güler's first method (§2.3). It can diverge unless the operator is a subdifferential."""
     schedule = Schedule(step_size=step_size, inertia=Nesterov())
-    return Layer(Proximal(lagrangian=False), Guler(), schedule._under(theorems.GULER))
+    return Layer(Proximal(lagrangian=False), Guler(), schedule.with_theorem(theorems.GULER))
 
 
 def guler_second(step_size: RuleLike = 1.0) -> Layer:
     """Güler's second method (§2.3), whose bound is half that of the first."""
     schedule = Schedule(step_size=step_size, inertia=Nesterov(), correction=Nesterov(less=0))
-    return Layer(Proximal(lagrangian=False), Guler(), schedule._under(theorems.GULER))
+    return Layer(Proximal(lagrangian=False), Guler(), schedule.with_theorem(theorems.GULER))
 
 
 def accelerated_proximal_point(step_size: RuleLike = 1.0) -> Layer:
@@ -362,7 +365,7 @@ def general_proximal_point(
     newest_first = [row.roll(-i - 1).flip(0) for i, row in enumerate(rows)]
     history = Table(torch.stack([*newest_first, torch.eye(len(rows), dtype=rows.dtype)[0]]))
     schedule = Schedule(step_size=step_size, history=history)
-    return Layer(Proximal(), FixedStep(len(rows)), schedule._under(theorems.FIXED_STEP))
+    return Layer(Proximal(), FixedStep(len(rows)), schedule.with_theorem(theorems.FIXED_STEP))
 
 
 def kim_coefficients(rows: int) -> Tensor:
@@ -375,7 +378,7 @@ def kim_coefficients(rows: int) -> Tensor:
 def pdhg(step_size: RuleLike = 1.0, relative_step: RuleLike = 0.99) -> Layer:
     """Primal-dual hybrid gradient (§6.2), with σ = `step_size` and τσ‖A‖² = `relative_step`."""
     schedule = Schedule(step_size=step_size, relative_step=relative_step)
-    return Layer(PrimalDual(), Inertia(), schedule._under(theorems.PRIMAL_DUAL))
+    return Layer(PrimalDual(), Inertia(), schedule.with_theorem(theorems.PRIMAL_DUAL))
 
 
 def accelerated_pdhg(step_size: RuleLike = 1.0, relative_step: RuleLike = 0.99) -> Layer:
@@ -396,7 +399,7 @@ def accelerated_admm(step_size: RuleLike = 1.0) -> Layer:
 def forward(relative_step: RuleLike = 1.0) -> Layer:
     """The forward method for a cocoercive operator (§7)."""
     schedule = Schedule(relative_step=relative_step)
-    return Layer(Forward(), Inertia(), schedule._under(theorems.INERTIAL_GRADIENT))
+    return Layer(Forward(), Inertia(), schedule.with_theorem(theorems.INERTIAL_GRADIENT))
 
 
 def accelerated_forward(relative_step: RuleLike = 1.0) -> Layer:
@@ -407,7 +410,7 @@ def accelerated_forward(relative_step: RuleLike = 1.0) -> Layer:
 def _kim(step: Step, **sizes: RuleLike) -> Layer:
     # i/(i + 2) at i = k − 1
     schedule = Schedule(inertia=Vanishing(2, shift=1), correction=Vanishing(2, shift=1), **sizes)
-    return Layer(step, Kim(), schedule._under(theorems.KIM))
+    return Layer(step, Kim(), schedule.with_theorem(theorems.KIM))
 
 
 def _bot_csetnek(
@@ -417,7 +420,7 @@ def _bot_csetnek(
         limit = as_rule(inertia)(torch.tensor(1e7, dtype=torch.float64)).item()
         relaxation = 0.99 * largest_relaxation(limit)
     schedule = Schedule(step_size=step_size, inertia=inertia, relaxation=relaxation)
-    return Layer(step, Inertia(), schedule._under(theorems.BOT_CSETNEK))
+    return Layer(step, Inertia(), schedule.with_theorem(theorems.BOT_CSETNEK))
 
 
 def _yosida(

@@ -13,11 +13,11 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from unrolled._checks import require_data, require_positive
+from unrolled._utils.checks import require_data, require_positive
 from unrolled.errors import DivergenceError, InputError
 from unrolled.functions import Function
 from unrolled.monotone import Monotone
-from unrolled.problems._inclusions import _as_monotone
+from unrolled.problems import as_monotone
 
 __all__ = ["flow", "heavy_ball", "vanishing_damping", "yosida_regularised"]
 
@@ -86,7 +86,7 @@ def _field(operator: OperatorLike, index: Index, start: Tensor) -> _Field:
     require_data(start, "start")
     if start.dtype != torch.float64 or start.device.type != "cpu":
         raise InputError("start must be float64 on the CPU, as the integrator is SciPy's")
-    monotone = _as_monotone(operator)
+    monotone = as_monotone(operator)
     if index is None:
         return lambda t, x: monotone(x)
     return lambda t, x: monotone.yosida(index(t) if callable(index) else index)(x)

@@ -30,7 +30,7 @@ class TheoremWarning(UserWarning):
     """A fixed schedule lies outside the conditions of its convergence theorem."""
 
 
-class _UnreadableFileWarning(UserWarning):
+class UnreadableFileWarning(UserWarning):
     """A file of a folder was left out. The command carries on, and its exit status is 1."""
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_data, require_positive
-from unrolled._tensors import (
+from unrolled._utils.checks import require_data, require_positive
+from unrolled._utils.tensors import (
     Scalar,
     as_real,
     epsilon,

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._layer import Layer
-from unrolled._network import Network
-from unrolled._tensors import Point
+from unrolled._utils.tensors import Point
 from unrolled.accelerations import Acceleration, FixedStep, Guler, Inertia, Kim, Restart
 from unrolled.algorithms import general_proximal_point
+from unrolled.core import Layer, Network
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.functions import Zero
 from unrolled.problems import Estimate, Inclusion, Problem

@@ -4,6 +4,7 @@ from unrolled.accelerations._base import Acceleration, BoundStep, State
 from unrolled.accelerations._corrections import FixedStep, Guler, Kim
 from unrolled.accelerations._inertia import HessianDamping, Inertia, OnlineInertia
 from unrolled.accelerations._wrappers import Averaged, Restart
+from unrolled.accelerations._wrappers import RestartRule as RestartRule
 
 __all__ = [
     "Acceleration",

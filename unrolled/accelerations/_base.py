@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from unrolled._tensors import Point
+from unrolled._utils.tensors import Point
 from unrolled.problems import Estimate, Problem
 from unrolled.schedules import Coefficients
 from unrolled.steps import Step

@@ -2,8 +2,8 @@
 
 import torch
 
-from unrolled._checks import require_count
-from unrolled._tensors import Point, add_scaled, as_real, extrapolate, subtract
+from unrolled._utils.checks import require_count
+from unrolled._utils.tensors import Point, add_scaled, as_real, extrapolate, subtract
 from unrolled.accelerations._base import Acceleration, BoundStep, State
 from unrolled.schedules import Coefficients
 

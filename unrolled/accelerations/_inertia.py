@@ -2,10 +2,10 @@
 
 import torch
 
-from unrolled._tensors import Point, add_scaled, as_real, extrapolate, lerp, subtract, times
+from unrolled._utils.tensors import Point, add_scaled, as_real, extrapolate, lerp, subtract, times
 from unrolled.accelerations._base import Acceleration, BoundStep, State
 from unrolled.schedules import Coefficients
-from unrolled.steps._base import Perturbation
+from unrolled.steps import Perturbation
 
 
 class Inertia(Acceleration):

@@ -5,8 +5,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_count
-from unrolled._tensors import Point, choose, lerp, subtract
+from unrolled._utils.checks import require_count
+from unrolled._utils.tensors import Point, choose, lerp, subtract
 from unrolled.accelerations._base import Acceleration, BoundStep, State
 from unrolled.errors import InputError
 from unrolled.problems import Estimate

@@ -1,1 +1,3 @@
 """The `unrolled` command. Private: its flags are the surface."""
+
+__all__ = ["main"]

@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-from unrolled._checks import require_nonnegative, require_positive
-from unrolled._solver import Solution
+from unrolled._utils.checks import require_nonnegative, require_positive
 from unrolled.errors import InputError
 from unrolled.io import units
 from unrolled.io.picture import Page, Picture
+from unrolled.solver import Solution
 
 
 def check_numbers(arguments: Namespace) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from unrolled import __version__
-from unrolled._limits import MAX_PIXELS
-from unrolled._numbers import parse_number
+from unrolled._utils.numbers import parse_number
 from unrolled.errors import InputError
+from unrolled.io.limits import MAX_PIXELS
 
 _TRAIN_EXAMPLES = """examples:
   unrolled train

@@ -9,11 +9,8 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from unrolled._devices import choose_device
-from unrolled._files import require_writable
-from unrolled._noise import estimate_noise
-from unrolled._trained import denoise, resolve
-from unrolled._tv import denoise_tv
+from unrolled._utils.devices import choose_device
+from unrolled._utils.files import require_writable
 from unrolled.cli._common import (
     check_numbers,
     describe,
@@ -26,6 +23,7 @@ from unrolled.errors import DivergenceError, InputError
 from unrolled.io import images, units
 from unrolled.io.picture import Page
 from unrolled.models import Denoiser, TaskSpec
+from unrolled.tasks import denoise, denoise_tv, estimate_noise, resolve
 
 # Deep data that use less of their scale than this are stretched, as models expect contrast.
 _LEAST_CONTRAST = 0.25

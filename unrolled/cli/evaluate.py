@@ -3,14 +3,13 @@
 import json
 from argparse import Namespace
 
-from unrolled._checks import require_count, require_positive
-from unrolled._devices import choose_device
+from unrolled._utils.checks import require_count, require_positive
+from unrolled._utils.devices import choose_device
 from unrolled.cli._common import check_numbers, require_unit_sigma
 from unrolled.errors import InputError
 from unrolled.evaluation import protocols
 from unrolled.evaluation.tables import score_table
-from unrolled.models import load
-from unrolled.models._spec import REFERENCE_SIGMA
+from unrolled.models import REFERENCE_SIGMA, load
 
 
 def run(arguments: Namespace) -> int:

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim
 
-from unrolled._checks import require_count
-from unrolled._files import replacing, require_writable
+from unrolled._utils.checks import require_count
+from unrolled._utils.files import replacing, require_writable
 from unrolled.cli.restore import read_pattern
 from unrolled.data.degradations import operator_for
 from unrolled.errors import InputError
-from unrolled.models import Model, load
-from unrolled.models._store import exported_extras
+from unrolled.models import Model, exported_extras, load
 from unrolled.operators import Operator
 
 

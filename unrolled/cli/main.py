@@ -5,7 +5,7 @@ import warnings
 from importlib import import_module
 
 from unrolled.cli.arguments import build_parser
-from unrolled.errors import DivergenceError, InputError, _UnreadableFileWarning
+from unrolled.errors import DivergenceError, InputError, UnreadableFileWarning
 
 
 def main(words: list[str] | None = None) -> int:
@@ -20,8 +20,8 @@ def main(words: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            warnings.simplefilter("default", _UnreadableFileWarning)
-            return _run(words) or int(_UnreadableFileWarning in seen)
+            warnings.simplefilter("default", UnreadableFileWarning)
+            return _run(words) or int(UnreadableFileWarning in seen)
     except (InputError, OSError, DivergenceError) as error:
         note(f"error: {error}")
         return 1 if isinstance(error, DivergenceError) else 2

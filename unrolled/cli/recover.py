@@ -4,13 +4,12 @@ from argparse import Namespace
 
 import torch
 
-from unrolled._devices import choose_device
-from unrolled._files import require_writable
-from unrolled._lasso import lasso
-from unrolled._trained import recover
+from unrolled._utils.devices import choose_device
+from unrolled._utils.files import require_writable
 from unrolled.cli._common import describe
 from unrolled.errors import InputError
 from unrolled.io import matrices
+from unrolled.tasks import lasso, recover
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from unrolled._files import replacing, write_text
+from unrolled._utils.files import replacing, write_text
 from unrolled.evaluation.runs import Group, collect
 from unrolled.evaluation.tables import COLUMNS, markdown
 

@@ -8,11 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._devices import choose_device
-from unrolled._files import require_writable
-from unrolled._limits import MAX_PIXELS
-from unrolled._trained import finite, warn_outside_range
-from unrolled._tv_restoration import restore_tv
+from unrolled._utils.devices import choose_device
+from unrolled._utils.files import require_writable
 from unrolled.cli._common import (
     check_numbers,
     describe,
@@ -24,9 +21,11 @@ from unrolled.cli.main import note
 from unrolled.data.degradations import operator_for
 from unrolled.errors import InputError
 from unrolled.io import images, matrices, units
+from unrolled.io.limits import MAX_PIXELS
 from unrolled.io.picture import Page, Picture, require_within
 from unrolled.models import Model, load
 from unrolled.operators import Operator
+from unrolled.tasks import finite, restore_tv, warn_outside_range
 
 _FLAGS = {"deblur": "kernel", "inpaint": "mask", "mri": "fourier_mask"}
 

@@ -16,8 +16,7 @@ from torchvision.transforms import v2
 
 from unrolled.data.degradations import measure, operator_for
 from unrolled.data.photographs import SPLITS
-from unrolled.models import TaskSpec
-from unrolled.models._sparse import UnitColumns
+from unrolled.models import TaskSpec, UnitColumns
 
 _TRAINING_MATRICES = 8
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unrolled._tensors import times
+from unrolled._utils.tensors import times
 from unrolled.models import TaskSpec
 from unrolled.operators import Convolution, Mask, Operator, SubsampledFourier
 

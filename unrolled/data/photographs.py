@@ -9,10 +9,10 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 from tqdm import tqdm
 
-from unrolled._limits import MAX_PIXELS
-from unrolled.errors import InputError, _UnreadableFileWarning
+from unrolled.errors import InputError, UnreadableFileWarning
 from unrolled.io import images, units
-from unrolled.io._fitting import to_rgb
+from unrolled.io.fitting import to_rgb
+from unrolled.io.limits import MAX_PIXELS
 
 SPLITS = ("train", "val", "test")
 _MOST_HELD_OUT = 12
@@ -40,7 +40,7 @@ def read_folder(
         try:
             pages = read_clean(path, channels, max_pixels)
         except InputError as error:
-            warnings.warn(f"skipped {error}", _UnreadableFileWarning, stacklevel=2)
+            warnings.warn(f"skipped {error}", UnreadableFileWarning, stacklevel=2)
             continue
         files.append([_centre(page, _MOST_VALUES // (len(paths) * len(pages))) for page in pages])
     if not files:

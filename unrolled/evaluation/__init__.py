@@ -1,1 +1,3 @@
 """Scores and tuned baselines. Private: `unrolled evaluate` and training runs are its surface."""
+
+__all__ = ["baselines", "cases", "metrics", "protocols", "runs", "tables"]

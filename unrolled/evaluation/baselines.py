@@ -11,8 +11,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from unrolled import algorithms
-from unrolled._layer import Layer
-from unrolled._network import Network
+from unrolled.core import Layer, Network
 from unrolled.evaluation.cases import Case
 from unrolled.problems import Constrained, Estimate
 from unrolled.schedules import Constant

@@ -7,11 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from unrolled._lasso import lasso
-from unrolled._tv import denoise_tv
 from unrolled.evaluation.metrics import nmse, psnr, ssim
 from unrolled.operators import Dense
 from unrolled.problems import Constrained, Lasso, TVDenoising
+from unrolled.tasks import denoise_tv, lasso
 
 REFERENCE_TOL = 1e-7
 Scores = dict[str, float]

@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled._resources import PHOTOGRAPHS
-from unrolled._trained import denoise, warn_outside_range
+from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data.batches import Batch, ImageBatches, SparseBatches, seeded
 from unrolled.data.degradations import measure
 from unrolled.data.photographs import read_folder
@@ -21,6 +20,7 @@ from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case, score
 from unrolled.evaluation.lista import train_lista
 from unrolled.models import Denoiser, Model, TaskSpec
+from unrolled.tasks import denoise, warn_outside_range
 
 Rows = dict[str, dict[str, object]]
 ADMM_BASELINES = ("ADMM", "over-relaxed ADMM")
@@ -60,7 +60,7 @@ def on_images(
         return given if weight is None else (*given[:2], weight)
 
     def case(batch: Batch) -> Case:
-        return Case(*model._pose(*inputs(batch)), batch.clean.to(settings.device))
+        return Case(*model.pose(*inputs(batch)), batch.clean.to(settings.device))
 
     def run_model(batch: Batch) -> Tensor:
         given = inputs(batch)
@@ -106,11 +106,11 @@ def on_sparse_signals(
 
     def first_case(batches: SparseBatches) -> tuple[Batch, Case]:
         batch = batches[0].to(settings.device)
-        return batch, Case(*model._pose(*batches.inputs(batch)), batch.clean)
+        return batch, Case(*model.pose(*batches.inputs(batch)), batch.clean)
 
     batches = SparseBatches(task, signals, settings.seed, "test")
     batch, case = first_case(batches)
-    rows: Rows = {"model": _timed([partial(model._answer, case.problem)], [case], objective)}
+    rows: Rows = {"model": _timed([partial(model.answer, case.problem)], [case], objective)}
     if not settings.baselines:
         return rows
     _, tuning = first_case(SparseBatches(task, _TUNING_SIGNALS, settings.seed, "val"))

@@ -8,8 +8,8 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from unrolled._layout import CONFIG, FAILURE, RESULTS
 from unrolled.errors import InputError
+from unrolled.io.run_folder import CONFIG, FAILURE, RESULTS
 
 _IGNORED = ("seed", "output", "resume", "trainer.progress")
 # Tried first as columns, since other keys follow from them.

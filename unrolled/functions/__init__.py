@@ -1,8 +1,11 @@
 """Convex functions for f and g: value, prox and conjugate."""
 
 from unrolled.functions._base import Function
+from unrolled.functions._base import fit_within as fit_within
 from unrolled.functions._calculus import Conjugate, Scaled, SeparableSum, Translated
 from unrolled.functions._indicators import AffineSet, Ball, Box, Simplex
+from unrolled.functions._indicators import Indicator as Indicator
+from unrolled.functions._indicators import Origin as Origin
 from unrolled.functions._losses import Huber, Logistic
 from unrolled.functions._norms import L1, ElasticNet, GroupL21, Nuclear
 from unrolled.functions._quadratics import LeastSquares, Linear, SquaredL2, Zero

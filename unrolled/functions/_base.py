@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Scalar, epsilon, times
+from unrolled._utils.tensors import Scalar, epsilon, times
 from unrolled.errors import NotApplicableError
 from unrolled.operators import Operator
 
@@ -68,7 +68,7 @@ class Function(ABC):
 
         return Scaled(self, factor)
 
-    def _quadratic(self) -> Quadratic | None:
+    def as_quadratic(self) -> Quadratic | None:
         return None
 
 

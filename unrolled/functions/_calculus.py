@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_positive
-from unrolled._tensors import Scalar, as_real, inner, times
+from unrolled._utils.checks import require_positive
+from unrolled._utils.tensors import Scalar, as_real, inner, times
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, Quadratic
-from unrolled.operators._algebra import join, split
+from unrolled.operators import join, split
 
 
 class Scaled(Function):
@@ -40,8 +40,8 @@ class Scaled(Function):
         constant = self.function.smoothness(like)
         return None if constant is None else constant * self.factor
 
-    def _quadratic(self) -> Quadratic | None:
-        form = self.function._quadratic()
+    def as_quadratic(self) -> Quadratic | None:
+        form = self.function.as_quadratic()
         if form is None:
             return None
         pull = times(self.factor, form.pull) if isinstance(form.pull, Tensor) else 0.0

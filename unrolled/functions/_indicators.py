@@ -6,12 +6,11 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_data, require_nonnegative, require_positive
-from unrolled._tensors import Scalar, as_real, inner, is_traced, norm, times, total
+from unrolled._utils.checks import require_data, require_nonnegative, require_positive
+from unrolled._utils.tensors import Scalar, as_real, inner, is_traced, norm, times, total
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, fit_within, indicator
-from unrolled.operators import Operator
-from unrolled.operators._normal import solve_normal
+from unrolled.operators import Operator, solve_normal
 
 
 class Indicator(Function):
@@ -101,11 +100,11 @@ class AffineSet(Indicator):
         return indicator(norm(self.operator(x) - self.target), norm(x) * self.operator.norm(x))
 
     def project(self, x: Tensor) -> Tensor:
-        return x - self._least_norm_solution(self.operator(x) - self.target)
+        return x - self.least_norm_solution(self.operator(x) - self.target)
 
     def conjugate_value(self, u: Tensor) -> Tensor:
-        across = norm(u - self._least_norm_solution(self.operator(u)))
-        return inner(u, self._least_norm_solution(self.target)) + indicator(across, 64 * norm(u))
+        across = norm(u - self.least_norm_solution(self.operator(u)))
+        return inner(u, self.least_norm_solution(self.target)) + indicator(across, 64 * norm(u))
 
-    def _least_norm_solution(self, target: Tensor) -> Tensor:
+    def least_norm_solution(self, target: Tensor) -> Tensor:
         return solve_normal([(1.0, self.operator)], 0.0, self.operator.adjoint(target))

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_data, require_positive
-from unrolled._tensors import Scalar, is_traced, largest, per_sample, squared, times, total
+from unrolled._utils.checks import require_data, require_positive
+from unrolled._utils.tensors import Scalar, is_traced, largest, per_sample, squared, times, total
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, indicator
 from unrolled.functions._norms import L1

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_nonnegative
-from unrolled._tensors import (
+from unrolled._utils.checks import require_nonnegative
+from unrolled._utils.tensors import (
     Scalar,
     as_real,
     epsilon,

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_data, require_nonnegative
-from unrolled._tensors import Scalar, as_real, inner, norm, ratio, squared, times, total
+from unrolled._utils.checks import require_data, require_nonnegative
+from unrolled._utils.tensors import Scalar, as_real, inner, norm, ratio, squared, times, total
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, Quadratic, indicator
-from unrolled.operators import Identity, Operator
-from unrolled.operators._normal import solve_normal
+from unrolled.operators import Identity, Operator, solve_normal
 
 
 class SquaredL2(Function):
@@ -39,7 +38,7 @@ class SquaredL2(Function):
     def smoothness(self, like: Tensor) -> Scalar:
         return self.weight
 
-    def _quadratic(self) -> Quadratic:
+    def as_quadratic(self) -> Quadratic:
         return Quadratic(self.weight, Identity(), 0.0)
 
 
@@ -62,7 +61,7 @@ class LeastSquares(Function):
         self.target = target
         self.operator = Identity() if operator is None else operator
         self.coercive = isinstance(self.operator, Identity)
-        self._pull = self.operator.adjoint(target)
+        self.back_projection = self.operator.adjoint(target)
 
     def __call__(self, x: Tensor) -> Tensor:
         return total(squared(self.misfit(x))) / 2
@@ -80,7 +79,7 @@ class LeastSquares(Function):
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         if isinstance(self.operator, Identity):
             return x - times(step / (1 + step), self.misfit(x))
-        direct = self.operator._ridge(self.target, x, step)
+        direct = self.operator.solve_ridge(self.target, x, step)
         if direct is not None:
             return direct
         return x - solve_normal([(step, self.operator)], 1.0, times(step, self.gradient(x)))
@@ -88,9 +87,13 @@ class LeastSquares(Function):
     def conjugate_value(self, u: Tensor) -> Tensor:
         if isinstance(self.operator, Identity):
             return total(squared(u)) / 2 + inner(u, self.target)
-        x = solve_normal([(1.0, self.operator)], 0.0, u + self._pull)
+        x = solve_normal([(1.0, self.operator)], 0.0, u + self.back_projection)
         outside_range = norm(self.gradient(x) - u)
-        return inner(u, x) - self(x) + indicator(outside_range, 64 * (norm(u) + norm(self._pull)))
+        return (
+            inner(u, x)
+            - self(x)
+            + indicator(outside_range, 64 * (norm(u) + norm(self.back_projection)))
+        )
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(self.misfit(x))
@@ -98,8 +101,8 @@ class LeastSquares(Function):
     def smoothness(self, like: Tensor) -> Scalar:
         return self.operator.norm(like) ** 2
 
-    def _quadratic(self) -> Quadratic:
-        return Quadratic(1.0, self.operator, self._pull)
+    def as_quadratic(self) -> Quadratic:
+        return Quadratic(1.0, self.operator, self.back_projection)
 
 
 class Linear(Function):
@@ -129,5 +132,5 @@ class Linear(Function):
     def smoothness(self, like: Tensor) -> Scalar:
         return 0.0
 
-    def _quadratic(self) -> Quadratic:
+    def as_quadratic(self) -> Quadratic:
         return Quadratic(0.0, Identity(), -self.slope)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from unrolled._files import replacing, require_file
-from unrolled._limits import MAX_PIXELS
+from unrolled._utils.files import replacing, require_file
 from unrolled.errors import InputError
 from unrolled.io import _arrays, _pillow, _tiff
-from unrolled.io._fitting import FORMATS, fit
+from unrolled.io.fitting import FORMATS, fit
+from unrolled.io.limits import MAX_PIXELS
 from unrolled.io.picture import Picture
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from unrolled._files import replacing, require_file
+from unrolled._utils.files import replacing, require_file
 from unrolled.errors import InputError
 from unrolled.io import _csv
 from unrolled.io.picture import Pixels

@@ -3,34 +3,70 @@
 import torch
 from torch import Tensor
 
-from unrolled._layer import Layer
-from unrolled._network import Network
+from unrolled._utils.tensors import is_free_to_read
 from unrolled.accelerations import Inertia
-from unrolled.kernels import can_fuse
+from unrolled.core import Layer, Network
 from unrolled.problems import Constrained, TVDenoising, TVRestoration
 from unrolled.regularisers import ColourSpline, Filters, Spline
 from unrolled.schedules import Constant, Schedule
+from unrolled.solver import Outcome
 from unrolled.steps import Linearised
 
 
-def run(network: Network, problem: Constrained) -> Tensor:
+def can_fuse(x: Tensor) -> bool:
+    """Whether `x` is ordinary real CPU data that a kernel can read."""
+    ordinary = is_free_to_read(x) and not torch._C._are_functorch_transforms_active()
+    return ordinary and x.dtype in (torch.float32, torch.float64)
+
+
+def solve_tv(
+    image: Tensor,
+    weight: Tensor,
+    isotropic: bool,
+    prefix: Network,
+    tail: Layer,
+    tol: float,
+    max_iterations: int,
+    with_multiplier: bool,
+) -> Outcome:
+    """What `run_to_tolerance` gives for TV denoising by linearised layers with no inertia."""
+    from unrolled.kernels.cpu.tv_solver import Run
+    from unrolled.kernels.cpu.tv_timetable import Timetable
+
+    run = Run(image, weight, isotropic)
+    return run.solve(Timetable(prefix, tail, run.level), tol, max_iterations, with_multiplier)
+
+
+def descend_lasso(
+    A: Tensor, b: Tensor, weight: Tensor, tol: float, max_iterations: int
+) -> Outcome | None:
+    """Coordinate descent, which may stop short of `tol`. None if A is too wide for it."""
+    from unrolled.kernels.cpu import lasso
+
+    if A.shape[1] > lasso.MOST_COLUMNS:
+        return None
+    return lasso.descend(A, b, weight, tol, max_iterations)
+
+
+def run_network(network: Network, problem: Constrained) -> Tensor:
+    """What `network(problem)` gives."""
     x = problem.start.x
     if can_fuse(x) and not network.checkpoint and all(map(_is_linearised, network)):
         plain = all(layer.regulariser is None for layer in network)
         alike = len({tuple(layer.schedule.rules) for layer in network}) == 1
         if plain and alike and type(problem) is TVDenoising:
-            from unrolled.kernels import _tv_network
+            from unrolled.kernels.cpu import tv_network
 
-            return _tv_network.run(network, problem)
+            return tv_network.run(network, problem)
         on_images = isinstance(problem, TVRestoration) and x.dtype == torch.float32
         if (
             on_images
             and len(counts := set(map(_fusable_filters, network))) == 1
             and 0 not in counts
         ):
-            from unrolled.kernels import _filters
+            from unrolled.kernels.cpu import filters
 
-            return _filters.run(network, problem)
+            return filters.run(network, problem)
     answer: Tensor = network(problem)
     return answer
 

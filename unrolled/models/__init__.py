@@ -3,8 +3,14 @@
 from unrolled.models._base import Model
 from unrolled.models._images import Denoiser, Restorer
 from unrolled.models._sparse import SparseRecovery
+from unrolled.models._sparse import UnitColumns as UnitColumns
+from unrolled.models._spec import ALGORITHMS as ALGORITHMS
+from unrolled.models._spec import REFERENCE_SIGMA as REFERENCE_SIGMA
 from unrolled.models._spec import NetworkSpec, TaskSpec
+from unrolled.models._store import MODEL_FILE as MODEL_FILE
+from unrolled.models._store import SHIPPED as SHIPPED
 from unrolled.models._store import build, load, save
+from unrolled.models._store import exported_extras as exported_extras
 
 __all__ = [
     "Denoiser",

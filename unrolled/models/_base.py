@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from unrolled._solver import solve
-from unrolled._tensors import as_real
+from unrolled._utils.tensors import as_real
 from unrolled.algorithms import relaxed_admm
-from unrolled.kernels import _dispatch
+from unrolled.kernels import run_network
 from unrolled.models._spec import NetworkSpec, TaskSpec
 from unrolled.problems import Constrained
+from unrolled.solver import solve
 
 
 class Posed(NamedTuple):
@@ -32,7 +32,7 @@ class Model(nn.Module):
         self.network = spec.build()
         self.fused = True
 
-    def _pose(self, *inputs: Any) -> Posed:
+    def pose(self, *inputs: Any) -> Posed:
         posed = self._problem(*inputs)
         posed.problem.inner_iterations = self.spec.inner_iterations
         return posed
@@ -40,12 +40,12 @@ class Model(nn.Module):
     def _problem(self, *inputs: Any) -> Posed:
         raise NotImplementedError
 
-    def _answer(self, problem: Constrained) -> Tensor:
+    def answer(self, problem: Constrained) -> Tensor:
         if self.spec.equilibrium is not None:
             return self._equilibrium(problem, self.spec.equilibrium)
-        return _dispatch.run(self.network, problem) if self.fused else self.network(problem)
+        return run_network(self.network, problem) if self.fused else self.network(problem)
 
     def _equilibrium(self, problem: Constrained, tol: float) -> Tensor:
-        bound = self.network[0]._bind(problem, problem.start, as_real(1.0, problem.start.x))
+        bound = self.network[0].bind(problem, problem.start, as_real(1.0, problem.start.x))
         method = relaxed_admm(as_real(bound.coefficients.step_size, problem.start.x).mean().item())
         return solve(bound.problem, method, tol=tol, gradient="implicit").x

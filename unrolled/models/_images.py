@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from unrolled._checks import one_per_sample
-from unrolled._tensors import Scalar
+from unrolled._utils.checks import one_per_sample
+from unrolled._utils.tensors import Scalar
 from unrolled.errors import InputError
 from unrolled.models._base import Model, Posed
 from unrolled.operators import Operator
@@ -23,7 +23,7 @@ class Denoiser(Model):
     def forward(self, image: Tensor, sigma: Scalar, weight: Scalar | None = None) -> Tensor:
         if image.ndim != 4:
             raise InputError(f"a model takes images as (N, C, H, W), not {tuple(image.shape)}")
-        return self._answer(self._pose(image, sigma, weight).problem)
+        return self.answer(self.pose(image, sigma, weight).problem)
 
     @property
     def reach(self) -> int | None:
@@ -53,7 +53,7 @@ class Restorer(Model):
     ) -> Tensor:
         if sigma is None:
             sigma = math.sqrt(self.task.sigma[0] * self.task.sigma[1])
-        return self._answer(self._pose(measurement, operator, sigma).problem)
+        return self.answer(self.pose(measurement, operator, sigma).problem)
 
     def _problem(self, *inputs: Any) -> Posed:
         measurement, operator, sigma = inputs

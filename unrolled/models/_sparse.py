@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._tensors import ratio, root, squared
+from unrolled._utils.tensors import ratio, root, squared
 from unrolled.models._base import Model, Posed
 from unrolled.operators import Dense
 from unrolled.problems import Lasso
@@ -31,8 +31,8 @@ class SparseRecovery(Model):
     """
 
     def forward(self, A: Tensor, b: Tensor) -> Tensor:
-        problem, units = self._pose(UnitColumns.of(A), b)
-        return self._answer(problem) * units
+        problem, units = self.pose(UnitColumns.of(A), b)
+        return self.answer(problem) * units
 
     def _problem(self, *inputs: Any) -> Posed:
         (operator, lengths), b = inputs

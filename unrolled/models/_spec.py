@@ -8,9 +8,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from unrolled import algorithms
-from unrolled._checks import require_count, require_nonnegative, require_positive
-from unrolled._layer import Layer
-from unrolled._network import Network, unroll
+from unrolled._utils.checks import require_count, require_nonnegative, require_positive
+from unrolled.core import Layer, Network, unroll
 from unrolled.errors import InputError
 from unrolled.regularisers import ColourSpline, Filters, Firm, Regulariser, Soft, Spline
 from unrolled.schedules import Power, Rule, Vanishing

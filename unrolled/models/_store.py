@@ -14,8 +14,8 @@ from safetensors.torch import load as deserialise
 from safetensors.torch import save as serialise
 from torch import Tensor, nn
 
-from unrolled._files import replacing
-from unrolled._resources import PRETRAINED
+from unrolled._utils.files import replacing
+from unrolled._utils.resources import PRETRAINED
 from unrolled.errors import InputError, TheoremWarning
 from unrolled.models._base import Model
 from unrolled.models._images import Denoiser, Restorer

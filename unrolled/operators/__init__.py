@@ -1,10 +1,15 @@
 """Linear maps: apply, adjoint, norm, and the structure that makes a solve cheap."""
 
 from unrolled.operators._algebra import Composition, LinearMap, Stack
+from unrolled.operators._algebra import join as join
+from unrolled.operators._algebra import split as split
 from unrolled.operators._base import Identity, Operator
+from unrolled.operators._bases import cosine_matrix as cosine_matrix
 from unrolled.operators._convolution import Convolution, FilterBank
+from unrolled.operators._convolution import mirror_index as mirror_index
 from unrolled.operators._differences import FiniteDifferences
 from unrolled.operators._matrices import Dense, Sparse
+from unrolled.operators._normal import solve_normal as solve_normal
 from unrolled.operators._sampling import Mask, SubsampledFourier
 
 __all__ = [

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Scalar
+from unrolled._utils.tensors import Scalar
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Scalar, norm, ratio, times
+from unrolled._utils.tensors import Scalar, norm, ratio, times
 from unrolled.operators._bases import Spectrum
 
 _POWER_ITERATIONS = 100
@@ -40,11 +40,11 @@ class Operator(ABC):
 
         return Composition(self, inner)
 
-    def _spectrum(self, like: Tensor) -> Spectrum | None:
+    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
         """The eigenvalues of AᵀA and the basis that they belong to, where a fast one exists."""
         return None
 
-    def _ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
+    def solve_ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
         """argmin weight·‖Ax − target‖² + ‖x − centre‖², where there is a special formula."""
         return None
 
@@ -71,5 +71,5 @@ class Identity(Operator):
     def norm(self, like: Tensor) -> Scalar:
         return 1.0
 
-    def _spectrum(self, like: Tensor) -> Spectrum:
+    def gram_spectrum(self, like: Tensor) -> Spectrum:
         return Spectrum(None, like.real.new_ones(()))

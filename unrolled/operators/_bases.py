@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._tensors import is_traced
+from unrolled._utils.tensors import is_traced
 
 # Up to this length a dense cosine matrix beats the FFT of the mirrored signal.
 _LONGEST_COSINE_MATRIX = 512

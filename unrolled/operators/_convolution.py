@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d, pad
 
-from unrolled._checks import require_data
-from unrolled._tensors import Scalar, full_precision, is_traced, squared
+from unrolled._utils.checks import require_data
+from unrolled._utils.tensors import Scalar, full_precision, is_traced, squared
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import CosineBasis, FourierBasis, Spectrum
@@ -52,7 +52,7 @@ class Convolution(Operator):
         return fold(spread, self._margins)
 
     def norm(self, like: Tensor) -> Scalar:
-        spectrum = self._spectrum(like)
+        spectrum = self.gram_spectrum(like)
         return super().norm(like) if spectrum is None else spectrum.values.amax().sqrt()
 
     def _within_margins(self, x: Tensor, conjugate: bool) -> Tensor:
@@ -77,7 +77,7 @@ class Convolution(Operator):
             response = torch.tensordot(response, phases, dims=([0], [0]))
         return response
 
-    def _spectrum(self, like: Tensor) -> Spectrum | None:
+    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
         if self.periodic:
             basis = FourierBasis(len(self._dims))
             return Spectrum(basis, squared(self._response(like, 2 * math.pi)))
@@ -118,7 +118,7 @@ class FilterBank(Operator):
 def mirror(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     """Extend the last dimensions by their mirror image, however short they are."""
     for dim, margin in enumerate(margins, -len(margins)):
-        x = x.index_select(dim, _mirror_index(x.shape[dim], margin, x.device))
+        x = x.index_select(dim, mirror_index(x.shape[dim], margin, x.device))
     return x
 
 
@@ -127,7 +127,7 @@ def fold(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     for dim, margin in enumerate(margins, -len(margins)):
         shape = list(x.shape)
         shape[dim] -= sum(margin)
-        x = x.new_zeros(shape).index_add(dim, _mirror_index(shape[dim], margin, x.device), x)
+        x = x.new_zeros(shape).index_add(dim, mirror_index(shape[dim], margin, x.device), x)
     return x
 
 
@@ -141,7 +141,7 @@ def _crop(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     return x
 
 
-def _mirror_index(size: int, margin: tuple[int, int], device: torch.device) -> Tensor:
+def mirror_index(size: int, margin: tuple[int, int], device: torch.device) -> Tensor:
     index = torch.arange(-margin[0], size + margin[1], device=device) % (2 * size)
     return torch.minimum(index, 2 * size - 1 - index)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unrolled._tensors import Scalar
+from unrolled._utils.tensors import Scalar
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import CosineBasis, FourierBasis, Spectrum
@@ -53,7 +53,7 @@ class FiniteDifferences(Operator):
         inside = y.narrow(dim, 0, y.shape[dim] - 1)
         return -pad(inside, (0, 0) * (-1 - dim) + (1, 1)).diff(dim=dim)
 
-    def _spectrum(self, like: Tensor) -> Spectrum:
+    def gram_spectrum(self, like: Tensor) -> Spectrum:
         values = like.real.new_zeros(())
         for size in like.shape[-self.ndim :]:
             index = torch.arange(size, dtype=values.dtype, device=values.device)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_data, require_floating
-from unrolled._tensors import Scalar, epsilon, full_precision, needs_gradient, per_sample
+from unrolled._utils.checks import require_data, require_floating
+from unrolled._utils.tensors import Scalar, epsilon, full_precision, needs_gradient, per_sample
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import SingularBasis, Spectrum
 
 
-class _Factors(NamedTuple):
+class Factors(NamedTuple):
     left: Tensor
     values: Tensor
     right: SingularBasis
@@ -25,7 +25,7 @@ class Dense(Operator):
         require_data(matrix, "the matrix")
         _require_two_dimensions(matrix)
         self.matrix = matrix
-        self._svd: _Factors | None = None
+        self._svd: Factors | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
         _require_compatible(self.matrix, x)
@@ -38,12 +38,12 @@ class Dense(Operator):
             return y @ self.matrix.conj()
 
     def norm(self, like: Tensor) -> Scalar:
-        left, values, right = self._factors()
+        left, values, right = self.svd()
         if needs_gradient(self.matrix):
             return torch.vdot(left[:, 0], self(right.rows[:1].conj())[0]).real
         return values[0]
 
-    def _factors(self) -> _Factors:
+    def svd(self) -> Factors:
         if self._svd is None:
             matrix = self.matrix.detach()
             # LAPACK is faster on a tall matrix than on its transpose.
@@ -51,19 +51,19 @@ class Dense(Operator):
             u, values, vh = torch.linalg.svd(matrix.mH if wide else matrix, full_matrices=False)
             left, right = (vh.mH, u.mH) if wide else (u, vh)
             values = values * (values > values[0] * epsilon(matrix) * 8)
-            self._svd = _Factors(left.resolve_conj(), values, SingularBasis(right.resolve_conj()))
+            self._svd = Factors(left.resolve_conj(), values, SingularBasis(right.resolve_conj()))
         return self._svd
 
-    def _spectrum(self, like: Tensor) -> Spectrum:
-        _, values, right = self._factors()
+    def gram_spectrum(self, like: Tensor) -> Spectrum:
+        _, values, right = self.svd()
         null_space = int(values.shape[0] < self.matrix.shape[1])
         return Spectrum(right, torch.nn.functional.pad(values.square(), (0, null_space)))
 
-    def _ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
+    def solve_ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
         if needs_gradient(self.matrix):
             return None
         # Solving for the correction avoids the cancellation that a large weight would cause.
-        left, values, right = self._factors()
+        left, values, right = self.svd()
         weighted = values * per_sample(weight, centre)
         with full_precision(centre):
             misfit = target @ left.conj() - (centre @ right.rows.T) * values

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled._tensors import (
+from unrolled._utils.tensors import (
     Scalar,
     as_real,
     epsilon,
@@ -69,7 +69,7 @@ def _shared_diagonal(
     for weight, operator in terms:
         if is_number(weight, 0):
             continue
-        spectrum = operator._spectrum(like)
+        spectrum = operator.gram_spectrum(like)
         if spectrum is None:
             return None
         if spectrum.basis is not None:

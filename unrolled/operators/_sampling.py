@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_finite
-from unrolled._tensors import Scalar
+from unrolled._utils.checks import require_finite
+from unrolled._utils.tensors import Scalar
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import FourierBasis, PixelBasis, Spectrum
@@ -26,7 +26,7 @@ class Mask(Operator):
     def norm(self, like: Tensor) -> Scalar:
         return _fitted(self.mask, like).abs().amax()
 
-    def _spectrum(self, like: Tensor) -> Spectrum:
+    def gram_spectrum(self, like: Tensor) -> Spectrum:
         return Spectrum(PixelBasis(), _fitted(self.mask, like).square())
 
 
@@ -55,7 +55,7 @@ class SubsampledFourier(Operator):
     def norm(self, like: Tensor) -> Scalar:
         return _fitted(self.mask, like).abs().amax()
 
-    def _spectrum(self, like: Tensor) -> Spectrum:
+    def gram_spectrum(self, like: Tensor) -> Spectrum:
         dims = self._basis.dims
         power = _fitted(self.mask, like).square()
         power = power.expand(torch.broadcast_shapes(power.shape, like.shape[dims[0] :]))

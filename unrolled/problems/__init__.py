@@ -1,10 +1,17 @@
 """What is to be solved: objective, residual and duality gap."""
 
+from unrolled.problems._base import GAP_ROUNDING as GAP_ROUNDING
 from unrolled.problems._base import Estimate, Problem
+from unrolled.problems._base import relative_gap as relative_gap
 from unrolled.problems._constrained import Constrained
+from unrolled.problems._constrained import View as View
+from unrolled.problems._finite_sum import Agreement as Agreement
 from unrolled.problems._finite_sum import FiniteSum
+from unrolled.problems._finite_sum import Terms as Terms
 from unrolled.problems._inclusions import Inclusion, SumInclusion
+from unrolled.problems._inclusions import as_monotone as as_monotone
 from unrolled.problems._sparse import BasisPursuit, Lasso
+from unrolled.problems._subproblem import is_settled as is_settled
 from unrolled.problems._total_variation import TVDenoising, TVRestoration
 
 __all__ = [

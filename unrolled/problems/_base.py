@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._tensors import epsilon, norm, ratio
+from unrolled._utils.tensors import epsilon, norm, ratio
 from unrolled.errors import NotApplicableError
 
 # The two objectives are rounded sums. Adding this many units in the last place to the gap
@@ -48,7 +48,7 @@ class Problem(ABC):
     def residual(self, estimate: Estimate) -> Tensor:
         """How far the optimality conditions are from holding, relative to the estimate's size."""
 
-    def _subset(self, samples: Tensor) -> "Problem | None":
+    def select_samples(self, samples: Tensor) -> "Problem | None":
         """The problem for these samples alone, where the solver may drop the finished ones."""
         return None
 

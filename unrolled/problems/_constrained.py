@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_count, require_data
-from unrolled._tensors import Scalar, inner, times
+from unrolled._utils.checks import require_count, require_data
+from unrolled._utils.tensors import Scalar, inner, times
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.functions import Function
-from unrolled.functions._indicators import Origin
+from unrolled.functions import Function, Origin
 from unrolled.operators import Dense, Identity, Operator
 from unrolled.problems._base import Estimate, Problem, relative_gap, relative_norm
 from unrolled.problems._subproblem import minimise
@@ -25,7 +24,7 @@ class Constrained(Problem):
 
     weight: Scalar = 1.0
     """The regulariser's weight, which sets the threshold of a learned shrinkage."""
-    _answers_with_y = False
+    answers_with_y = False
 
     def __init__(
         self,
@@ -54,7 +53,7 @@ class Constrained(Problem):
         return feasible and self.f.coercive and self.g.coercive
 
     def answer(self, estimate: Estimate) -> Tensor:
-        return estimate.y if self._answers_with_y and estimate.y is not None else estimate.x
+        return estimate.y if self.answers_with_y and estimate.y is not None else estimate.x
 
     def complete(self, estimate: Estimate) -> tuple[Tensor, Tensor, Tensor]:
         """The estimate as (x, y, z), with zeros for what it lacks."""
@@ -121,12 +120,12 @@ class Constrained(Problem):
         ]
         return relative_norm(errors, [x, y, self.start.x, self.f.prox(self.start.x, 1.0)])
 
-    def _regularised(self, g: Function, A: Operator | None = None) -> "Constrained":
+    def with_regulariser(self, g: Function, A: Operator | None = None) -> "Constrained":
         """The problem as one layer sees it, with its own regulariser."""
         view = View(self.f, g, self.start)
         view.A, view.B, view.c = self.A if A is None else A, self.B, self.c
         view.weight, view.level = self.weight, self.level
-        view.inner_iterations, view._answers_with_y = self.inner_iterations, self._answers_with_y
+        view.inner_iterations, view.answers_with_y = self.inner_iterations, self.answers_with_y
         return view
 
 

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_data
-from unrolled._tensors import Scalar
+from unrolled._utils.checks import require_data
+from unrolled._utils.tensors import Scalar
 from unrolled.errors import InputError
-from unrolled.functions import Function
-from unrolled.functions._indicators import Indicator
+from unrolled.functions import Function, Indicator
 from unrolled.problems._base import Estimate, Problem, relative_norm
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from unrolled._checks import require_data
-from unrolled._tensors import times
+from unrolled._utils.checks import require_data
+from unrolled._utils.tensors import times
 from unrolled.functions import Function
 from unrolled.monotone import Matrix, Monotone, Subdifferential
 from unrolled.problems._base import Estimate, Problem, relative_norm
@@ -17,7 +17,7 @@ class Inclusion(Problem):
 
     def __init__(self, operator: Monotone | Function | Tensor, start: Tensor) -> None:
         require_data(start, "start")
-        self.operator = _as_monotone(operator)
+        self.operator = as_monotone(operator)
         self.start = Estimate(start)
 
     def objective(self, x: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class SumInclusion(Problem):
         start: Tensor,
     ) -> None:
         require_data(start, "start")
-        self.first, self.second = _as_monotone(first), _as_monotone(second)
+        self.first, self.second = as_monotone(first), as_monotone(second)
         self.start = Estimate(start)
 
     def objective(self, x: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ class SumInclusion(Problem):
         return relative_norm(errors, [x, start, self.first.resolvent(start, 1.0)])
 
 
-def _as_monotone(operator: Monotone | Function | Tensor) -> Monotone:
+def as_monotone(operator: Monotone | Function | Tensor) -> Monotone:
     if isinstance(operator, Function):
         return Subdifferential(operator)
     return Matrix(operator) if isinstance(operator, Tensor) else operator

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from unrolled._checks import one_per_sample
-from unrolled._tensors import Scalar, inner, largest, ratio, squared, times, total
+from unrolled._utils.checks import one_per_sample
+from unrolled._utils.tensors import Scalar, inner, largest, ratio, squared, times, total
 from unrolled.functions import L1, AffineSet, LeastSquares
 from unrolled.operators import Dense, Operator
 from unrolled.problems._base import Estimate, relative_gap
@@ -21,15 +21,15 @@ class Lasso(Constrained):
     f: LeastSquares
     weight: Tensor
     has_gap = True
-    _answers_with_y = True
+    answers_with_y = True
 
     def __init__(self, A: Operator | Tensor, b: Tensor, weight: Scalar) -> None:
         f = LeastSquares(b, as_operator(A))
         self.weight = one_per_sample(weight, b, "weight")
-        super().__init__(f, L1(self.weight), x=torch.zeros_like(f._pull))
-        self.level = ratio(self.weight, largest(f._pull.abs()))
+        super().__init__(f, L1(self.weight), x=torch.zeros_like(f.back_projection))
+        self.level = ratio(self.weight, largest(f.back_projection.abs()))
         if isinstance(f.operator, Dense):
-            f.operator._factors()  # an SVD synchronises a GPU, so it must precede the layers
+            f.operator.svd()  # an SVD synchronises a GPU, so it must precede the layers
 
     def gap(self, estimate: Estimate) -> Tensor:
         answer = self.answer(estimate)
@@ -45,7 +45,7 @@ class Lasso(Constrained):
         scaled = times(self.g.dual_scale(self.f.operator.adjoint(misfit)), misfit)
         return -total(squared(scaled)) / 2 - inner(scaled, self.f.target)
 
-    def _subset(self, samples: Tensor) -> "Lasso | None":
+    def select_samples(self, samples: Tensor) -> "Lasso | None":
         if not isinstance(self.f.operator, Dense):  # others may hold data for each sample
             return None
         return Lasso(self.f.operator, self.f.target[samples], self.weight[samples])
@@ -59,9 +59,9 @@ class BasisPursuit(Constrained):
 
     def __init__(self, A: Operator | Tensor, b: Tensor) -> None:
         f = AffineSet(as_operator(A), b)
-        super().__init__(f, L1(), x=f._least_norm_solution(b))
+        super().__init__(f, L1(), x=f.least_norm_solution(b))
 
     def dual_objective(self, z: Tensor) -> Tensor:
         # Only a multiplier in the row space of A gives a finite bound.
-        z = self.f._least_norm_solution(self.f.operator(z))
+        z = self.f.least_norm_solution(self.f.operator(z))
         return self.g.dual_scale(z) * inner(z, self.start.x)

@@ -3,10 +3,18 @@
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Scalar, as_real, choose, epsilon, inner, is_free_to_read, norm, times
+from unrolled._utils.tensors import (
+    Scalar,
+    as_real,
+    choose,
+    epsilon,
+    inner,
+    is_free_to_read,
+    norm,
+    times,
+)
 from unrolled.functions import Function
-from unrolled.operators import Identity, Operator
-from unrolled.operators._normal import solve_normal
+from unrolled.operators import Identity, Operator, solve_normal
 
 
 def minimise(
@@ -28,7 +36,7 @@ def minimise(
         mean = target + times(proximal_weight / stiffness, centre - target)
         return function.prox(mean, 1 / stiffness)
 
-    form = function._quadratic()
+    form = function.as_quadratic()
     if form is not None:
         rhs = form.pull + times(penalty, operator.adjoint(target)) + times(proximal_weight, centre)
         terms = [(form.weight, form.operator), (penalty, operator)]

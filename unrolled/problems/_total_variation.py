@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from unrolled._checks import one_per_sample
-from unrolled._tensors import Scalar, inner, ratio, squared, times, total
+from unrolled._utils.checks import one_per_sample
+from unrolled._utils.tensors import Scalar, inner, ratio, squared, times, total
 from unrolled.errors import InputError
 from unrolled.functions import L1, Function, GroupL21, LeastSquares
-from unrolled.operators import FiniteDifferences, Identity, Operator
-from unrolled.operators._normal import solve_normal
+from unrolled.operators import FiniteDifferences, Identity, Operator, solve_normal
 from unrolled.problems._base import Estimate, relative_gap
 from unrolled.problems._constrained import Constrained
 
@@ -28,11 +27,13 @@ class TVRestoration(Constrained):
         self, measurement: Tensor, operator: Operator, weight: Scalar, isotropic: bool = True
     ) -> None:
         f = LeastSquares(measurement, operator)
-        if f._pull.ndim != 4:
-            raise InputError(f"images must have shape (N, C, H, W), not {tuple(f._pull.shape)}")
+        if f.back_projection.ndim != 4:
+            raise InputError(
+                f"images must have shape (N, C, H, W), not {tuple(f.back_projection.shape)}"
+            )
         self.weight = one_per_sample(weight, measurement, "weight")
         self.isotropic = isotropic
-        super().__init__(f, self._norm(self.weight), FiniteDifferences(2), x=f._pull)
+        super().__init__(f, self._norm(self.weight), FiniteDifferences(2), x=f.back_projection)
 
     def gap(self, estimate: Estimate) -> Tensor:
         # A dual point is a misfit r and a multiplier z with Hᵀr + Dᵀz = 0 and |z| ≤ weight.
@@ -83,7 +84,7 @@ class TVDenoising(TVRestoration):
         gap = total(squared(misfit + self.A.adjoint(z))) / 2 + variation - inner(z, differences)
         return relative_gap(gap, total(squared(misfit)) / 2 + variation)
 
-    def _subset(self, samples: Tensor) -> "TVDenoising":
+    def select_samples(self, samples: Tensor) -> "TVDenoising":
         image, weight, level = (data[samples] for data in (self.f.target, self.weight, self.level))
         return TVDenoising(image, weight, self.isotropic, level)
 

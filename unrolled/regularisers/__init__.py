@@ -4,8 +4,10 @@ A shrinkage is any module called as `shrinkage(v, threshold, level)`, where `thr
 broadcasts against `v` and `level` is the problem's.
 """
 
+from unrolled.regularisers._colour import FLOOR as FLOOR
 from unrolled.regularisers._colour import ColourSpline
 from unrolled.regularisers._filters import Filters
+from unrolled.regularisers._filters import opponent as opponent
 from unrolled.regularisers._regulariser import Regulariser
 from unrolled.regularisers._shrinkages import Firm, PlugAndPlay, Soft, Spline
 

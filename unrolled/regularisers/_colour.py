@@ -41,26 +41,26 @@ class ColourSpline(Spline):
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
         if v.ndim != 5 or v.shape[2] != 3:
             return super().forward(v, threshold, level)
-        coupling, votes = self._weights(v.dtype)
+        coupling, votes = self.coupling(v.dtype)
         axis = _mirror_axis(v, votes, threshold)
         turned = _reflect(v, axis)
         squares = turned.square().split(1, 2)
         first, second, third = (squares[c] * coupling[:, c].T[..., None, None] for c in range(3))
         reach = threshold * torch.rsqrt(first + second + third + FLOOR)
-        ramps = self._colour_ramps(level, v.dtype).permute(2, 0, 3, 1)[..., None, None]
+        ramps = self.colour_ramps(level, v.dtype).permute(2, 0, 3, 1)[..., None, None]
         removed = torch.zeros_like(v)
         for knot, ramp in zip(self.knots.to(v.dtype).unbind(), ramps.unbind(), strict=True):
             removed = removed + ramp * (knot * reach).clamp(max=1)
         return v - _reflect(removed * turned, axis)
 
-    def _colour_ramps(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
+    def colour_ramps(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
         """As `ramps`, but (N or 1, 3, knots, filters)."""
         offsets = self._offsets(level, dtype)[:, None] + self.colour_offsets.to(dtype)
         if self.levels is not None:
             offsets = offsets + self._at_level(self.colour_by_level.to(dtype), level)
         return self._ramps(offsets)
 
-    def _weights(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def coupling(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Of each square in each norm, (norm, square, filter), and of each filter in the axis."""
         votes = self.log_votes.to(dtype).exp() * (_FIRST_VOTES / len(self.log_votes))
         return self.coupling_roots.to(dtype).square(), votes

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from unrolled._checks import require_count
-from unrolled._tensors import full_precision
+from unrolled._utils.checks import require_count
+from unrolled._utils.tensors import full_precision
 from unrolled.errors import InputError
-from unrolled.operators import FilterBank
-from unrolled.operators._bases import cosine_matrix
+from unrolled.operators import FilterBank, cosine_matrix
 
 # Orthonormal, so that white noise stays white: brightness, red against blue, green against both.
 _OPPONENT = (

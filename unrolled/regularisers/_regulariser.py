@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from unrolled._tensors import Scalar, as_real, norm, per_sample, ratio
+from unrolled._utils.tensors import Scalar, as_real, norm, per_sample, ratio
 from unrolled.errors import NotApplicableError
 from unrolled.functions import Function, LeastSquares
 from unrolled.operators import Identity, Operator
@@ -34,7 +34,7 @@ class Regulariser(nn.Module):
         if self.adaptive:
             weight = weight * _relative_misfit(problem, estimate)
         analysis = self.analysis() if isinstance(self.analysis, nn.Module) else self.analysis
-        return problem._regularised(_Shrunk(self.shrinkage, weight, problem.level), analysis)
+        return problem.with_regulariser(_Shrunk(self.shrinkage, weight, problem.level), analysis)
 
 
 class _Shrunk(Function):

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.errors import InputError
-from unrolled.schedules._coefficients import non_negative, up_to_one
-from unrolled.schedules._rules import level_weights
+from unrolled.schedules import level_weights, non_negative, up_to_one
 
 KNOTS = (0.5, 1.0, 2.0, 3.0, 5.0, 9.0)
 

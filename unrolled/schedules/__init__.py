@@ -1,9 +1,17 @@
 """Coefficients as functions of the iteration number: constant, a paper's rule, or learned."""
 
+from unrolled.schedules import theorems as theorems
 from unrolled.schedules._coefficients import Coefficients
+from unrolled.schedules._coefficients import non_negative as non_negative
+from unrolled.schedules._coefficients import up_to_one as up_to_one
 from unrolled.schedules._rules import Constant, Nesterov, Power, Rule, Table, Vanishing
+from unrolled.schedules._rules import Learned as Learned
+from unrolled.schedules._rules import RuleLike as RuleLike
+from unrolled.schedules._rules import as_rule as as_rule
+from unrolled.schedules._rules import by_layer as by_layer
+from unrolled.schedules._rules import level_weights as level_weights
 from unrolled.schedules._schedule import Schedule, Verdict, YosidaSchedule
-from unrolled.schedules._theorems import largest_relaxation
+from unrolled.schedules.theorems import largest_relaxation
 
 __all__ = [
     "Coefficients",

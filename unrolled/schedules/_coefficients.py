@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Scalar
+from unrolled._utils.tensors import Scalar
 
 
 class Coefficients(NamedTuple):

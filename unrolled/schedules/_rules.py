@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from unrolled._checks import require_positive
+from unrolled._utils.checks import require_positive
 from unrolled.errors import InputError
 from unrolled.schedules._coefficients import Range, positive
 

@@ -77,7 +77,7 @@ class Schedule(nn.Module):
         failed = tuple(condition for condition, holds in conditions.items() if not holds)
         return Verdict(self._theorem.source, failed)
 
-    def _under(self, theorem: Theorem) -> "Schedule":
+    def with_theorem(self, theorem: Theorem) -> "Schedule":
         """Attach the theorem, and warn if the schedule lies outside it."""
         self._theorem = theorem
         verdict = self.check()
@@ -85,7 +85,9 @@ class Schedule(nn.Module):
             warnings.warn(f"the schedule {verdict}", TheoremWarning, stacklevel=3)
         return self
 
-    def _learn(self, name: str, constants_only: bool, levels: Sequence[float] | None) -> None:
+    def make_learnable(
+        self, name: str, constants_only: bool, levels: Sequence[float] | None
+    ) -> None:
         """Learn a rule's constants, where it has some, or else an offset to its value."""
         if name == "weight" and name not in self.rules:
             self.rules[name] = Constant(1.0)

@@ -1,7 +1,9 @@
 """One resolvent, or one sweep of a splitting, each."""
 
 from unrolled.steps._admm import ADMM, Consensus, Sweep
+from unrolled.steps._base import Perturbation as Perturbation
 from unrolled.steps._base import Step
+from unrolled.steps._base import constrained as constrained
 from unrolled.steps._primal_dual import Linearised, PrimalDual
 from unrolled.steps._resolvents import Forward, Proximal
 from unrolled.steps._two_operators import DouglasRachford, ForwardBackward

@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Point, norm, times
+from unrolled._utils.tensors import Point, norm, times
 from unrolled.errors import NotApplicableError
 from unrolled.operators import Identity
-from unrolled.problems import Constrained, Estimate, FiniteSum, Problem
-from unrolled.problems._constrained import View
-from unrolled.problems._finite_sum import Agreement, Terms
+from unrolled.problems import Agreement, Constrained, Estimate, FiniteSum, Problem, Terms, View
 from unrolled.schedules import Coefficients
 from unrolled.steps._base import Step, constrained, is_plain_sum
 
@@ -66,7 +64,7 @@ class ADMM(Step):
         z = z + times(c.step_size, left - right)
         x = problem.minimise_x(right, z, c.step_size, x, c.proximal_weight)
         image = (x, z, y) if guess else (x, z)
-        if problem._answers_with_y:  # bring y up to date, or this layer's solve would be wasted
+        if problem.answers_with_y:  # bring y up to date, or this layer's solve would be wasted
             y = problem.minimise_y(problem.left(x), z, c.step_size, y, 0.0)
         return image, Estimate(x, y, z)
 

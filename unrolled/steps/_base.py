@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from unrolled._tensors import Point, norm
+from unrolled._utils.tensors import Point, norm
 from unrolled.errors import NotApplicableError
 from unrolled.operators import Identity
 from unrolled.problems import Constrained, Estimate, Problem

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Point, Scalar, as_real, inner, root, times
+from unrolled._utils.tensors import Point, Scalar, as_real, inner, root, times
 from unrolled.errors import NotApplicableError
 from unrolled.operators import Identity
 from unrolled.problems import Constrained, Estimate, Problem
@@ -48,7 +48,7 @@ class Linearised(_Preconditioned):
         x, z = point[0], times(c.memory, point[1])
         y, moved = _dual_update(problem, x, z, c.step_size)
         x = _primal_update(problem, x, moved + times(c.extrapolation, moved - z), c)
-        if problem._answers_with_y:  # bring y up to date, or this layer's update would be wasted
+        if problem.answers_with_y:  # bring y up to date, or this layer's update would be wasted
             y = _dual_update(problem, x, moved, c.step_size)[0]
         return (x, moved), Estimate(x, y, moved)
 

@@ -2,11 +2,10 @@
 
 import torch
 
-from unrolled._tensors import Point, as_real, times
+from unrolled._utils.tensors import Point, as_real, times
 from unrolled.errors import NotApplicableError
-from unrolled.functions._indicators import Origin
-from unrolled.problems import Constrained, Estimate, Inclusion, Problem
-from unrolled.problems._subproblem import is_settled
+from unrolled.functions import Origin
+from unrolled.problems import Constrained, Estimate, Inclusion, Problem, is_settled
 from unrolled.schedules import Coefficients
 from unrolled.steps._base import Step
 

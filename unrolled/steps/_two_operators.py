@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Point, Scalar, as_real, is_number, times
+from unrolled._utils.tensors import Point, Scalar, as_real, is_number, times
 from unrolled.errors import NotApplicableError
 from unrolled.functions import LeastSquares, Zero
 from unrolled.monotone import Monotone, Subdifferential

@@ -11,7 +11,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
-from unrolled._files import replacing, write_text
+from unrolled._utils.files import replacing, write_text
 from unrolled.errors import InputError
 from unrolled.training.module import Training
 

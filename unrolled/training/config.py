@@ -6,8 +6,8 @@ from typing import Any, cast
 from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
-from unrolled._checks import require_count, require_positive
-from unrolled._numbers import parse_number
+from unrolled._utils.checks import require_count, require_positive
+from unrolled._utils.numbers import parse_number
 from unrolled.errors import InputError
 from unrolled.models import NetworkSpec, TaskSpec
 

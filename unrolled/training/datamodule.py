@@ -8,7 +8,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Sampler
 
-from unrolled._resources import PHOTOGRAPHS
+from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data.batches import Batch, Batches, ImageBatches, SparseBatches
 from unrolled.data.photographs import SPLITS, split_folder
 from unrolled.training.config import Config

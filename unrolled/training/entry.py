@@ -11,10 +11,10 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from unrolled._files import write_text
-from unrolled._layout import FAILURE, RESULTS
-from unrolled._resources import CONFIGS
+from unrolled._utils.files import write_text
+from unrolled._utils.resources import CONFIGS
 from unrolled.errors import DivergenceError, InputError, NotApplicableError
+from unrolled.io.run_folder import FAILURE, RESULTS
 
 
 def main(overrides: list[str]) -> None:

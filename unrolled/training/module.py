@@ -8,7 +8,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from unrolled._tensors import squared
+from unrolled._utils.tensors import squared
 from unrolled.data.batches import Batch, Batches
 from unrolled.errors import DivergenceError, InputError
 from unrolled.evaluation.metrics import nmse, psnr
@@ -33,11 +33,11 @@ class Training(LightningModule):
 
     def loss(self, batch: Batch, split: str) -> tuple[Tensor, Tensor]:
         """The loss, and the model's output."""
-        problem, units = self.model._pose(*self.splits[split].inputs(batch))
+        problem, units = self.model.pose(*self.splits[split].inputs(batch))
         kind, every, power = self.config.loss.kind, self.config.loss.every, self.config.loss.power
         estimates = []
         if every is None and kind != "gap":
-            answers = [self.model._answer(problem)]
+            answers = [self.model.answer(problem)]
         else:
             depth = len(self.model.network)
             for k, state in enumerate(self.model.network.states(problem), 1):

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from unrolled._files import replacing
-from unrolled._network import Network
+from unrolled._utils.files import replacing
+from unrolled.core import Network
 from unrolled.evaluation.cases import Case
 from unrolled.evaluation.metrics import psnr
 

@@ -17,12 +17,11 @@ from lightning.pytorch.utilities import rank_zero_only
 from omegaconf import DictConfig, OmegaConf
 from yaml import YAMLError
 
-from unrolled._devices import choose_device
-from unrolled._files import write_text
-from unrolled._layout import CHECKPOINT, CONFIG, FAILURE, METRICS, RESULTS
+from unrolled._utils.devices import choose_device
+from unrolled._utils.files import write_text
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.models import Model, build, load, save
-from unrolled.models._store import MODEL_FILE, SHIPPED
+from unrolled.io.run_folder import CHECKPOINT, CONFIG, FAILURE, METRICS, RESULTS
+from unrolled.models import MODEL_FILE, SHIPPED, Model, build, load, save
 from unrolled.training.callbacks import MetricsFile, Progress, SafeCheckpoints
 from unrolled.training.config import Config, parse
 from unrolled.training.datamodule import Data
@@ -71,7 +70,7 @@ def prepare(config: Config) -> tuple[Data, Model]:
     batches = data.splits["train"]
     try:
         with torch.no_grad():
-            model.network[0].start(model._pose(*batches.inputs(batches[0])).problem)
+            model.network[0].start(model.pose(*batches.inputs(batches[0])).problem)
     except NotApplicableError as error:
         raise NotApplicableError(
             f"{config.model.algorithm} does not apply to data={config.data.task}: {error}"

@@ -50,10 +50,10 @@ def summarise(model: Model, splits: Mapping[str, Batches], folder: Path) -> Rows
 
 def _first_case(model: Model, batches: Batches) -> Case:
     batch = batches[0]
-    return Case(*model._pose(*batches.inputs(batch)), batch.clean)
+    return Case(*model.pose(*batches.inputs(batch)), batch.clean)
 
 
 def _outputs(model: Model, case: Case) -> list[Tensor]:
     if model.spec.equilibrium is not None:
-        return [model._answer(case.problem)]
+        return [model.answer(case.problem)]
     return model.network.outputs(case.problem)

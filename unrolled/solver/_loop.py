@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unrolled import algorithms
-from unrolled._checks import require_count, require_positive
-from unrolled._implicit import attach_implicit_gradient
-from unrolled._layer import Layer
-from unrolled._network import Network, advance
-from unrolled._tensors import choose, epsilon
+from unrolled._utils.checks import require_count, require_positive
+from unrolled._utils.tensors import choose, epsilon
+from unrolled.core import Layer, Network, advance
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
 from unrolled.problems import Constrained, Estimate, FiniteSum, Inclusion, Problem
+from unrolled.solver._implicit import attach_implicit_gradient
 
 Gradient = Literal["unrolled", "checkpoint", "implicit"]
 Tree = TypeVar("Tree")
@@ -123,7 +122,7 @@ def run_to_tolerance(
             return outcome
         if 4 * active.sum() <= 3 * len(active):
             remaining = torch.from_numpy(active.nonzero()[0]).to(device)
-            if (smaller := problem._subset(remaining)) is not None:
+            if (smaller := problem.select_samples(remaining)) is not None:
                 problem, state, samples = smaller, _take(state, remaining), samples[remaining]
                 due, active = due[active], active[active]
 

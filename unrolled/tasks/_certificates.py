@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unrolled._checks import require_finite
-from unrolled._solver import Solution, report
-from unrolled._tensors import epsilon, ratio
+from unrolled._utils.checks import require_finite
+from unrolled._utils.tensors import epsilon, ratio
+from unrolled.solver import Solution, report
 
 
-def narrowed(
+def rounded_to_float32(
     x: Tensor, gap: Tensor, objective: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The answer in float32, with a gap that covers the rounding.

@@ -6,14 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._network import Network
-from unrolled._tensors import as_real, needs_gradient, times
-from unrolled.kernels._filter_layout import Layout
-from unrolled.kernels._runtime import Array, empty, flat, zeros
-from unrolled.kernels._threads import in_parallel, shares
+from unrolled._utils.tensors import as_real, needs_gradient, times
+from unrolled.core import Network
+from unrolled.kernels.cpu.filter_layout import Layout
+from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
+from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Constrained
-from unrolled.regularisers import ColourSpline, Filters, Regulariser, Spline
-from unrolled.regularisers._filters import opponent
+from unrolled.regularisers import ColourSpline, Filters, Regulariser, Spline, opponent
 
 _FEWEST_ROWS_FOR_A_THREAD = 16
 
@@ -53,8 +52,8 @@ def _shrinkage(
 ) -> tuple[Tensor, Tensor]:
     """The ramps of each plane, and the coupling of colours, which is empty if there is none."""
     if isinstance(spline, ColourSpline) and x.shape[1] == 3:
-        weights, votes = spline._weights(x.dtype)
-        ramps = spline._colour_ramps(level, x.dtype)
+        weights, votes = spline.coupling(x.dtype)
+        ramps = spline.colour_ramps(level, x.dtype)
         coupling = torch.cat([weights.flatten(0, 1), votes[None]])
     else:
         ramps, coupling = spline.ramps(level, x.dtype)[:, None], x.new_empty(0)

@@ -5,17 +5,22 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unrolled import _tv_method, algorithms
-from unrolled._arguments import Data, Numbers, as_images, as_per_sample
-from unrolled._certificates import narrowed, shaped_solution
-from unrolled._implicit import attach_implicit_gradient
-from unrolled._solver import Gradient, Solution, require_options, run_to_tolerance
-from unrolled._tensors import choose, needs_gradient
+from unrolled import algorithms
+from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.errors import InputError
-from unrolled.kernels import can_fuse
-from unrolled.operators import FiniteDifferences
-from unrolled.operators._normal import solve_normal
+from unrolled.kernels import can_fuse, solve_tv
+from unrolled.operators import FiniteDifferences, solve_normal
 from unrolled.problems import TVDenoising
+from unrolled.solver import (
+    Gradient,
+    Solution,
+    attach_implicit_gradient,
+    require_options,
+    run_to_tolerance,
+)
+from unrolled.tasks import _tv_method
+from unrolled.tasks._arguments import Data, Numbers, as_images, as_per_sample
+from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 
 # Below this tolerance float32 cannot certify TV, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 1e-5
@@ -41,7 +46,7 @@ def denoise_tv(
     """
     require_options(tol, max_iterations, gradient)
     given = as_images(image)
-    weights = as_per_sample(weight, given, "weight")
+    weight = as_per_sample(weight, given, "weight")
     low, high = _extremes(given.detach().flatten(1))
     if not np.isfinite([low, high]).all():
         raise InputError("image contains NaN or infinite values")
@@ -52,39 +57,37 @@ def denoise_tv(
     # flat enough for a heavy weight.
     awkward = (span < np.maximum(1e-9, np.maximum(high, -low) / 32)) | (span > 1e9)
     delicate = tol < _FINEST_FLOAT32_TOL or (awkward & (span > 0)).any()
-    heavy = (weights.detach().cpu().numpy() > span).any()
+    heavy = (weight.detach().cpu().numpy() > span).any()
     data = given.double() if delicate or heavy else given
-    weights = weights.to(data.dtype)
+    weight = weight.to(data.dtype)
     inner_tol = tol if data.dtype == given.dtype else tol / 2
 
-    differentiate = needs_gradient(data, weights)
+    differentiate = needs_gradient(data, weight)
     implicit = differentiate and gradient == "implicit"
-    reduced = _flatten_where_constant(data, weights, isotropic) if heavy else data
+    reduced = _flatten_where_constant(data, weight, isotropic) if heavy else data
+    prefix, tail = _tv_method.layers(isotropic, data.device)
     with torch.set_grad_enabled(differentiate and not implicit):
         if fused and can_fuse(data) and not torch.is_grad_enabled():
-            from unrolled.kernels._tv_solver import Run
-
-            run = Run(reduced, weights, isotropic)
-            timetable = _tv_method.Timetable(isotropic, run.levels)
-            outcome = run.solve(timetable, inner_tol, max_iterations, with_multiplier=implicit)
+            outcome = solve_tv(
+                reduced, weight, isotropic, prefix, tail, inner_tol, max_iterations, implicit
+            )
         else:
-            problem = TVDenoising(reduced, weights, isotropic)
+            problem = TVDenoising(reduced, weight, isotropic)
             problem.level = problem.level.detach()  # it picks the way there, not the solution
-            prefix, tail = _tv_method.layers(isotropic, data.device)
             recompute = gradient == "checkpoint"
             outcome = run_to_tolerance(
                 problem, tail, prefix, None, inner_tol, max_iterations, recompute
             )
     x, gap = outcome.estimate.x, outcome.measure
     if implicit:
-        problem = TVDenoising(reduced, weights, isotropic)
+        problem = TVDenoising(reduced, weight, isotropic)
         method = algorithms.admm(_PENALTY_FOR_GRADIENTS).to(x.device)
         x = attach_implicit_gradient(
             problem, method, outcome.estimate._replace(y=problem.A(x)), tol
         )
     if x.dtype != given.dtype:
-        x, gap = narrowed(
-            x, gap, lambda x, rows: TVDenoising(data[rows], weights[rows], isotropic).objective(x)
+        x, gap = rounded_to_float32(
+            x, gap, lambda x, rows: TVDenoising(data[rows], weight[rows], isotropic).objective(x)
         )
     samples = given.shape[:1] if np.ndim(image) == 4 else ()
     return shaped_solution(x.reshape(np.shape(image)), gap, outcome.iterations, samples, tol)

@@ -6,7 +6,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from unrolled._tensors import Scalar, is_traced
+from unrolled._utils.tensors import Scalar, is_traced
 from unrolled.errors import InputError
 
 

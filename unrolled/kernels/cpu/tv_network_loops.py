@@ -9,8 +9,8 @@ and vertical multipliers. A row of `table` is (α, memory, ρ, τ, θ, relaxatio
 
 from typing import Any, NamedTuple
 
-from unrolled.kernels._runtime import Array, inline, kernel
-from unrolled.kernels._simd import (
+from unrolled.kernels.cpu.runtime import Array, inline, kernel
+from unrolled.kernels.cpu.simd import (
     absolute,
     if_above,
     inverse_sqrt,
@@ -24,6 +24,7 @@ from unrolled.kernels._simd import (
 )
 
 Channels = tuple[int, ...]
+_INERTIA, _MEMORY, _PENALTY, _STEP, _THETA, _RELAXATION, _WEIGHT = range(7)
 # Planes of `work`, after the states: the extrapolated x and the extrapolated multiplier; then,
 # going backward, gradients of the state, of the state before it, and of three temporaries.
 _QUERY, _AHEAD, _D_STATE, _D_BEFORE, _D_PULL, _D_V, WORK_PLANES = 0, 1, 3, 6, 9, 10, 12
@@ -64,10 +65,15 @@ def _candidate(
 ) -> tuple[Any, Any, Any, Any]:
     """The extrapolated multiplier q, and v = memory·q + ρ·D(query), across and down."""
     now, before = 3 * k * grid.plane, 3 * max(k - 1, 0) * grid.plane
-    q_across = _extrapolated(states, now, before, grid.plane + at, row[0])
-    q_down = _extrapolated(states, now, before, 2 * grid.plane + at, row[0])
+    q_across = _extrapolated(states, now, before, grid.plane + at, row[_INERTIA])
+    q_down = _extrapolated(states, now, before, 2 * grid.plane + at, row[_INERTIA])
     across, down = _differences(work, _QUERY * grid.plane + at, masks, i, grid)
-    return q_across, q_down, q_across * row[1] + across * row[2], q_down * row[1] + down * row[2]
+    return (
+        q_across,
+        q_down,
+        q_across * row[_MEMORY] + across * row[_PENALTY],
+        q_down * row[_MEMORY] + down * row[_PENALTY],
+    )
 
 
 @inline
@@ -88,7 +94,7 @@ def _inverse_length(
     for c in range(len(channels)):
         _, _, across, down = _candidate(states, k, work, c * grid.area + i, masks, i, grid, row)
         size += across * across + down * down
-    return if_above(size, max(row[6] * row[6], 1e-37), inverse_sqrt(size), 0)
+    return if_above(size, max(row[_WEIGHT] * row[_WEIGHT], 1e-37), inverse_sqrt(size), 0)
 
 
 @inline
@@ -103,7 +109,7 @@ def _resolvent(work: Array, data: Array, at: int, grid: Grid, row: Array) -> tup
     """The query, the x that the layer finds, and the direction from one to the other."""
     query = load(work, _QUERY * grid.plane + at)
     direction = load(data, at) - query - _adjoint(work, _AHEAD * grid.plane + at, grid)
-    return query, query + direction * (row[3] / (1 + row[3])), direction
+    return query, query + direction * (row[_STEP] / (1 + row[_STEP])), direction
 
 
 @inline
@@ -112,7 +118,7 @@ def _dual_half(
 ) -> None:
     lanes, plane = lanes_of(work), grid.plane
     for at in range(0, plane, lanes):
-        query = _extrapolated(states, 3 * k * plane, 3 * max(k - 1, 0) * plane, at, row[0])
+        query = _extrapolated(states, 3 * k * plane, 3 * max(k - 1, 0) * plane, at, row[_INERTIA])
         store(work, _QUERY * plane + at, query)
     for i in range(grid.stride, grid.area - grid.stride, lanes):
         inverse = _inverse_length(states, k, work, masks, i, grid, row, channels)
@@ -120,9 +126,9 @@ def _dual_half(
             at = c * grid.area + i
             q_across, q_down, across, down = _candidate(states, k, work, at, masks, i, grid, row)
             for axis, q, v in ((0, q_across, across), (1, q_down, down)):
-                p = _projected(v, inverse, row[6], grid)
-                store(work, (_AHEAD + axis) * plane + at, p + (p - q * row[1]) * row[4])
-                store(states, (3 * k + 4 + axis) * plane + at, q + (p - q) * row[5])
+                p = _projected(v, inverse, row[_WEIGHT], grid)
+                store(work, (_AHEAD + axis) * plane + at, p + (p - q * row[_MEMORY]) * row[_THETA])
+                store(states, (3 * k + 4 + axis) * plane + at, q + (p - q) * row[_RELAXATION])
 
 
 @kernel
@@ -145,7 +151,11 @@ def _run(
         for c in range(len(channels)):
             for at in range(c * grid.area + grid.stride, (c + 1) * grid.area - grid.stride, lanes):
                 query, found, _ = _resolvent(work, data, at, grid, row)
-                store(states, 3 * (k + 1) * grid.plane + at, query + (found - query) * row[5])
+                store(
+                    states,
+                    3 * (k + 1) * grid.plane + at,
+                    query + (found - query) * row[_RELAXATION],
+                )
                 store(out, at, found)
 
 
@@ -178,7 +188,11 @@ def _through_inertia(
 
 @inline
 def _d_projected(work: Array, at: int, axis: int, d_ahead: Any, grid: Grid, row: Array) -> Any:
-    return d_ahead + d_ahead * row[4] + load(work, (_D_STATE + 1 + axis) * grid.plane + at) * row[5]
+    return (
+        d_ahead
+        + d_ahead * row[_THETA]
+        + load(work, (_D_STATE + 1 + axis) * grid.plane + at) * row[_RELAXATION]
+    )
 
 
 @kernel
@@ -192,7 +206,7 @@ def _undo_dual_half(
     d_row: Array,
     channels: Channels,
 ) -> None:
-    plane, weight = grid.plane, row[6]
+    plane, weight = grid.plane, row[_WEIGHT]
     d_inertia = d_memory = d_penalty = d_theta = d_relaxation = d_weight = splat(work, 0)
     for i in range(grid.stride, grid.area - grid.stride, lanes_of(work)):
         inverse = _inverse_length(states, k, work, masks, i, grid, row, channels)
@@ -222,19 +236,27 @@ def _undo_dual_half(
                     d_weight += if_above(v, weight, d_p, 0) - if_above(-weight, v, d_p, 0)
                 d_next, d_kept = (
                     load(work, (_D_STATE + 1 + axis) * plane + at),
-                    d_v - d_ahead * row[4],
+                    d_v - d_ahead * row[_THETA],
                 )
                 d_memory += d_kept * q
                 d_penalty += d_v * difference
-                d_theta += d_ahead * (p - q * row[1])
+                d_theta += d_ahead * (p - q * row[_MEMORY])
                 d_relaxation += d_next * (p - q)
                 store(work, (_D_V + axis) * plane + at, d_v)
-                d_q = d_kept * row[1] + d_next - d_next * row[5]
+                d_q = d_kept * row[_MEMORY] + d_next - d_next * row[_RELAXATION]
                 d_inertia += _through_inertia(
-                    states, k, work, (1 + axis) * plane + at, grid, row[0], d_q
+                    states, k, work, (1 + axis) * plane + at, grid, row[_INERTIA], d_q
                 )
-    d_row[0], d_row[1], d_row[2] = total(d_inertia), total(d_memory), total(d_penalty)
-    d_row[4], d_row[5], d_row[6] = total(d_theta), total(d_relaxation), total(d_weight)
+    d_row[_INERTIA], d_row[_MEMORY], d_row[_PENALTY] = (
+        total(d_inertia),
+        total(d_memory),
+        total(d_penalty),
+    )
+    d_row[_THETA], d_row[_RELAXATION], d_row[_WEIGHT] = (
+        total(d_theta),
+        total(d_relaxation),
+        total(d_weight),
+    )
 
 
 @kernel
@@ -260,7 +282,7 @@ def backward(
             store(work, at, 0)
         for k in range(tables.shape[1] - 1, -1, -1):
             row, d_row = tables[n, k], d_tables[n, k]
-            share = splat(work, row[3] / (1 + row[3]))
+            share = splat(work, row[_STEP] / (1 + row[_STEP]))
             d_step = d_relaxation = d_inertia = splat(work, 0)
             _dual_half(states, k, work, masks, grid, row, channels)
             for c in range(len(channels)):
@@ -270,12 +292,12 @@ def backward(
                     query, found, direction = _resolvent(work, image, at, grid, row)
                     d_next = load(work, _D_STATE * plane + at)
                     last = k == tables.shape[1] - 1
-                    d_found = load(d_answer, at) if last else d_next * row[5]
+                    d_found = load(d_answer, at) if last else d_next * row[_RELAXATION]
                     d_relaxation += d_next * (found - query)
                     d_step += d_found * direction
                     store(d_image, at, load(d_image, at) + d_found * share)
                     store(work, _D_PULL * plane + at, 0 - d_found * share)
-                    d_query = d_next - d_next * row[5] + d_found - d_found * share
+                    d_query = d_next - d_next * row[_RELAXATION] + d_found - d_found * share
                     store(work, _D_STATE * plane + at, d_query)
             _undo_dual_half(states, k, work, masks, grid, row, d_row, channels)
             for c in range(len(channels)):
@@ -283,11 +305,11 @@ def backward(
                     c * grid.area + grid.stride, (c + 1) * grid.area - grid.stride, lanes
                 ):
                     d_query = load(work, _D_STATE * plane + at)
-                    d_query += _adjoint(work, _D_V * plane + at, grid) * row[2]
-                    d_inertia += _through_inertia(states, k, work, at, grid, row[0], d_query)
-            d_row[0] += total(d_inertia)
-            d_row[3] = total(d_step) / (1 + row[3]) ** 2
-            d_row[5] += total(d_relaxation)
+                    d_query += _adjoint(work, _D_V * plane + at, grid) * row[_PENALTY]
+                    d_inertia += _through_inertia(states, k, work, at, grid, row[_INERTIA], d_query)
+            d_row[_INERTIA] += total(d_inertia)
+            d_row[_STEP] = total(d_step) / (1 + row[_STEP]) ** 2
+            d_row[_RELAXATION] += total(d_relaxation)
         for at in range(0, plane, lanes):
             d_start = load(work, _D_STATE * plane + at) + load(work, _D_BEFORE * plane + at)
             store(d_image, at, load(d_image, at) + d_start)

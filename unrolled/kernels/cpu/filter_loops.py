@@ -11,8 +11,8 @@ and `scalars` holds (a, b, θ, threshold) for each plane.
 
 from typing import NamedTuple
 
-from unrolled.kernels._runtime import Array, inline, kernel
-from unrolled.kernels._simd import (
+from unrolled.kernels.cpu.runtime import Array, inline, kernel
+from unrolled.kernels.cpu.simd import (
     absolute,
     add_convolved,
     add_outer,

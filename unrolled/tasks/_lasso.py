@@ -5,15 +5,21 @@ import torch
 from torch import Tensor
 
 from unrolled import algorithms
-from unrolled._arguments import Data, Numbers, as_per_sample, as_system
-from unrolled._certificates import narrowed, shaped_solution
-from unrolled._implicit import attach_implicit_gradient
-from unrolled._layer import Layer
-from unrolled._solver import Gradient, Outcome, Solution, require_options, run_to_tolerance
-from unrolled._tensors import choose, epsilon, inner, needs_gradient, ratio
-from unrolled.kernels import can_fuse
+from unrolled._utils.tensors import choose, epsilon, inner, needs_gradient, ratio
+from unrolled.core import Layer
+from unrolled.kernels import can_fuse, descend_lasso
 from unrolled.problems import Estimate, Lasso
 from unrolled.schedules import Rule
+from unrolled.solver import (
+    Gradient,
+    Outcome,
+    Solution,
+    attach_implicit_gradient,
+    require_options,
+    run_to_tolerance,
+)
+from unrolled.tasks._arguments import Data, Numbers, as_per_sample, as_system
+from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 
 
 def lasso(
@@ -35,13 +41,13 @@ def lasso(
     require_options(tol, max_iterations, gradient)
     given, vectors = as_system(A, b)
     matrix, data = given.double(), vectors.double()
-    weights = as_per_sample(weight, data, "weight")
+    weight = as_per_sample(weight, data, "weight")
     inner_tol = tol if given.dtype == torch.float64 else 0.9 * tol
-    free = weights == 0
+    free = weight == 0
     # Those samples are solved below; here they get a problem whose solution is zero.
-    posed = (data * ~free[:, None], weights + free) if free.any() else (data, weights)
+    posed = (data * ~free[:, None], weight + free) if free.any() else (data, weight)
 
-    differentiate = needs_gradient(matrix, data, weights)
+    differentiate = needs_gradient(matrix, data, weight)
     implicit = differentiate and gradient == "implicit"
     with torch.set_grad_enabled(differentiate and not implicit):
         outcome = _solve_lasso(matrix, *posed, inner_tol, max_iterations, gradient, fused)
@@ -58,10 +64,10 @@ def lasso(
 
     def objective(x: Tensor, rows: Tensor) -> Tensor:
         misfit = torch.addmm(data[rows], x, matrix.T, alpha=-1)
-        return inner(misfit, misfit) / 2 + weights[rows] * torch.linalg.vector_norm(x, 1, 1)
+        return inner(misfit, misfit) / 2 + weight[rows] * torch.linalg.vector_norm(x, 1, 1)
 
     if x.dtype != given.dtype:
-        x, widened = narrowed(x, gap, objective)
+        x, widened = rounded_to_float32(x, gap, objective)
         gap = torch.where(free & (gap == 0), 0, widened)
     samples = np.shape(b)[:-1]
     return shaped_solution(x.reshape(*samples, -1), gap, outcome.iterations, samples, tol)
@@ -77,11 +83,8 @@ def _solve_lasso(
     fused: bool,
 ) -> Outcome:
     if fused and can_fuse(A) and not torch.is_grad_enabled():
-        from unrolled.kernels import _lasso
-
-        if A.shape[1] <= _lasso.MOST_COLUMNS:
-            A, b, weight = A.detach(), b.detach(), weight.detach().contiguous()
-            outcome = _lasso.descend(A, b, weight, tol, max_iterations)
+        A, b, weight = A.detach(), b.detach(), weight.detach().contiguous()
+        if (outcome := descend_lasso(A, b, weight, tol, max_iterations)) is not None:
             (rest,) = (~(outcome.measure <= tol)).nonzero(as_tuple=True)
             budget = max_iterations - int(outcome.iterations.max())
             if len(rest) and budget:

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.kernels import _colour_loops, _filter_loops
-from unrolled.kernels._filter_loops import LANES, Shape
-from unrolled.kernels._runtime import Array, empty, flat, zeros
-from unrolled.operators._convolution import _mirror_index
+from unrolled.kernels.cpu import colour_loops, filter_loops
+from unrolled.kernels.cpu.filter_loops import LANES, Shape
+from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
+from unrolled.operators import mirror_index
 
 
 class Layout:
@@ -15,7 +15,7 @@ class Layout:
 
     def __init__(self, x: Tensor, filters: Tensor, coupling: Tensor, knots: list[float]) -> None:
         self.coupled = len(coupling) > 0
-        self.loops = _colour_loops if self.coupled else _filter_loops
+        self.loops = colour_loops if self.coupled else filter_loops
         self.groups = len(x) // 3 if self.coupled else len(x)  # of planes that go together
         self.planes, height, width = x.shape
         self.count, self.size = filters.shape[:2]
@@ -26,9 +26,7 @@ class Layout:
         self.constants = self.shape, (0,) * self.size, tuple(map(np.float32, knots))
         self.multiplier_size = self.planes * height * chunks * width * LANES
         half = (self.margin // 2, self.margin // 2)
-        self.rows, self.columns = (
-            _mirror_index(n, half, x.device).numpy() for n in (height, width)
-        )
+        self.rows, self.columns = (mirror_index(n, half, x.device).numpy() for n in (height, width))
 
     def blank(self) -> Array:
         return np.zeros((self.planes, len(self.rows), self.shape.stride), np.float32)

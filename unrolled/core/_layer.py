@@ -2,14 +2,12 @@
 
 from torch import Tensor, nn
 
-from unrolled._tensors import as_real, is_number, subtract
-from unrolled.accelerations import Acceleration, BoundStep, Restart, State
-from unrolled.accelerations._wrappers import RestartRule
+from unrolled._utils.tensors import as_real, is_number, subtract
+from unrolled.accelerations import Acceleration, BoundStep, Restart, RestartRule, State
 from unrolled.problems import Estimate, Problem
 from unrolled.regularisers import Regulariser
 from unrolled.schedules import Coefficients, Schedule
-from unrolled.steps import Step
-from unrolled.steps._base import constrained
+from unrolled.steps import Step, constrained
 
 
 class Layer(nn.Module):
@@ -33,17 +31,17 @@ class Layer(nn.Module):
         """The state at rest before the first iteration, at `estimate` or the problem's start."""
         estimate = problem.start if estimate is None else estimate
         k = as_real(1.0, estimate.x)
-        bound = self._bind(problem, estimate, k)
+        bound = self.bind(problem, estimate, k)
         point = self.step.start(bound.problem, estimate, bound.coefficients)
         return State(point, self.acceleration.remember(point), k, point, point, estimate)
 
     def forward(self, problem: Problem, state: State) -> State:
-        bound = self._bind(problem, state.estimate, state.k)
+        bound = self.bind(problem, state.estimate, state.k)
         return self.acceleration(bound, state, bound.coefficients)
 
     def residual(self, problem: Problem, state: State) -> Tensor:
         """‖T(y) − y‖ in the step's own norm, for the iteration that gave `state`."""
-        bound = self._bind(problem, state.estimate, (state.k - 1).clamp(min=1))
+        bound = self.bind(problem, state.estimate, (state.k - 1).clamp(min=1))
         return bound.norm(subtract(state.image, state.query))
 
     def restarted(self, when: RestartRule) -> "Layer":
@@ -53,11 +51,11 @@ class Layer(nn.Module):
     def extra_repr(self) -> str:
         return f"step={type(self.step).__name__}, acceleration={type(self.acceleration).__name__}"
 
-    def _bind(self, problem: Problem, estimate: Estimate, k: Tensor) -> BoundStep:
+    def bind(self, problem: Problem, estimate: Estimate, k: Tensor) -> BoundStep:
         c: Coefficients = self.schedule(k, problem.level)
         if self.regulariser is not None:
             problem = self.regulariser(constrained(problem, "a learned regulariser"), estimate)
         if not is_number(c.weight, 1):
             problem = constrained(problem, "a learned weight")
-            problem = problem._regularised(problem.g.__rmul__(c.weight))
+            problem = problem.with_regulariser(problem.g.__rmul__(c.weight))
         return BoundStep(self.step, problem, c)

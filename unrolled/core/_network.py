@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.checkpoint import checkpoint
 
-from unrolled._checks import require_count
-from unrolled._layer import Layer
+from unrolled._utils.checks import require_count
 from unrolled.accelerations import State
+from unrolled.core._layer import Layer
 from unrolled.errors import InputError
 from unrolled.problems import Estimate, Problem
 
@@ -92,7 +92,7 @@ def unroll(
         if name not in learned and name not in parts:
             raise InputError(f"cannot tie {name!r}: only {[*learned, *parts]} are learned")
     for name in learned:
-        template.schedule._learn(name, constants_only=name in shared, levels=levels)
+        template.schedule.make_learnable(name, constants_only=name in shared, levels=levels)
     kept = [parts[name] if name in parts else template.schedule.rules[name] for name in shared]
     layers = [copy.deepcopy(template, {id(part): part for part in kept}) for _ in range(depth)]
     return Network(layers, checkpoint)

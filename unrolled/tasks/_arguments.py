@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unrolled._checks import one_per_sample, require_finite
+from unrolled._utils.checks import one_per_sample, require_finite
 from unrolled.errors import InputError
 
 Data = Tensor | NDArray[Any]

@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._solver import Outcome
-from unrolled._tensors import inner, largest, ratio
-from unrolled.functions._base import fit_within
-from unrolled.kernels._runtime import Array, inline, kernel, zeros
-from unrolled.kernels._simd import load, splat, store
-from unrolled.kernels._threads import in_parallel, shares
-from unrolled.problems import Estimate
-from unrolled.problems._base import relative_gap
+from unrolled._utils.tensors import inner, largest, ratio
+from unrolled.functions import fit_within
+from unrolled.kernels.cpu.runtime import Array, inline, kernel, zeros
+from unrolled.kernels.cpu.simd import load, splat, store
+from unrolled.kernels.cpu.threads import in_parallel, shares
+from unrolled.problems import Estimate, relative_gap
+from unrolled.solver import Outcome
 
 MOST_COLUMNS = 4096
 _ROUNDS = 4

@@ -8,8 +8,8 @@ that loops over them unroll. `inner` is 1 in the columns that have a right neigh
 
 from typing import Any
 
-from unrolled.kernels._runtime import Array, inline, kernel
-from unrolled.kernels._simd import (
+from unrolled.kernels.cpu.runtime import Array, inline, kernel
+from unrolled.kernels.cpu.simd import (
     absolute,
     if_above,
     inverse_sqrt,
@@ -66,7 +66,6 @@ def _update_row(
     block = count * FIELDS * lanes
     penalty, theta = splat(state, coefficients[0]), splat(state, coefficients[2])
     step = splat(state, coefficients[1] / (1 + coefficients[1]))
-    bound = splat(state, weight)
     for c in range(count):
         store(carry, line + c * lanes, 0)
     for j in range(len(inner) // lanes):
@@ -80,7 +79,7 @@ def _update_row(
                 across = load(state, at + lanes) + penalty * across
                 down = load(state, at + 2 * lanes) + penalty * down
                 size += across * across + down * down
-            scale = if_above(size, bound * bound, bound * inverse_sqrt(size), 1)
+            scale = if_above(size, weight * weight, inverse_sqrt(size) * weight, 1)
         for c in range(count):
             at = start + j * block + c * FIELDS * lanes
             old_across, old_down = load(state, at + lanes), load(state, at + 2 * lanes)
@@ -89,8 +88,8 @@ def _update_row(
             if isotropic:
                 across, down = across * scale, down * scale
             else:
-                across = maximum(minimum(across, bound), -weight)
-                down = maximum(minimum(down, bound), -weight)
+                across = maximum(minimum(across, weight), -weight)
+                down = maximum(minimum(down, weight), -weight)
             x, data = load(state, at), load(state, at + 3 * lanes)
             store(state, at + lanes, across)
             store(state, at + 2 * lanes, down)
@@ -149,7 +148,7 @@ def advance(
     inner: Array,
     channels: Channels,
     isotropic: bool,
-    weights: Array,
+    weight: Array,
     coefficients: Array,
     sums: Array,
     measure: bool,
@@ -163,7 +162,7 @@ def advance(
     depth = coefficients.shape[1]
     rows, first, last, _ = band
     for sample in samples:
-        state, weight = states[sample], weights[sample]
+        state = states[sample]
         for i in range(0, (depth + 1) * line, lanes_of(carry)):
             store(carry, i, 0)
         gap = fit = variation = 0.0
@@ -172,9 +171,11 @@ def advance(
                 row = front - t
                 where = state, row * stride, stride * (row + 1 < rows), carry, t * line, inner
                 if t < depth:
-                    _update_row(*where, channels, isotropic, weight, coefficients[sample, t])
+                    _update_row(
+                        *where, channels, isotropic, weight[sample], coefficients[sample, t]
+                    )
                 elif first - 1 <= row < last:
-                    shares = _measure_row(*where, channels, isotropic, weight)
+                    shares = _measure_row(*where, channels, isotropic, weight[sample])
                     if row >= first:  # the row above only fills the carry
                         gap, fit, variation = (
                             gap + shares[0],

@@ -6,15 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._network import Network
-from unrolled._tensors import as_real, needs_gradient
-from unrolled.kernels import _tv_network_loops as loops
-from unrolled.kernels._runtime import Array, flat, zeros
-from unrolled.kernels._simd import BYTES
-from unrolled.kernels._threads import in_parallel, shares
+from unrolled._utils.tensors import as_real, needs_gradient
+from unrolled.core import Network
+from unrolled.kernels.cpu import tv_network_loops as loops
+from unrolled.kernels.cpu.runtime import Array, flat, zeros
+from unrolled.kernels.cpu.simd import BYTES
+from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import TVDenoising
-from unrolled.schedules import Coefficients, Rule
-from unrolled.schedules._rules import by_layer
+from unrolled.schedules import Coefficients, Rule, by_layer
 
 _COLUMNS = (
     "inertia",

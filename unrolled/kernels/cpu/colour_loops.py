@@ -1,4 +1,4 @@
-"""As `_filter_loops`, for `ColourSpline`, which takes three planes together.
+"""As `filter_loops`, for `ColourSpline`, which takes three planes together.
 
 `coupling` is [chunk, item, lane]: the nine weights of the norms, row by row, then the votes.
 `line` and `ring` have room for three planes.
@@ -6,7 +6,7 @@
 
 from typing import Any
 
-from unrolled.kernels._filter_loops import (
+from unrolled.kernels.cpu.filter_loops import (
     LANES,
     Shape,
     Taps,
@@ -15,9 +15,9 @@ from unrolled.kernels._filter_loops import (
     ring_row,
     synthesise,
 )
-from unrolled.kernels._runtime import Array, inline, kernel
-from unrolled.kernels._simd import if_above, inverse_sqrt, load, minimum, splat, store, total
-from unrolled.regularisers._colour import FLOOR
+from unrolled.kernels.cpu.runtime import Array, inline, kernel
+from unrolled.kernels.cpu.simd import if_above, inverse_sqrt, load, minimum, splat, store, total
+from unrolled.regularisers import FLOOR
 
 Vector = Any
 Triple = tuple[Vector, Vector, Vector]

@@ -1,20 +1,25 @@
-"""Judging a sparse model's answers without the truth: a right one is sparse and fits the data.
-
-The problem has unit columns and data of unit mean square. docs/models.md shows the effect.
-"""
+"""`recover`, which judges its answers without the truth: a right one is sparse and fits b."""
 
 import warnings
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled import algorithms
-from unrolled._solver import run_to_tolerance
-from unrolled._tensors import choose, norm, ratio
+from unrolled._utils.tensors import choose, norm, ratio
 from unrolled.errors import RangeWarning
+from unrolled.models import (
+    SparseRecovery,
+    TaskSpec,
+    UnitColumns,
+)
 from unrolled.operators import Dense
 from unrolled.problems import BasisPursuit, Lasso
+from unrolled.solver import run_to_tolerance
+from unrolled.tasks._arguments import Data, as_system
+from unrolled.tasks._models import ModelLike, finite, resolve
 
 _RETRY_MISFIT = 2e-4
 _NOISELESS_MISFIT = 2e-3
@@ -25,8 +30,31 @@ _FALLBACK_TOL = 1e-6
 _FALLBACK_ITERATIONS = 2000
 
 
-def vetted(x: Tensor, problem: Lasso, snr: float | None) -> Tensor:
-    """`x`, mended where basis pursuit can do that. Warns of what stays in doubt."""
+def recover(A: Data, b: Data, *, model: ModelLike = "sparse") -> Tensor:
+    """Recover sparse x, (..., n), from `A`, (m, n), and `b` ≈ Ax, (..., m).
+
+    `model` is as in `denoise`; a module is called as `model(A, b)`. A noiseless model's
+    poor answers are solved again by basis pursuit. A `RangeWarning` reports any that are still
+    not both sparse and true to the data.
+    """
+    matrix, vectors = as_system(A, b)
+    module = resolve(model, SparseRecovery, TaskSpec("sparse", weight=0.03), matrix.device)
+    if isinstance(module, SparseRecovery):
+        problem, units = module.pose(UnitColumns.of(matrix), vectors)
+        answer = finite(module.answer(problem))
+        if not module.task.minimises_objective:
+            answer = _with_failures_solved_again(answer, cast(Lasso, problem), module.task.snr)
+        x = answer * units
+    else:
+        x = module(matrix, vectors)
+    return finite(x).reshape(*np.shape(b)[:-1], -1)
+
+
+def _with_failures_solved_again(x: Tensor, problem: Lasso, snr: float | None) -> Tensor:
+    """`x`, mended where basis pursuit can do that. Warns of what stays in doubt.
+
+    The problem has unit columns and data of unit mean square.
+    """
     A, b = cast(Dense, problem.f.operator), problem.f.target
     allowed = _NOISELESS_MISFIT if snr is None else _MISFIT_MARGIN * 10 ** (-snr / 20)
     if snr is None:
@@ -36,7 +64,7 @@ def vetted(x: Tensor, problem: Lasso, snr: float | None) -> Tensor:
             x = x.index_copy(0, poor, choose(_doubtful(again, A, b[poor], allowed), x[poor], again))
 
     doubts = int(_doubtful(x, A, b, allowed).sum())
-    values = A._factors().values
+    values = A.svd().values
     condition = (values[0] / values[values > 0][-1]).item() if values[0] > 0 else 1.0
     if doubts:
         reason = (

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._arguments import Data, as_images
-from unrolled._checks import require_finite
+from unrolled._utils.checks import require_finite
 from unrolled.errors import InputError
-from unrolled.operators._bases import cosine_matrix
+from unrolled.operators import cosine_matrix
+from unrolled.tasks._arguments import Data, as_images
 
 _MOST_PATCHES = 100_000
 _PATCHES_PER_DIMENSION = 8

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled._layer import Layer
-from unrolled._tensors import Point, add_scaled, as_real, epsilon, norm
+from unrolled._utils.tensors import Point, add_scaled, as_real, epsilon, norm
+from unrolled.core import Layer
 from unrolled.errors import ConvergenceWarning
 from unrolled.problems import Estimate, Problem
 
@@ -19,7 +19,7 @@ def attach_implicit_gradient(
     problem: Problem, method: Layer, estimate: Estimate, tol: float
 ) -> Tensor:
     """The estimate's answer, with the derivative that the exact solution has."""
-    bound = method._bind(problem, estimate, as_real(1.0, estimate.x))
+    bound = method.bind(problem, estimate, as_real(1.0, estimate.x))
     point = method.step.start(bound.problem, estimate, bound.coefficients)
     leaves = tuple(part.detach().requires_grad_() for part in point)
     answer = problem.answer(estimate).detach()

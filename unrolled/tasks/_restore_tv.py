@@ -3,11 +3,10 @@
 from torch import Tensor
 
 from unrolled import algorithms
-from unrolled._solver import Solution, solve
 from unrolled.functions import LeastSquares, SeparableSum, Zero
-from unrolled.operators import Convolution, Operator, Stack
-from unrolled.operators._algebra import split
+from unrolled.operators import Convolution, Operator, Stack, split
 from unrolled.problems import Constrained, Estimate, TVRestoration
+from unrolled.solver import Solution, solve
 
 # In units of the weight. A growing penalty lowers the objective sooner, but not the gap.
 _PENALTY = 6
@@ -36,6 +35,6 @@ def restore_tv(measurement: Tensor, operator: Operator, weight: float, tol: floa
     whole = TVRestoration(measurement, operator, weight)
     problem: Constrained = whole
     penalty = _PENALTY
-    if isinstance(operator, Convolution) and operator._spectrum(whole.start.x) is None:
+    if isinstance(operator, Convolution) and operator.gram_spectrum(whole.start.x) is None:
         problem, penalty = _Deblurring(whole, operator), _DEBLURRING_PENALTY
     return solve(problem, algorithms.linearised_admm(penalty * weight, relaxation=1.9), tol=tol)

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._solver import FIRST_CHECK, Outcome, next_check, require_finite_measure
-from unrolled.kernels import _tv_solver_loops as loops
-from unrolled.kernels._runtime import Array, empty
-from unrolled.kernels._simd import BYTES
-from unrolled.kernels._threads import in_parallel, shares
-from unrolled.problems import Estimate
-from unrolled.problems._base import GAP_ROUNDING
+from unrolled.kernels.cpu import tv_solver_loops as loops
+from unrolled.kernels.cpu.runtime import Array, empty
+from unrolled.kernels.cpu.simd import BYTES
+from unrolled.kernels.cpu.threads import in_parallel, shares
+from unrolled.problems import GAP_ROUNDING, Estimate
+from unrolled.solver import FIRST_CHECK, Outcome, next_check, require_finite_measure
 
 Timetable = Callable[[int, int], Array]
 """(ρ, τ, θ) for each sample and each iteration from one count up to another: (N, count, 3)."""
@@ -37,7 +36,7 @@ class Run:
         images = np.ascontiguousarray(image.detach().resolve_neg().numpy())
         self.shape, self.dtype = images.shape, images.dtype
         batch, channels, height, width = self.shape
-        self.weights = np.array(weight.detach().numpy())
+        self.weight = np.array(weight.detach().numpy())
         self.lanes = BYTES // images.itemsize
         self.inner = (np.arange(-(-width // self.lanes) * self.lanes) < width - 1).astype(
             self.dtype
@@ -60,7 +59,7 @@ class Run:
 
         self._each(self.everyone, begin)
         variation, groups = self._sums()[:, 2], height * width * (1 if isotropic else channels)
-        self.levels = self.weights * groups / np.where(variation > 0, variation, np.inf)
+        self.level = self.weight * groups / np.where(variation > 0, variation, np.inf)
         """The weight over the mean gradient, as `TVDenoising` has it."""
 
     def solve(
@@ -79,7 +78,7 @@ class Run:
                 done += count
             checked = active[due[active] == done]
             gap, fit, variation = self._sums()[checked].T
-            objective = fit + self.weights[checked] * variation
+            objective = fit + self.weight[checked] * variation
             relative = np.maximum(gap, 0) / np.where(objective > 0, objective, 1)
             gaps[checked] = relative + GAP_ROUNDING * np.finfo(self.dtype).eps * (objective > 0)
             iterations[checked] = done
@@ -97,7 +96,7 @@ class Run:
     def _advance_part(self, part: _Part, samples: Array, table: Array, measure: bool) -> None:
         line = (len(self.inner) + self.lanes) * len(self.channels)
         carry = empty((table.shape[1] + 1) * line, self.dtype)
-        constants = self.inner, self.channels, self.isotropic, self.weights, table
+        constants = self.inner, self.channels, self.isotropic, self.weight, table
         loops.advance(part.states, samples, part.band, carry, *constants, part.sums, measure)
 
     def _sums(self) -> Array:

@@ -1,0 +1,21 @@
+"""One call from raw data to an answer, with a file for each task."""
+
+from unrolled.tasks._denoise import denoise
+from unrolled.tasks._denoise_tv import denoise_tv
+from unrolled.tasks._lasso import lasso
+from unrolled.tasks._models import finite, resolve, warn_outside_range
+from unrolled.tasks._recover import recover
+from unrolled.tasks._restore_tv import restore_tv
+from unrolled.tasks._white_noise import estimate_noise
+
+__all__ = [
+    "denoise",
+    "denoise_tv",
+    "estimate_noise",
+    "finite",
+    "lasso",
+    "recover",
+    "resolve",
+    "restore_tv",
+    "warn_outside_range",
+]
