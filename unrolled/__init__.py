@@ -11,9 +11,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "Layer": "core",
     "Network": "core",
+    "Noise": "problems",
     "Solution": "solver",
     "denoise": "tasks",
     "denoise_tv": "tasks",
+    "describe_noise": "tasks",
     "estimate_noise": "tasks",
     "lasso": "tasks",
     "load": "models",
@@ -39,9 +41,11 @@ _MODULES = (
 __all__ = [
     "Layer",
     "Network",
+    "Noise",
     "Solution",
     "denoise",
     "denoise_tv",
+    "describe_noise",
     "estimate_noise",
     "lasso",
     "load",
@@ -53,8 +57,9 @@ __all__ = [
 if TYPE_CHECKING:
     from unrolled.core import Layer, Network, unroll
     from unrolled.models import load
+    from unrolled.problems import Noise
     from unrolled.solver import Solution, solve
-    from unrolled.tasks import denoise, denoise_tv, estimate_noise, lasso, recover
+    from unrolled.tasks import denoise, denoise_tv, describe_noise, estimate_noise, lasso, recover
 else:
 
     def __getattr__(name: str) -> object:

@@ -2,6 +2,7 @@ task: tv
 root: null
 channels: 1
 sigma: 25/255
+noise: white
 weight: 0.07
 weight_exponent: 1.3
 weight_spread: 1.0

@@ -40,8 +40,17 @@ def build_parser() -> argparse.ArgumentParser:
     denoise = command("denoise", "denoise images with a trained model, or by certified TV")
     denoise.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="images, or folders")
     _add_output(denoise, "an image, or a folder for several")
-    _add_method(denoise, "default: filters", "solve TV at this weight, and print the gap")
-    _add_image_options(denoise, "default: estimated")
+    _add_method(denoise, "default: blind", "solve TV at this weight, and print the gap")
+    _add_image_options(denoise, "says that it is white; default: any kind is estimated")
+    denoise.add_argument(
+        "--strength", type=_number, default=1.0, help="above 1 smooths more; below 1, less"
+    )
+    denoise.add_argument(
+        "--compare",
+        type=Path,
+        metavar="PICTURE",
+        help="also write the input, the result and what was removed, side by side",
+    )
 
     restore = command("restore", "deblur, inpaint or reconstruct from Fourier samples")
     restore.add_argument("input", type=Path, metavar="IN", help="an image, or k-space as .npy")
@@ -68,9 +77,27 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     evaluate = command("evaluate", "score a model beside tuned classical methods")
-    evaluate.add_argument("folder", nargs="?", type=Path, help="clean images; default: bundled")
-    evaluate.add_argument("--model", default="filters", help="default: %(default)s")
+    evaluate.add_argument(
+        "folder",
+        nargs="?",
+        type=Path,
+        help="clean images, or noisy and clean pairs; default: bundled",
+    )
+    evaluate.add_argument("--model", default="blind", help="default: %(default)s")
     evaluate.add_argument("--sigma", type=_number, help="the noise to add, such as 25/255")
+    evaluate.add_argument(
+        "--noise",
+        choices=["white", "jpeg", "poisson", "none"],
+        help="add this noise, and tell the model nothing about it",
+    )
+    evaluate.add_argument("--quality", type=int, default=75, help="jpeg: default %(default)s")
+    evaluate.add_argument(
+        "--photons", type=_number, default=30.0, help="poisson: at white; default %(default)s"
+    )
+    evaluate.add_argument(
+        "--fit-truth", action="store_true", help="pairs: fit each clean image to its noisy one"
+    )
+    evaluate.add_argument("--per-image", action="store_true", help="pairs, or --noise: list each")
     evaluate.add_argument("--weight", type=_number, help="default: the model's own")
     evaluate.add_argument("--tune-on", type=Path, metavar="FOLDER", help="for the baselines")
     evaluate.add_argument("--snr", type=_number, help="sparse: in dB; default: the model's own")

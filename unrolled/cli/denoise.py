@@ -3,12 +3,13 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
-from torch import nn
 from tqdm import tqdm
 
+from unrolled._utils.checks import require_nonnegative
 from unrolled._utils.devices import choose_device
 from unrolled._utils.files import require_writable
 from unrolled.cli._common import (
@@ -18,12 +19,21 @@ from unrolled.cli._common import (
     require_weight_or_sigma,
     with_whites,
 )
+from unrolled.cli.comparison import side_by_side
 from unrolled.cli.main import note
 from unrolled.errors import DivergenceError, InputError
 from unrolled.io import images, units
 from unrolled.io.picture import Page
 from unrolled.models import Denoiser, TaskSpec
-from unrolled.tasks import denoise, denoise_tv, estimate_noise, resolve
+from unrolled.problems import Noise
+from unrolled.tasks import (
+    DEFAULT_DENOISER,
+    denoise,
+    denoise_tv,
+    describe_noise,
+    estimate_noise,
+    resolve,
+)
 
 # Deep data that use less of their scale than this are stretched, as models expect contrast.
 _LEAST_CONTRAST = 0.25
@@ -33,16 +43,23 @@ _STRONGEST_NOISE = 50 / 255
 def run(arguments: Namespace) -> int:
     check_numbers(arguments)
     require_weight_or_sigma(arguments)
+    require_nonnegative(arguments.strength, "--strength")
+    if arguments.weight is not None and arguments.strength != 1:
+        raise InputError("--weight sets the strength of TV itself; leave out --strength")
     device = choose_device(arguments.device)
     single = len(arguments.inputs) == 1 and not arguments.inputs[0].is_dir()
     jobs = _plan(arguments.inputs, arguments.output, single)
+    if arguments.compare is not None:
+        _check_comparison(arguments.compare, jobs, single, arguments)
     model = None
     if arguments.weight is None:
-        model = resolve(arguments.model or "filters", Denoiser, TaskSpec(), device)
+        name = arguments.model or DEFAULT_DENOISER
+        model = cast(Denoiser, resolve(name, Denoiser, TaskSpec(), device))
     failures = 0
     for source, target in tqdm(jobs, "denoising", unit="file", disable=single):
         try:
-            _denoise_file(source, target, model, device, arguments)
+            comparison = _comparison_path(target, single, arguments)
+            _denoise_file(source, target, comparison, model, device, arguments)
         except (InputError, OSError, DivergenceError) as error:
             if single:
                 raise
@@ -82,11 +99,39 @@ def _plan(inputs: list[Path], output: Path, single: bool) -> list[tuple[Path, Pa
     return [(source, target) for target, source in sources.items()]
 
 
+def _comparison_path(target: Path, single: bool, arguments: Namespace) -> Path | None:
+    where: Path | None = arguments.compare
+    if where is None or (single and not where.is_dir()):
+        return where
+    name = target.relative_to(arguments.output) if not single else Path(target.name)
+    return where / name.with_name(f"{name.name}.png")
+
+
+def _check_comparison(
+    where: Path, jobs: list[tuple[Path, Path]], single: bool, arguments: Namespace
+) -> None:
+    if single and not where.is_dir():
+        images.require_format(where)
+    elif where.is_file() or (images.is_image(where) and not where.is_dir()):
+        raise InputError(f"there are several inputs, so {where} must be a folder")
+    taken = {path.resolve() for job in jobs for path in job}
+    for _, target in jobs:
+        path = _comparison_path(target, single, arguments)
+        if path is not None and path.resolve() in taken:
+            raise InputError(f"--compare would write over {path}")
+
+
 @torch.no_grad()
 def _denoise_file(
-    source: Path, target: Path, model: nn.Module | None, device: torch.device, arguments: Namespace
+    source: Path,
+    target: Path,
+    comparison: Path | None,
+    model: Denoiser | None,
+    device: torch.device,
+    arguments: Namespace,
 ) -> None:
-    require_writable(target, arguments.overwrite)
+    for path in filter(None, (target, comparison)):
+        require_writable(path, arguments.overwrite)
     picture = images.read(source, arguments.max_pixels)
     pages, reports = [], []
     for page, white in with_whites(picture, arguments.white):
@@ -98,24 +143,41 @@ def _denoise_file(
         note(f"note: {target}: {loss}")
     more = f" (first of {len(pages)} pages)" if len(pages) > 1 else ""
     tqdm.write(f"{source} -> {target}: {reports[0]}{more}")
+    if comparison is not None:
+        panels, gain = side_by_side(picture.pages[0], pages[0])
+        images.write(comparison, panels)
+        tqdm.write(f"{comparison}: the input, the result, and {gain:g}× what was removed{more}")
 
 
 def _denoise_page(
-    page: Page, white: float, model: nn.Module | None, device: torch.device, arguments: Namespace
+    page: Page, white: float, model: Denoiser | None, device: torch.device, arguments: Namespace
 ) -> tuple[Page, str]:
     black, brightest = (0.0, white) if page.pixels.dtype == np.uint8 else units.extent(page.pixels)
-    image = units.to_tensor(page.pixels, white, black).to(device)
+    image, span = units.to_tensor(page.pixels, white, black).to(device), white
     if model is None:
-        solution = denoise_tv(image, arguments.weight, tol=arguments.tol)
-        image, span, report = solution.x, white, describe(solution)
+        solution = denoise_tv(image, arguments.weight, tol=arguments.tol, channel_axis=0)
+        image, report = solution.x, describe(solution)
     else:
-        sigma = estimate_noise(image).item() if arguments.sigma is None else arguments.sigma
-        report = f"sigma {255 * sigma:.3g}/255" + " (estimated)" * (arguments.sigma is None)
-        contrast = max((brightest - black) / white, sigma / _STRONGEST_NOISE)
-        stretch = contrast if 0 < contrast < _LEAST_CONTRAST else 1.0
-        image = image.div_(stretch) if page.colour == "rgb" else image.div_(stretch)[:, None]
-        image = denoise(
-            image[None] if page.colour == "rgb" else image, sigma / stretch, model=model
-        )
-        image, span = image.flatten(0, 1), white * stretch
+        # Bands that are not colours are a batch, so that each has its own level.
+        image = image[None] if page.colour == "rgb" else image[:, None]
+        options = {"model": model, "strength": arguments.strength, "channel_axis": 1}
+        if model.spec.is_gated and arguments.sigma is None:
+            noise = describe_noise(image, channel_axis=1)
+            image, report = denoise(image, noise=noise, **options), _summary(noise)
+        else:
+            sigma = image.new_tensor([arguments.sigma or 0.0])
+            sigma = estimate_noise(image, channel_axis=1) if arguments.sigma is None else sigma
+            report = "sigma " + ", ".join(f"{255 * each:.3g}/255" for each in sigma.tolist())
+            report += " (estimated)" * (arguments.sigma is None)
+            contrast = max((brightest - black) / white, sigma.max().item() / _STRONGEST_NOISE)
+            stretch = contrast if 0 < contrast < _LEAST_CONTRAST else 1.0
+            image, span = denoise(image.div_(stretch), sigma / stretch, **options), white * stretch
+        image = image.flatten(0, 1)
     return replace(page, pixels=units.from_tensor(image, page.pixels.dtype, span, black)), report
+
+
+def _summary(noise: Noise) -> str:
+    lines = str(noise).splitlines()
+    if len(lines) == 1:
+        return f"noise {lines[0]}"
+    return "noise " + "; ".join(f"in band {i} {line}" for i, line in enumerate(lines, 1))

@@ -2,14 +2,18 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.devices import choose_device
+from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.cli._common import check_numbers, require_unit_sigma
+from unrolled.data.pairs import find_pairs, read_pairs
 from unrolled.errors import InputError
-from unrolled.evaluation import protocols
+from unrolled.evaluation import blind, protocols
 from unrolled.evaluation.tables import score_table
-from unrolled.models import REFERENCE_SIGMA, load
+from unrolled.models import REFERENCE_SIGMA, Denoiser, Model, load
 
 
 def run(arguments: Namespace) -> int:
@@ -25,6 +29,16 @@ def run(arguments: Namespace) -> int:
     for name in foreign:
         if getattr(arguments, name) is not None:
             raise InputError(f"{name} does not apply to a model trained for data={task.name}")
+
+    pairs = {}
+    if task.name == "tv" and arguments.folder and arguments.sigma is arguments.noise is None:
+        pairs = find_pairs(arguments.folder)
+    if arguments.fit_truth and not pairs:
+        raise InputError("--fit-truth is for a folder of noisy and clean pairs")
+    if pairs or arguments.noise is not None:
+        return _blind(model, pairs, settings, arguments)
+    if arguments.per_image:
+        raise InputError("--per-image goes with --noise, or with a folder of pairs")
 
     if task.name == "sparse":
         require_count(arguments.signals, "--signals")
@@ -48,4 +62,40 @@ def run(arguments: Namespace) -> int:
         print(json.dumps(rows, indent=2))
     else:
         print(f"{arguments.model}, {len(model.network)} layers: {title}\n\n{score_table(rows)}")
+    return 0
+
+
+def _blind(
+    model: Model,
+    files: dict[str, tuple[Path, Path]],
+    settings: protocols.Settings,
+    arguments: Namespace,
+) -> int:
+    if not isinstance(model, Denoiser):
+        raise InputError(f"--noise does not apply to a model trained for data={model.task.name}")
+    if arguments.weight is not None or arguments.tune_on is not None:
+        raise InputError("--weight and --tune-on do not apply to pairs, or with --noise")
+    if files:
+        pairs = read_pairs(files, arguments.max_pixels)
+        pairs = map(blind.with_fitted_truth, pairs) if arguments.fit_truth else pairs
+        title, clip = f"{len(files)} pair(s) in {arguments.folder}", True
+    else:
+        if arguments.sigma is not None and arguments.noise not in ("white", "jpeg"):
+            raise InputError(f"--sigma does not apply to --noise {arguments.noise}")
+        if not 1 <= arguments.quality <= 100:
+            raise InputError("--quality must be from 1 to 100")
+        require_positive(arguments.photons, "--photons")
+        sigma = REFERENCE_SIGMA if arguments.sigma is None else arguments.sigma
+        noise = blind.AddedNoise(arguments.noise, sigma, arguments.quality, arguments.photons)
+        folder = arguments.folder or PHOTOGRAPHS / "test"
+        pairs = blind.simulated_pairs(folder, noise, arguments.seed, arguments.max_pixels)
+        title, clip = f"{arguments.folder or 'the bundled test images'}, {noise}", False
+        settings = replace(settings, baselines=settings.baselines and noise.kind != "none")
+    means, by_image = blind.on_pairs(model, pairs, clip, settings)
+    if arguments.json:
+        print(json.dumps(means | ({"images": by_image} if arguments.per_image else {}), indent=2))
+        return 0
+    print(f"{arguments.model}, given nothing but the image: {title}\n\n{score_table(means)}")
+    if arguments.per_image:
+        print(f"\n{score_table(by_image, 'image')}")
     return 0

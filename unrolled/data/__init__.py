@@ -1,3 +1,3 @@
 """Seeded training, validation and test batches. Private: the configs are its surface."""
 
-__all__ = ["batches", "degradations", "photographs"]
+__all__ = ["batches", "camera", "degradations", "mixed_noise", "pairs", "photographs"]

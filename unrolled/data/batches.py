@@ -17,6 +17,7 @@ from torchvision.transforms import v2
 from unrolled.data.degradations import measure, operator_for
 from unrolled.data.photographs import SPLITS
 from unrolled.models import TaskSpec, UnitColumns
+from unrolled.problems import Noise, moved_to
 
 _TRAINING_MATRICES = 8
 
@@ -31,9 +32,12 @@ class Batch(NamedTuple):
     """The regulariser's weight, where it is not the task's own."""
     matrix: int = 0
     """Which of the dataset's matrices measured it."""
+    noise: Noise | None = None
+    """Its description, where it is not white."""
 
     def to(self, device: torch.device | str) -> "Batch":
-        return Batch._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+        moved = Batch._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+        return moved._replace(noise=self.noise and moved_to(self.noise, device))
 
 
 class Batches(Dataset[Batch]):

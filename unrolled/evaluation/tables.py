@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 
 COLUMNS = {
     "psnr": ("PSNR, dB", ".2f"),
+    "gain": ("gain, dB", ".2f"),
+    "median": ("median, dB", ".2f"),
+    "worst": ("worst, dB", ".2f"),
     "ssim": ("SSIM", ".4f"),
     "nmse": ("NMSE, dB", ".2f"),
     "objective_error": ("objective error", ".2e"),
@@ -12,13 +15,13 @@ COLUMNS = {
 }
 
 
-def score_table(rows: Mapping[str, Mapping[str, object]]) -> str:
+def score_table(rows: Mapping[str, Mapping[str, object]], heading: str = "method") -> str:
     keys = [key for key in COLUMNS if any(key in row for row in rows.values())]
     body = [
         [name, *(format(row[key], COLUMNS[key][1]) if key in row else "" for key in keys)]
         for name, row in rows.items()
     ]
-    return markdown(["method", *(COLUMNS[key][0] for key in keys)], body)
+    return markdown([heading, *(COLUMNS[key][0] for key in keys)], body)
 
 
 def markdown(header: Sequence[str], body: Sequence[Sequence[str]]) -> str:

@@ -1,13 +1,15 @@
 """Chooses the kernel, if there is one, that computes exactly what a network would."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import is_free_to_read
 from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
-from unrolled.problems import Constrained, TVDenoising, TVRestoration
-from unrolled.regularisers import ColourSpline, Filters, Spline
+from unrolled.problems import Constrained, DescribedDenoising, TVDenoising, TVRestoration
+from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Spline
 from unrolled.schedules import Constant, Schedule
 from unrolled.solver import Outcome
 from unrolled.steps import Linearised
@@ -58,6 +60,11 @@ def run_network(network: Network, problem: Constrained) -> Tensor:
             from unrolled.kernels.cpu import tv_network
 
             return tv_network.run(network, problem)
+        described = isinstance(problem, DescribedDenoising) and x.dtype == torch.float32
+        if described and all(map(_has_fusable_gate, network)):
+            from unrolled.kernels.cpu import gates
+
+            return gates.run(network, cast(DescribedDenoising, problem))
         on_images = isinstance(problem, TVRestoration) and x.dtype == torch.float32
         if (
             on_images
@@ -77,15 +84,21 @@ def _is_linearised(layer: Layer) -> bool:
     return type(layer.step) is Linearised and plain_inertia and type(layer.schedule) is Schedule
 
 
+def _is_relaxed(layer: Layer) -> bool:
+    rules = layer.schedule.rules
+    relaxation = rules["relaxation"] if "relaxation" in rules else Constant(1.0)
+    return not (isinstance(relaxation, Constant) and relaxation.value == 1)
+
+
+def _has_fusable_gate(layer: Layer) -> bool:
+    return type(layer.regulariser) is GatedRegulariser and not _is_relaxed(layer)
+
+
 def _fusable_filters(layer: Layer) -> int:
     """The layer's number of filters if the filter kernel can run it, or else 0."""
-    regulariser, rules = layer.regulariser, layer.schedule.rules
-    if regulariser is None or regulariser.adaptive:
+    regulariser = layer.regulariser
+    if regulariser is None or regulariser.adaptive or _is_relaxed(layer):
         return 0
-    if "relaxation" in rules:
-        relaxation = rules["relaxation"]
-        if not (isinstance(relaxation, Constant) and relaxation.value == 1):
-            return 0
     analysis, spline = regulariser.analysis, type(regulariser.shrinkage)
     if type(analysis) is not Filters or spline not in (Spline, ColourSpline):
         return 0

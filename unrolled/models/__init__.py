@@ -2,6 +2,8 @@
 
 from unrolled.models._base import Model
 from unrolled.models._images import Denoiser, Restorer
+from unrolled.models._noise_blocks import measure_noise as measure_noise
+from unrolled.models._noise_estimator import estimate_description as estimate_description
 from unrolled.models._sparse import SparseRecovery
 from unrolled.models._sparse import UnitColumns as UnitColumns
 from unrolled.models._spec import ALGORITHMS as ALGORITHMS

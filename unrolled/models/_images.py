@@ -6,11 +6,19 @@ from typing import Any
 from torch import Tensor
 
 from unrolled._utils.checks import one_per_sample
-from unrolled._utils.tensors import Scalar
+from unrolled._utils.tensors import Scalar, is_traced
 from unrolled.errors import InputError
 from unrolled.models._base import Model, Posed
-from unrolled.operators import Operator
-from unrolled.problems import TVDenoising, TVRestoration
+from unrolled.operators import Operator, mirror
+from unrolled.problems import (
+    DescribedDenoising,
+    Noise,
+    TVDenoising,
+    TVRestoration,
+    moved_to,
+    white_noise,
+)
+from unrolled.regularisers import CELL
 
 
 class Denoiser(Model):
@@ -20,10 +28,17 @@ class Denoiser(Model):
     colour space; TV couples them under one root.
     """
 
-    def forward(self, image: Tensor, sigma: Scalar, weight: Scalar | None = None) -> Tensor:
+    def forward(self, image: Tensor, sigma: Scalar | Noise, weight: Scalar | None = None) -> Tensor:
         if image.ndim != 4:
             raise InputError(f"a model takes images as (N, C, H, W), not {tuple(image.shape)}")
-        return self.answer(self.pose(image, sigma, weight).problem)
+        if not self.spec.is_gated:
+            return self.answer(self.pose(image, sigma, weight).problem)
+        height, width = image.shape[2:]
+        whole_cells = [(0, (size + CELL - 1) // CELL * CELL - size) for size in (height, width)]
+        if is_traced(image) or height % CELL or width % CELL:
+            image = mirror(image, whole_cells)
+        answer = self.answer(self.pose(image, sigma, weight).problem)
+        return answer.narrow(2, 0, height).narrow(3, 0, width)
 
     @property
     def reach(self) -> int | None:
@@ -32,10 +47,16 @@ class Denoiser(Model):
         looks_everywhere = spec.adaptive or spec.restart or spec.equilibrium
         if spec.algorithm != "linearised_admm" or not spec.filters or looks_everywhere:
             return None
+        if spec.is_gated:  # the coarsest filters, there and back, and one position between
+            return spec.depth * (spec.filter_size + 2) * CELL // 2
         return spec.depth * (spec.filter_size - 1)
 
     def _problem(self, *inputs: Any) -> Posed:
         image, sigma, weight = inputs
+        if self.spec.is_gated:
+            return Posed(self._described_problem(image, sigma, weight))
+        if isinstance(sigma, Noise):
+            raise InputError("this model knows only white noise, so give it one sigma")
         sigma = one_per_sample(sigma, image, "sigma")
         if weight is None:
             weight = self.task.weight_for(sigma)
@@ -43,6 +64,22 @@ class Denoiser(Model):
                 weight = weight * math.sqrt(image.shape[1])  # the noise under one root grows so
         level = sigma if self.spec.filters else None
         return Posed(TVDenoising(image, weight, self.task.isotropic, level))
+
+    def _described_problem(
+        self, image: Tensor, noise: Scalar | Noise, weight: Scalar | None
+    ) -> DescribedDenoising:
+        if not isinstance(noise, Noise):
+            noise = white_noise(one_per_sample(noise, image, "sigma"), image.shape[1])
+        elif noise.spectrum.shape[:-1] != image.shape[:2] or noise.opponent != (
+            image.shape[1] == 3
+        ):
+            raise InputError(
+                "a model takes one description of the noise for each image, in the opponent "
+                "space if it has three channels; `denoise` takes any"
+            )
+        noise = moved_to(noise, image.device, image.dtype)
+        weight = self.task.weight_for(noise.sigma) if weight is None else weight
+        return DescribedDenoising(image, noise, weight)
 
 
 class Restorer(Model):

@@ -11,7 +11,15 @@ from unrolled import algorithms
 from unrolled._utils.checks import require_count, require_nonnegative, require_positive
 from unrolled.core import Layer, Network, unroll
 from unrolled.errors import InputError
-from unrolled.regularisers import ColourSpline, Filters, Firm, Regulariser, Soft, Spline
+from unrolled.regularisers import (
+    ColourSpline,
+    Filters,
+    Firm,
+    GatedRegulariser,
+    Regulariser,
+    Soft,
+    Spline,
+)
 from unrolled.schedules import Power, Rule, Vanishing
 
 REFERENCE_SIGMA = 25 / 255
@@ -94,6 +102,11 @@ class NetworkSpec:
     def replaces_regulariser(self) -> bool:
         return bool(self.filters or self.shrinkage or self.adaptive)
 
+    @property
+    def is_gated(self) -> bool:
+        """Whether the shrinkage is a gate, which reads a description of the noise."""
+        return self.shrinkage == "gate"
+
     def build(self) -> Network:
         require_count(self.depth, "depth")
         require_count(self.inner_iterations, "inner_iterations")
@@ -103,7 +116,9 @@ class NetworkSpec:
         layer = self._layer()
         if self.restart is not None:
             layer = layer.restarted(self.restart)  # type: ignore[arg-type]
-        if self.replaces_regulariser:
+        if self.is_gated:
+            layer.regulariser = self._gated_regulariser()
+        elif self.replaces_regulariser:
             analysis = Filters(self.filters, self.filter_size) if self.filters else None
             layer.regulariser = Regulariser(self._shrinkage(), analysis, self.adaptive)
         learn = list(layer.schedule.rules) if self.learn is True else list(self.learn or [])
@@ -122,6 +137,11 @@ class NetworkSpec:
         layer: Layer = make(**{name: _rule(value) for name, value in self.options.items()})
         return layer
 
+    def _gated_regulariser(self) -> Regulariser:
+        if not self.filters or self.adaptive or self.equilibrium is not None:
+            raise InputError("a gate needs filters, and is neither adaptive nor implicit")
+        return GatedRegulariser(self.filters, self.filter_size)
+
     def _shrinkage(self) -> nn.Module:
         if self.shrinkage in (None, "soft"):
             return Soft()
@@ -134,7 +154,7 @@ class NetworkSpec:
             return ColourSpline(self.filters, levels=self.levels, **knots)
         if self.shrinkage not in ("spline", "convex_spline"):
             raise InputError(
-                "shrinkage must be soft, firm, spline, convex_spline or colour_spline, "
+                "shrinkage must be soft, firm, spline, convex_spline, colour_spline or gate, "
                 f"not {self.shrinkage!r}"
             )
         convex = self.shrinkage == "convex_spline"

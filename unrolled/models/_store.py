@@ -24,7 +24,7 @@ from unrolled.models._spec import NetworkSpec, TaskSpec
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.safetensors"
-SHIPPED = ("filters", "tv", "sparse", "sparse-40db", "sparse-20db")
+SHIPPED = ("blind", "filters", "tv", "sparse", "sparse-40db", "sparse-20db")
 _KEY = "unrolled"
 _EXPORTED_COPY = "model.safetensors.base64"
 
@@ -34,6 +34,8 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
     kind = {"tv": Denoiser, "sparse": SparseRecovery}.get(task.name, Restorer)
     if task.name == "sparse" and (spec.filters or spec.levels):
         raise InputError("filters and levels apply to images, not to sparse recovery")
+    if spec.is_gated and task.name != "tv":
+        raise InputError(f"a gate is for denoising, not for data={task.name}")
     with warnings.catch_warnings():
         if spec.learn or spec.learn_weight:  # the theorems are about fixed schedules
             warnings.simplefilter("ignore", TheoremWarning)

@@ -6,6 +6,8 @@ from unrolled.operators._algebra import split as split
 from unrolled.operators._base import Identity, Operator
 from unrolled.operators._bases import cosine_matrix as cosine_matrix
 from unrolled.operators._convolution import Convolution, FilterBank
+from unrolled.operators._convolution import fold as fold
+from unrolled.operators._convolution import mirror as mirror
 from unrolled.operators._convolution import mirror_index as mirror_index
 from unrolled.operators._differences import FiniteDifferences
 from unrolled.operators._matrices import Dense, Sparse

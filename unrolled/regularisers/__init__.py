@@ -8,6 +8,9 @@ from unrolled.regularisers._colour import FLOOR as FLOOR
 from unrolled.regularisers._colour import ColourSpline
 from unrolled.regularisers._filters import Filters
 from unrolled.regularisers._filters import opponent as opponent
+from unrolled.regularisers._gate import GatedRegulariser as GatedRegulariser
+from unrolled.regularisers._gate import local_sharpness as local_sharpness
+from unrolled.regularisers._pyramid import CELL as CELL
 from unrolled.regularisers._regulariser import Regulariser
 from unrolled.regularisers._shrinkages import Firm, PlugAndPlay, Soft, Spline
 

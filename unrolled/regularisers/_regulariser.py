@@ -37,14 +37,16 @@ class Regulariser(nn.Module):
         return problem.with_regulariser(_Shrunk(self.shrinkage, weight, problem.level), analysis)
 
 
-class _Shrunk(Function):
+class ProxOnly(Function):
     """A function known only by its prox."""
-
-    def __init__(self, shrinkage: nn.Module, weight: Scalar, level: Tensor | None) -> None:
-        self.shrinkage, self.weight, self.level = shrinkage, weight, level
 
     def __call__(self, x: Tensor) -> Tensor:
         raise NotApplicableError("a learned shrinkage has no objective value")
+
+
+class _Shrunk(ProxOnly):
+    def __init__(self, shrinkage: nn.Module, weight: Scalar, level: Tensor | None) -> None:
+        self.shrinkage, self.weight, self.level = shrinkage, weight, level
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         threshold = as_real(per_sample(step * self.weight, x), x)

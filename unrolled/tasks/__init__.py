@@ -1,7 +1,8 @@
 """One call from raw data to an answer, with a file for each task."""
 
-from unrolled.tasks._denoise import denoise
+from unrolled.tasks._denoise import DEFAULT_DENOISER, denoise
 from unrolled.tasks._denoise_tv import denoise_tv
+from unrolled.tasks._describe_noise import describe_noise
 from unrolled.tasks._lasso import lasso
 from unrolled.tasks._models import finite, resolve, warn_outside_range
 from unrolled.tasks._recover import recover
@@ -9,8 +10,10 @@ from unrolled.tasks._restore_tv import restore_tv
 from unrolled.tasks._white_noise import estimate_noise
 
 __all__ = [
+    "DEFAULT_DENOISER",
     "denoise",
     "denoise_tv",
+    "describe_noise",
     "estimate_noise",
     "finite",
     "lasso",

@@ -27,24 +27,6 @@ def as_tensor(value: object, name: str) -> Tensor:
         raise InputError(f"{name} must be a tensor or an array of numbers") from error
 
 
-def as_images(image: Data) -> Tensor:
-    """(N, C, H, W). Its values are not checked."""
-    x = as_tensor(image, "image")
-    if not x.is_floating_point() and not x.is_complex():
-        raise InputError(
-            f"image has integer type {x.dtype}; convert it to floats with 0 for black and 1 "
-            "for white, such as image / 255"
-        )
-    _require_real_floats(x, "image")
-    if x.ndim not in (2, 3, 4):
-        raise InputError(f"image must be (H, W), (C, H, W) or (N, C, H, W), not {tuple(x.shape)}")
-    if x.ndim > 2 and x.shape[-1] in (3, 4) and x.shape[-3] > 4:
-        raise InputError(
-            f"image has shape {tuple(x.shape)}, which looks like (H, W, C); put channels first"
-        )
-    return x.reshape((1,) * (4 - x.ndim) + tuple(x.shape))
-
-
 def as_system(A: Data, b: Data) -> tuple[Tensor, Tensor]:
     """A as (m, n) and b as (N, m), finite, in the wider of their two dtypes."""
     matrix, vectors = as_tensor(A, "A"), as_tensor(b, "b")
@@ -64,7 +46,7 @@ def as_system(A: Data, b: Data) -> tuple[Tensor, Tensor]:
     if matrix.device != vectors.device:
         raise InputError(f"A is on {matrix.device}, but b is on {vectors.device}")
     for name, x in (("A", matrix), ("b", vectors)):
-        _require_real_floats(x, name)
+        require_real_floats(x, name)
         require_finite(x, name)
     return matrix, vectors.reshape(-1, matrix.shape[0])
 
@@ -74,7 +56,7 @@ def as_per_sample(value: Numbers, like: Tensor, name: str) -> Tensor:
     return one_per_sample(numbers, like, name)
 
 
-def _require_real_floats(x: Tensor, name: str) -> None:
+def require_real_floats(x: Tensor, name: str) -> None:
     if x.dtype not in (torch.float32, torch.float64):
         raise InputError(f"{name} must be float32 or float64, not {x.dtype}")
     if x.numel() == 0:

@@ -19,8 +19,9 @@ from unrolled.solver import (
     run_to_tolerance,
 )
 from unrolled.tasks import _tv_method
-from unrolled.tasks._arguments import Data, Numbers, as_images, as_per_sample
+from unrolled.tasks._arguments import Numbers, as_per_sample
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
+from unrolled.tasks._layouts import ImageLike, as_images
 
 # Below this tolerance float32 cannot certify TV, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 1e-5
@@ -28,7 +29,7 @@ _PENALTY_FOR_GRADIENTS = 4.0
 
 
 def denoise_tv(
-    image: Data,
+    image: ImageLike,
     weight: Numbers,
     *,
     tol: float = 1e-4,
@@ -36,17 +37,43 @@ def denoise_tv(
     max_iterations: int = 20_000,
     gradient: Gradient = "unrolled",
     fused: bool = True,
+    channel_axis: int | None = None,
+    white: float | None = None,
 ) -> Solution:
-    """Minimise ½‖x − image‖² + weight·TV(x), until the relative duality gap is under `tol`.
+    """Denoise by total variation, to a certified tolerance. It solves
 
-    `image` is (H, W), (C, H, W) or (N, C, H, W), and `weight` a number or one for each sample.
-    TV takes forward differences, zero across the border; if `isotropic`, both directions and
-    all channels lie under one root. `gradient` is as in `solve`. A fused kernel runs on the
-    CPU unless autograd must follow the iterations, or `fused` is off.
+        minimise ½‖x − image‖² + weight·TV(x)
+
+    with the image on the scale where white is 1. TV sums the sizes of the forward differences,
+    which are zero across the border. Choose it when you need this convex problem's own solution,
+    with a bound on the error; `denoise` gives better pictures.
+
+    Args:
+        image: An image or a batch, in any form that `denoise` takes.
+        weight: The weight of TV, as a share of white: a number, or one for each image. About
+            0.7 times the noise's standard deviation suits a grey photograph.
+        tol: Stop once the duality gap is at most this share of the objective.
+        isotropic: Whether both directions and all channels lie under one square root. If not,
+            TV is the sum of the absolute differences.
+        max_iterations: Stop here at the latest, with a `ConvergenceWarning`.
+        gradient: How autograd goes through the solve, as in `solve`.
+        fused: Whether a CPU kernel may run, which it does unless autograd must follow the
+            iterations. The plain layers take the same steps.
+        channel_axis: The axis of the channels, where the shape leaves that in doubt.
+        white: The value of white, if it is not the usual one for the image's type.
+
+    Returns:
+        A `Solution`, whose `x` is in the layout and units of `image`.
+
+    Example:
+        >>> step = torch.tensor([[0.0, 0.0, 1.0, 1.0]])
+        >>> unrolled.denoise_tv(step, weight=0.2, tol=1e-6).x.round(decimals=2)
+        tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
     """
     require_options(tol, max_iterations, gradient)
-    given = as_images(image)
-    weight = as_per_sample(weight, given, "weight")
+    images = as_images(image, channel_axis, white)
+    given = images.values
+    weight = as_per_sample(weight, given, "weight") * images.white
     low, high = _extremes(given.detach().flatten(1))
     if not np.isfinite([low, high]).all():
         raise InputError("image contains NaN or infinite values")
@@ -89,8 +116,8 @@ def denoise_tv(
         x, gap = rounded_to_float32(
             x, gap, lambda x, rows: TVDenoising(data[rows], weight[rows], isotropic).objective(x)
         )
-    samples = given.shape[:1] if np.ndim(image) == 4 else ()
-    return shaped_solution(x.reshape(np.shape(image)), gap, outcome.iterations, samples, tol)
+    samples = given.shape[:1] if images.is_batch else ()
+    return shaped_solution(images.in_own_layout(x), gap, outcome.iterations, samples, tol)
 
 
 def _extremes(rows: Tensor) -> NDArray[np.float64]:

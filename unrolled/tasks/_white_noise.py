@@ -1,39 +1,70 @@
-"""Estimating the noise level from the image itself."""
+"""`estimate_noise`."""
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_finite
 from unrolled.errors import InputError
 from unrolled.operators import cosine_matrix
-from unrolled.tasks._arguments import Data, as_images
+from unrolled.tasks._layouts import ImageLike, as_images, informative_channels
 
 _MOST_PATCHES = 100_000
 _PATCHES_PER_DIMENSION = 8
 _SIDE = 8
+_SHORTEST_BLANK_RUN = 4
 _FLAT_SHARE = 0.05
 _FEWEST_FLAT_PATCHES = 3000
 
 
-def estimate_noise(image: Data) -> Tensor:
-    """The standard deviation of white Gaussian noise: 0-d, or one for each image of a batch.
+def estimate_noise(
+    image: ImageLike, *, channel_axis: int | None = None, white: float | None = None
+) -> Tensor:
+    """Estimate the standard deviation of white Gaussian noise.
 
     It is the smaller of two estimates, since texture can only raise either. One takes the
     smallest eigenvalues of the patches' covariance (Chen, Zhu and Heng, 2015). The other takes
-    the highest frequencies of the patches that have least at the lower ones.
+    the highest frequencies of the patches that have least at the lower ones. Blank and saturated
+    regions, and channels that are constant or repeated, are left out. A camera's noise has little
+    at those frequencies, so choose `describe_noise` for a photograph.
+
+    Args:
+        image: An image or a batch, in any form that `denoise` takes.
+        channel_axis: The axis of the channels, where the shape leaves that in doubt.
+        white: The value of white, if it is not the usual one for the image's type.
+
+    Returns:
+        σ as a share of white: a 0-d tensor, or one value for each image of a batch.
+
+    Example:
+        >>> sigma = unrolled.estimate_noise(0.5 + 0.05 * torch.randn(200, 200))
+        >>> round(sigma.item(), 2)
+        0.05
     """
-    images = as_images(image).detach()
+    given = as_images(image, channel_axis, white)
+    images = given.on_unit_scale()
     require_finite(images, "image")
-    sigma = torch.stack([_estimate(sample) for sample in images]).to(images.dtype)
-    return sigma if np.ndim(image) == 4 else sigma[0]
+    sigma = torch.stack([white_deviation(sample) for sample in images]).to(images.dtype)
+    return sigma if given.is_batch else sigma[0]
 
 
-def _estimate(image: Tensor) -> Tensor:
+def white_deviation(image: Tensor) -> Tensor:
+    channels = informative_channels(image) or [0]
+    image = (image if len(channels) == len(image) else image[channels]).detach()
     by_spectrum, by_flat_patches = _from_eigenvalues(image), _from_flat_patches(image)
     return by_spectrum if by_flat_patches is None else torch.minimum(by_spectrum, by_flat_patches)
+
+
+def _with_whole_noise(patches: Tensor, image: Tensor) -> Tensor:
+    """Which patches (count, C, rows, columns) have lost none to clipping or a blank region."""
+    values = patches.flatten(1)
+    whole = (values.amin(1) > image.min()) & (values.amax(1) < image.max())
+    for dim in (2, 3):
+        if patches.shape[dim] >= _SHORTEST_BLANK_RUN:
+            constant = patches.amax(dim) == patches.amin(dim)
+            whole &= ~constant.all(1).any(1)
+    return whole
 
 
 def _from_flat_patches(image: Tensor) -> Tensor | None:
@@ -41,11 +72,8 @@ def _from_flat_patches(image: Tensor) -> Tensor | None:
     if min(image.shape[1:]) < _SIDE:
         return None
     step = math.ceil(math.sqrt(image.numel() / (2 * _MOST_PATCHES))) | 1
-    patches = image.unfold(1, _SIDE, step).unfold(2, _SIDE, step).reshape(-1, _SIDE**2)
-    low, high = patches.aminmax(dim=1)
-    # Clipping and constant borders remove noise, and would pass for the flattest patches.
-    tied = (patches.diff(dim=1) == 0).sum(1) > 0.9 * _SIDE**2
-    patches = patches[(low > image.min()) & (high < image.max()) & ~tied].double()
+    patches = image.unfold(1, _SIDE, step).unfold(2, _SIDE, step).reshape(-1, 1, _SIDE, _SIDE)
+    patches = patches[_with_whole_noise(patches, image)].flatten(1).double()
     if len(patches) < 2 * _FEWEST_FLAT_PATCHES:
         return None
     cosines, index = cosine_matrix(_SIDE, image.device), torch.arange(_SIDE, device=image.device)
@@ -59,7 +87,10 @@ def _from_flat_patches(image: Tensor) -> Tensor | None:
 
 def _from_eigenvalues(image: Tensor) -> Tensor:
     """The mean of as many of the smallest as have a mean no larger than their median."""
-    patches = _patches(image).double()
+    patches = _patches(image)
+    whole = _with_whole_noise(patches, image)
+    enough = whole.sum() >= _PATCHES_PER_DIMENSION * patches[0].numel()
+    patches = (patches[whole] if enough else patches).flatten(1).double()
     centred = patches - patches.mean(0)
     variances = torch.linalg.eigvalsh(centred.T @ centred / (len(patches) - 1)).clamp(min=0)
     counts = torch.arange(1, len(variances) + 1, device=image.device)
@@ -80,5 +111,7 @@ def _patches(image: Tensor) -> Tensor:
         if size >= 4 and count >= _PATCHES_PER_DIMENSION * size:
             step = math.ceil(math.sqrt(count / _MOST_PATCHES)) | 1  # odd, to miss block grids
             windows = image.unfold(1, rows, step).unfold(2, columns, step)
-            return (windows.movedim(0, 2) if joint > 1 else windows).reshape(-1, size)
+            return (windows.movedim(0, 2) if joint > 1 else windows).reshape(
+                -1, joint, rows, columns
+            )
     raise InputError(f"a {height}×{width} image is too small to estimate its noise; give sigma")

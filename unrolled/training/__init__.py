@@ -1,3 +1,5 @@
-"""Training with Lightning and Hydra. Private: `unrolled train` and its configs are its surface."""
+"""Hydra and Lightning around a model, its data and a loss."""
 
-__all__ = ["entry"]
+from unrolled.training._muon import Muon
+
+__all__ = ["Muon"]

@@ -25,6 +25,7 @@ class Data:
     patch: int = 48
     validation_patch: int = 96
     sigma: Any = "25/255"
+    noise: str = "white"
     weight_exponent: float = 1.0
     weight_spread: float = 1.0
     isotropic: bool = True
@@ -94,6 +95,7 @@ class Config:
     loss: Loss = field(default_factory=Loss)
     trainer: Trainer = field(default_factory=Trainer)
     logger: Logger = field(default_factory=Logger)
+    optimizer: dict[str, Any] | None = None
     seed: int = MISSING
     output: str = MISSING
     resume: str | None = None
@@ -152,6 +154,7 @@ def _check(config: Config) -> None:
     if config.seed < 0 or data.workers < 0:
         raise InputError("seed and data.workers must not be negative")
     for key, value, choices in (
+        ("data.noise", data.noise, ("white", "mixed")),
         ("loss.kind", loss.kind, ("mse", "objective", "gap")),
         ("trainer.gradient", trainer.gradient, ("unrolled", "checkpoint", "implicit")),
         ("trainer.accelerator", trainer.accelerator, ("auto", "cpu", "cuda")),
@@ -163,5 +166,7 @@ def _check(config: Config) -> None:
         raise InputError("trainer.gradient=implicit learns from clean signals: add loss=mse")
     if loss.kind == "gap" and config.model.filters:
         raise InputError("learned filters have no duality gap: use loss=mse")
+    if data.noise == "mixed" and (config.model.shrinkage != "gate" or data.channels not in (1, 3)):
+        raise InputError("data.noise=mixed needs model.shrinkage=gate, and 1 or 3 channels")
     if data.task == "sparse" and data.root is not None:
         raise InputError("data.root is for images; sparse problems are generated")

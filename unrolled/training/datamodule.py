@@ -10,7 +10,9 @@ from torch.utils.data import DataLoader, Sampler
 
 from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data.batches import Batch, Batches, ImageBatches, SparseBatches
+from unrolled.data.mixed_noise import MixedNoiseBatches
 from unrolled.data.photographs import SPLITS, split_folder
+from unrolled.regularisers import CELL
 from unrolled.training.config import Config
 
 
@@ -26,12 +28,18 @@ class Data(LightningDataModule):
                 self.splits[split] = SparseBatches(task, size, config.seed, split, data.harder)
             return
         root = PHOTOGRAPHS if data.root is None else Path(data.root).expanduser()
-        groups = split_folder(root, data.channels, data.patch)
+        mixed = data.noise == "mixed"
+        groups = split_folder(root, 3 if mixed else data.channels, data.patch)
         for split, size, images in zip(SPLITS, sizes, groups, strict=True):
             smallest = min(min(image.shape[1:]) for image in images)
             patch = data.patch if split == "train" else min(data.validation_patch, smallest)
-            self.splits[split] = ImageBatches(
-                task, size, config.seed, split, images, patch, data.weight_spread
+            if config.network_spec().is_gated and split != "train":
+                patch = max(patch // CELL, 1) * CELL
+            given = task, size, config.seed, split, images, patch
+            self.splits[split] = (
+                MixedNoiseBatches(*given, data.channels)
+                if mixed
+                else ImageBatches(*given, data.weight_spread)
             )
 
     def train_dataloader(self) -> DataLoader[Batch]:

@@ -14,6 +14,7 @@ from unrolled.errors import DivergenceError, InputError
 from unrolled.evaluation.metrics import nmse, psnr
 from unrolled.models import Model
 from unrolled.training.config import Config
+from unrolled.training.optimisers import build_optimiser
 
 CHECKPOINT_VERSION = 1
 _WARM_UP = 0.03
@@ -83,9 +84,7 @@ class Training(LightningModule):
     def configure_optimizers(self) -> Any:
         settings = self.config.trainer
         steps = settings.epochs * settings.steps_per_epoch
-        optimiser = torch.optim.Adam(
-            self.model.parameters(), settings.learning_rate, betas=(0.9, 0.99), foreach=True
-        )
+        optimiser = build_optimiser(self.model.parameters(), self.config)
 
         def factor(step: int) -> float:
             return min(1, (step + 1) / (_WARM_UP * steps), (1 - step / steps) / _DECAY)

@@ -26,6 +26,7 @@ from unrolled.training.callbacks import MetricsFile, Progress, SafeCheckpoints
 from unrolled.training.config import Config, parse
 from unrolled.training.datamodule import Data
 from unrolled.training.module import Training
+from unrolled.training.optimisers import build_optimiser
 
 
 def train(config: Config, folder: Path) -> None:
@@ -66,6 +67,8 @@ def prepare(config: Config) -> tuple[Data, Model]:
         _start_from(model, config.start_from, config.freeze_start)
     elif config.freeze_start:
         raise InputError("freeze_start needs a model to start from: add start_from=RUN")
+    if config.optimizer is not None:
+        build_optimiser(model.parameters(), config)
     data = Data(config)
     batches = data.splits["train"]
     try:

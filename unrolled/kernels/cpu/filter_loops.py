@@ -24,8 +24,8 @@ from unrolled.kernels.cpu.simd import (
     splat,
     store,
     store_tile,
-    store_totals,
     total,
+    totals,
     zero_tile,
 )
 
@@ -81,7 +81,7 @@ def synthesise(
                 start = ring_row(source, chunk, shape, taps) + column * LANES
                 weights = (chunk * size + row - source) * size * LANES
                 sums = add_convolved(sums, ring, start, filters, weights, taps)
-        store_totals(out, at + column, sums)
+        store(out, at + column, totals(sums))
 
 
 @inline

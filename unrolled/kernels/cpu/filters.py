@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import as_real, needs_gradient, times
-from unrolled.core import Network
+from unrolled._utils.tensors import Scalar, as_real, needs_gradient
+from unrolled.core import Layer, Network
 from unrolled.kernels.cpu.filter_layout import Layout
+from unrolled.kernels.cpu.linearised import run_layers
 from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Constrained
@@ -19,32 +20,21 @@ _FEWEST_ROWS_FOR_A_THREAD = 16
 
 def run(network: Network, problem: Constrained) -> Tensor:
     """What `network(problem)` gives. Only the multiplier's update is fused; f is general."""
-    x = previous = problem.start.x
-    z = z_before = x.new_empty(0)
-    batch, channels = x.shape[:2]
-    for number, layer in enumerate(network, 1):
-        c = layer.schedule(as_real(float(number), x), problem.level)
+
+    def update(
+        layer: Layer, x: Tensor, z: Tensor, z_before: Tensor, momentum: Tensor, weight: Scalar
+    ) -> tuple[Tensor, Tensor]:
         regulariser = cast(Regulariser, layer.regulariser)
         spline = cast(Spline, regulariser.shrinkage)
         filters = cast(Filters, regulariser.analysis)().filters.float()
         ramps, coupling = _shrinkage(spline, problem.level, x, len(filters))
-        scalars = [
-            c.memory * (1 + c.inertia),
-            -c.memory * c.inertia,
-            c.extrapolation,
-            c.weight * problem.weight,
-        ]
-        table = torch.stack([as_real(value, x).expand(batch) for value in scalars], 1)
-        table = table.repeat_interleave(channels, 0)
-        query = x + times(c.inertia, x - previous)
-        planes = opponent(times(c.step_size, query)).flatten(0, 1)
-        arguments = (planes, z, z_before, filters, ramps, table, coupling)
+        weight = as_real(weight * problem.weight, x).expand(len(x))
+        table = torch.cat([momentum, weight[:, None]], 1).repeat_interleave(x.shape[1], 0)
+        arguments = (opponent(x).flatten(0, 1), z, z_before, filters, ramps, table, coupling)
         pull, z_after, _ = _update(*arguments, spline.knots.tolist(), needs_gradient(*arguments))
-        step = c.relative_step / c.step_size
-        pull = opponent(pull.view_as(x), inverse=True)
-        previous, x = x, problem.f.prox(query - times(step, pull), step)
-        z_before, z = z, z_after
-    return x
+        return opponent(pull.view_as(x), inverse=True), z_after
+
+    return run_layers(network, problem, update)
 
 
 def _shrinkage(

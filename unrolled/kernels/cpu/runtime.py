@@ -44,6 +44,12 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that is too large to be copied into each of its callers."""
+    compiled: Callable[..., Any] = numba.njit(error_model="numpy", _nrt=False)(function)
+    return compiled
+
+
 def empty(size: int, dtype: DTypeLike) -> Array:
     """A flat array on a cache-line boundary. NumPy asks for huge pages, which PyTorch does not."""
     item = np.dtype(dtype).itemsize

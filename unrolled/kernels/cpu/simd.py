@@ -4,17 +4,28 @@ Its automatic vectoriser gives up on loops with this many arrays, and cannot kee
 sums in registers. Arrays are flat and indices are unchecked. A tile is a tuple of vectors.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 BYTES = 64
+HAS_WIDE_REGISTERS = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
+"""Whether a vector fits in one register, of which there are 32."""
 _INDEX = ir.IntType(32)
+# log(1 + t)/t between 1/√2 − 1 and √2 − 1, lowest power first.
+_LOG_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, 6, [0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -185,6 +196,26 @@ def inverse_sqrt(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def logarithm(_: Any, a: Any) -> Any:
+    """To within 1e-6, for a positive, normal and finite float32."""
+
+    def emit(e: _Emitter) -> Any:
+        builder, lanes = e.builder, e.vector.lanes
+        words = ir.VectorType(_INDEX, lanes)
+        bits, mantissa = builder.bitcast(e.operand(0), words), words([23] * lanes)
+        lowest = int(np.float32(0.5**0.5).view(np.int32))
+        exponent = builder.ashr(builder.sub(bits, words([lowest] * lanes)), mantissa)
+        reduced = builder.bitcast(builder.sub(bits, builder.shl(exponent, mantissa)), e.llvm)
+        t, series = builder.fsub(reduced, e.llvm([1.0] * lanes)), e.llvm([_LOG_SERIES[-1]] * lanes)
+        for coefficient in reversed(_LOG_SERIES[:-1]):
+            series = e.call("llvm.fmuladd", series, t, e.llvm([coefficient] * lanes))
+        octaves = builder.fmul(builder.sitofp(exponent, e.llvm), e.llvm([math.log(2)] * lanes))
+        return e.call("llvm.fmuladd", series, t, octaves)
+
+    return _define(emit, a)
+
+
+@intrinsic
 def lanes_of(_: Any, array: Any) -> Any:
     """How many of the array's items fill a vector."""
     return _define(lambda e: ir.IntType(64)(e.vector.lanes), array, result=types.int64)
@@ -269,16 +300,16 @@ def add_to_memory(_: Any, array: Any, index: Any, tile: Any) -> Any:
 
 
 @intrinsic
-def store_totals(_: Any, array: Any, index: Any, tile: Any) -> Any:
-    """array[index + j] = the sum of the lanes of tile[j]. The tile must be square."""
+def totals(_: Any, tile: Any) -> Any:
+    """A vector whose lane j is the sum of the lanes of tile[j]. The tile must be square."""
 
     def emit(e: _Emitter) -> Any:
-        level, lanes = e.tile(2), e.vector.lanes
+        level, lanes = e.tile(0), e.vector.lanes
         while len(level) > 1:
             level = [
                 e.builder.fadd(*(e.shuffle(a, b, range(odd, 2 * lanes, 2)) for odd in (0, 1)))
                 for a, b in zip(level[::2], level[1::2], strict=True)
             ]
-        return e.store(level[0], 0)
+        return level[0]
 
-    return _define(emit, array, index, tile, result=types.none)
+    return _define(emit, tile)

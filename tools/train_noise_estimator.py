@@ -1,0 +1,127 @@
+"""Train the network behind `describe_noise` on clean colour photographs under simulated noise.
+
+python tools/train_noise_estimator.py data/colour400 unrolled/pretrained/noise-estimator.safetensors
+"""
+
+import argparse
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from safetensors.torch import save_file
+from torch import Tensor
+from torch.nn.functional import pad
+from tqdm import trange
+
+from unrolled.data import mixed_noise
+from unrolled.data.photographs import split_folder
+from unrolled.data.random import below, chance, log_uniform, uniform
+from unrolled.models._noise_blocks import blocks_of, knot_weights, measure_noise
+from unrolled.models._noise_estimator import FLOOR, NoiseEstimator, gather_evidence
+from unrolled.training import Muon
+
+SIGMA = (0.7 / 255, 90 / 255)
+SIDES = (96, 160, 224, 304)
+CLEAN_SHARE = 0.2
+BLOCKS = 256
+BATCH = 48
+
+
+class Example(NamedTuple):
+    features: Tensor
+    near: Tensor
+    deviation: Tensor
+    """(3, bands, knots), the truth."""
+    importance: Tensor
+    """Of each of those in the loss."""
+
+
+def draw_example(photographs: list[Tensor]) -> Example | None:
+    channels = 1 if chance(0.35) else 3
+    kind = "none" if chance(CLEAN_SHARE) else mixed_noise.draw_kind(channels)
+    photograph, side = photographs[below(len(photographs))], SIDES[below(len(SIDES))]
+    noisy, clean, sigma = mixed_noise.draw_shot(photograph, side, channels, kind, SIGMA)
+    scale = 1.0
+    if kind in ("white", "photons") and chance(0.3):  # an instrument's own scale and offset
+        scale = log_uniform(0.15, 1.3)
+        offset = uniform(0, max(0, 1 - scale)) * chance(0.6)
+        noisy, clean = noisy * scale + offset, clean * scale + offset
+    evidence = gather_evidence(noisy)
+    if evidence is None:
+        return None
+    truth = measure_noise(noisy, clean)
+    # The truth has its own knots, as it counts the blank blocks too.
+    gain = knot_weights(evidence.knots[:, None], truth.brightness[0]) @ truth.gain[0]
+    deviation = truth.spectrum[..., None] * gain
+    if sigma is not None:
+        deviation = torch.full_like(deviation, sigma * scale)
+    occupancy = knot_weights(blocks_of(noisy).mean((2, 3)), evidence.knots).mean(0).sqrt()
+    by_channel = torch.tensor([0.6, 0.2, 0.2] if channels == 3 else [1.0, 0, 0])
+    importance = by_channel[:, None, None] * occupancy / occupancy.sum()
+    chosen = torch.randperm(len(evidence.near)).repeat(BLOCKS)[:BLOCKS]
+    return Example(
+        evidence.features[chosen].half(),
+        evidence.near[chosen].half(),
+        pad(deviation, (0, 0, 0, 0, 0, 3 - channels)),
+        importance,
+    )
+
+
+def draw_examples(photographs: list[Tensor], count: int) -> Example:
+    drawn = [draw_example(photographs) for _ in trange(count, desc="simulating", disable=None)]
+    return Example(*map(torch.stack, zip(*filter(None, drawn), strict=True)))
+
+
+def loss_of(estimator: NoiseEstimator, batch: Example) -> Tensor:
+    """The mean error of the log deviations. Its minimum is the median, so doubt counts as clean."""
+    levels, gain = estimator(batch.features.float(), batch.near.float())
+    # Noise far below one level of an 8-bit file is all alike.
+    found = (((levels[..., None] + gain[:, None, None]) * 2).clamp(max=30).exp() + 7).log() / 2
+    truth = ((batch.deviation / FLOOR).square() + 8).log() / 2
+    errors = ((found - truth).square() + 0.02**2).sqrt()
+    return (errors * batch.importance).sum((1, 3)).mean()
+
+
+def train(examples: Example, held_out: Example, steps: int) -> NoiseEstimator:
+    estimator = NoiseEstimator()
+    # Muon takes stacks of matrices, which these views of the weights are.
+    weights = list(estimator.parameters())
+    views = [w.detach()[None] if w.ndim == 2 else w.detach() for w in weights]
+    optimiser = Muon(views, 6e-3, weight_decay=0.03)
+    rate = torch.optim.lr_scheduler.LambdaLR(
+        optimiser, lambda step: min(1, (step + 1) / 200, (1 - step / steps) / 0.7)
+    )
+    for step in trange(steps, desc="training", disable=None):
+        rows = torch.randint(len(examples.near), (BATCH,))
+        blocks = slice(None) if step > 0.85 * steps else slice(below(2), None, 2)
+        features, near, *truth = (part[rows] for part in examples)
+        loss = loss_of(estimator, Example(features[:, blocks], near[:, blocks], *truth))
+        for view, gradient in zip(views, torch.autograd.grad(loss, weights), strict=True):
+            view.grad = gradient.view_as(view)
+        torch.nn.utils.clip_grad_norm_(views, 1.0)
+        optimiser.step()
+        rate.step()
+        if (step + 1) % (steps // 5) == 0:
+            with torch.no_grad():
+                seen = Example(*(part[: len(held_out.near)] for part in examples))
+                losses = (loss_of(estimator, each) for each in (seen, held_out))
+                print("step {}: training {:.4f}, held out {:.4f}".format(step + 1, *losses))
+    return estimator
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("photographs", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--examples", type=int, default=30_000)
+    parser.add_argument("--steps", type=int, default=15_000)
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    splits = split_folder(arguments.photographs, 3, max(SIDES))
+    examples = draw_examples(splits.train, arguments.examples)
+    held_out = draw_examples(splits.val + splits.test, arguments.examples // 30)
+    save_file(train(examples, held_out, arguments.steps).state_dict(), arguments.output)
+
+
+if __name__ == "__main__":
+    main()

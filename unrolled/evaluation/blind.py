@@ -1,0 +1,121 @@
+"""Scores of a denoiser that is given nothing but the noisy image."""
+
+import math
+import statistics
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+from tqdm import tqdm
+
+from unrolled.data.batches import seeded
+from unrolled.data.camera import stored
+from unrolled.data.pairs import Pair
+from unrolled.data.photographs import read_folder
+from unrolled.errors import RangeWarning
+from unrolled.evaluation.metrics import psnr, ssim
+from unrolled.evaluation.protocols import Rows, Settings
+from unrolled.models import Denoiser
+from unrolled.tasks import denoise
+
+_SIGMA_SEARCH = (1 / 255, 100 / 255)
+_EXACT = 100.0  # dB; an unchanged image would make any mean infinite
+
+
+class AddedNoise(NamedTuple):
+    kind: str
+    """"white", "jpeg", "poisson" or "none"."""
+    sigma: float
+    quality: int
+    photons: float
+
+    def __str__(self) -> str:
+        white = f"white noise of {255 * self.sigma:g}/255"
+        return {
+            "white": white,
+            "jpeg": f"{white}, then JPEG at quality {self.quality}",
+            "poisson": f"Poisson noise with white at {self.photons:g} photons",
+            "none": "no noise added",
+        }[self.kind]
+
+    def __call__(self, clean: Tensor) -> Tensor:
+        if self.kind == "none":
+            return clean
+        if self.kind == "poisson":
+            return torch.poisson(clean.clamp(min=0) * self.photons) / self.photons
+        noisy = clean + self.sigma * torch.randn_like(clean)
+        if self.kind == "white":
+            return noisy
+        parts = [noisy] if len(noisy) == 3 else noisy.split(1)
+        return torch.cat([stored(part, self.quality, subsampling=2) for part in parts])
+
+
+def simulated_pairs(folder: Path, noise: AddedNoise, seed: int, max_pixels: int) -> Iterator[Pair]:
+    images = [page for pages in read_folder(folder, None, max_pixels) for page in pages]
+    for index, clean in enumerate(images):
+        with seeded(seed, index):
+            noisy = noise(clean)
+        yield Pair(f"image {index + 1}", noisy, clean)
+
+
+def with_fitted_truth(pair: Pair) -> Pair:
+    """With the clean image mapped onto the noisy one by a least-squares line."""
+    clean = pair.clean - pair.clean.mean()
+    slope = (clean * pair.noisy).mean() / clean.square().mean().clamp(min=1e-30)
+    return pair._replace(clean=slope * clean + pair.noisy.mean())
+
+
+@torch.no_grad()
+def on_pairs(
+    model: Denoiser, pairs: Iterable[Pair], clip: bool, settings: Settings
+) -> tuple[Rows, Rows]:
+    """The means for each method, and the model's scores for each image.
+
+    The baseline is the same model told that the noise is white, at the σ that the truth picks.
+    """
+
+    def run(pair: Pair, sigma: float | None = None) -> Tensor:
+        restored = denoise(pair.noisy.to(settings.device), sigma, model=model, channel_axis=0)
+        return (restored.clamp(0, 1) if clip else restored).cpu()
+
+    scores: dict[str, list[dict[str, float]]] = {}
+    by_image: Rows = {}
+    for pair in tqdm(pairs, "scoring", unit="image", leave=False, disable=None):
+        if not scores:
+            run(pair)  # a warm-up
+        started = time.perf_counter()
+        outputs = {"input": pair.noisy, "model": run(pair)}
+        milliseconds = 1000 * (time.perf_counter() - started)
+        if settings.baselines:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RangeWarning)
+                best = minimize_scalar(
+                    lambda t, pair=pair: -_psnr(run(pair, math.exp(t)), pair.clean),
+                    bounds=list(map(math.log, _SIGMA_SEARCH)),
+                    options={"xatol": 0.05},
+                )
+                outputs["model at the best white σ"] = run(pair, math.exp(best.x))
+        before = _psnr(pair.noisy, pair.clean)
+        for method, output in outputs.items():
+            after = _psnr(output, pair.clean)
+            row = {"psnr": after, "ssim": ssim(output[None], pair.clean[None]).item()}
+            row |= {"gain": after - before} if method != "input" and before < _EXACT else {}
+            row |= {"milliseconds": milliseconds} if method == "model" else {}
+            scores.setdefault(method, []).append(row)
+        by_image[pair.name] = {**scores["model"][-1]}
+    means: Rows = {}
+    for method, rows in scores.items():
+        keys = [key for key in rows[0] if all(key in row for row in rows)]
+        values = [row["psnr"] for row in rows]
+        means[method] = {key: statistics.fmean(row[key] for row in rows) for key in keys}
+        means[method] |= {"median": statistics.median(values), "worst": min(values)}
+    return means, by_image
+
+
+def _psnr(image: Tensor, clean: Tensor) -> float:
+    return min(psnr(image[None], clean[None]).item(), _EXACT)

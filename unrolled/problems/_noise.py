@@ -1,0 +1,168 @@
+"""A description of an image's noise, and the denoising problem that carries one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from unrolled._utils.checks import require_finite, require_nonnegative
+from unrolled._utils.tensors import Scalar, is_traced, root
+from unrolled.errors import InputError
+from unrolled.problems._total_variation import TVDenoising
+
+BAND_EDGES = (0.07, 0.14, 0.22, 0.33, 0.48)
+"""The frequencies, in cycles per pixel, that part the bands."""
+BANDS = len(BAND_EDGES) + 1
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of an image, by channel, by frequency band and by brightness.
+
+    Where channel c has brightness b, the noise in band j has the standard deviation
+
+        spectrum[c, j] · gain(b)
+
+    The square of the gain is linear between the knots `brightness`, and constant beyond them.
+    White noise of deviation σ has σ in every band and a gain of 1. Get one from
+    `describe_noise`, and pass it to `denoise` so that a series of frames is treated alike. For a
+    batch, each tensor has one more dimension in front. `str` gives a summary in words.
+
+    Args:
+        spectrum: (C, 6), in shares of white. The bands are parted at 0.07, 0.14, 0.22, 0.33 and
+            0.48 cycles per pixel.
+        brightness: (C, K), the knots of each channel in increasing order, in shares of white.
+        gain: (C, K), the gain at each knot.
+        opponent: Whether the first three rows of `spectrum` are brightness, red against blue
+            and green against both, in place of R, G and B. Those three share the mean of their
+            squared gains.
+        white: For integers of more than 8 bits, the value that was taken for white. Frames
+            that share this description are given the same one.
+    """
+
+    spectrum: Tensor
+    brightness: Tensor
+    gain: Tensor
+    opponent: bool = False
+    white: float | None = None
+
+    def __post_init__(self) -> None:
+        rows = self.spectrum.shape[:-1]
+        if (
+            len(rows) not in (1, 2)
+            or self.spectrum.shape[-1] != BANDS
+            or self.brightness.shape[:-1] != rows
+            or self.gain.shape != self.brightness.shape
+            or (self.opponent and rows[-1] < 3)
+        ):
+            shapes = [tuple(part.shape) for part in self._tensors]
+            raise InputError(
+                f"spectrum, brightness and gain must be (C, {BANDS}), (C, K) and (C, K), "
+                f"with C ≥ 3 if opponent, not {shapes}"
+            )
+
+    def __str__(self) -> str:
+        if self.spectrum.ndim == 3:
+            return "\n".join(str(take(self, sample)) for sample in range(len(self.spectrum)))
+        size = self.sigma.item()
+        by_band = self.spectrum.square().mean(0).sqrt()
+        gain = self.gain.square().mean(0).sqrt()
+        dark, bright = gain[len(gain) // 4].item(), gain[-1 - len(gain) // 4].item()
+        if size < 0.5 / 255 * (self.brightness.max() - self.brightness.min()).item() or size == 0:
+            return f"almost none ({255 * size:.2g}/255)"
+        words = ["white" if by_band.max() < 1.35 * by_band.min() else "correlated"]
+        if max(dark, bright) > 1.25 * min(dark, bright):
+            where = "bright" if bright > dark else "dark"
+            words.append(f"{max(dark, bright) / min(dark, bright):.1f}× as strong where {where}")
+        return f"{255 * size:.3g}/255, {', '.join(words)}"
+
+    @property
+    def sigma(self) -> Tensor:
+        """The standard deviation of one value at a gain of 1, over all bands and channels."""
+        shares = band_members(32, self.spectrum.device).mean(0).to(self.spectrum.dtype)
+        return root((self.spectrum.square() * shares).sum(-1).mean(-1))
+
+    @property
+    def _tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.spectrum, self.brightness, self.gain
+
+
+def take(noise: Noise, index: object) -> Noise:
+    """The description with every tensor indexed alike."""
+    spectrum, brightness, gain = (part[index] for part in noise._tensors)  # type: ignore[index]
+    return replace(noise, spectrum=spectrum, brightness=brightness, gain=gain)
+
+
+def stacked(descriptions: Sequence[Noise]) -> Noise:
+    """One description for a batch. A shorter list of knots repeats its last."""
+    knots = max(noise.gain.shape[-1] for noise in descriptions)
+
+    def padded(curve: Tensor) -> Tensor:
+        return torch.cat([curve, curve[:, -1:].expand(-1, knots - curve.shape[-1])], -1)
+
+    return replace(
+        descriptions[0],
+        spectrum=torch.stack([noise.spectrum for noise in descriptions]),
+        brightness=torch.stack([padded(noise.brightness) for noise in descriptions]),
+        gain=torch.stack([padded(noise.gain) for noise in descriptions]),
+    )
+
+
+def moved_to(noise: Noise, device: torch.device | str, dtype: torch.dtype | None = None) -> Noise:
+    spectrum, brightness, gain = (part.to(device, dtype) for part in noise._tensors)
+    return replace(noise, spectrum=spectrum, brightness=brightness, gain=gain)
+
+
+def require_valid(noise: Noise) -> None:
+    require_nonnegative(noise.spectrum, "the noise's spectrum")
+    require_nonnegative(noise.gain, "the noise's gain")
+    require_finite(noise.brightness, "the noise's brightness")
+    if not is_traced(noise.brightness) and (noise.brightness.diff() < 0).any():
+        raise InputError("the noise's brightness must be in increasing order")
+
+
+def white_noise(sigma: Tensor, channels: int) -> Noise:
+    """For a batch with one σ for each sample."""
+    spectrum = sigma[:, None, None].expand(-1, channels, BANDS)
+    ones = torch.ones_like(spectrum[..., :1])
+    return Noise(spectrum, ones, ones, channels == 3)
+
+
+def band_members(size: int, device: torch.device | None = None, stride: int = 1) -> Tensor:
+    """(size², bands): 1 where a DCT atom lies in a band, if its samples are `stride` apart."""
+    frequency = torch.arange(size, device=device) / (2 * size * stride)
+    radius = torch.hypot(frequency[:, None], frequency).flatten()
+    band = (radius[:, None] >= torch.tensor(BAND_EDGES, device=device)).sum(1)
+    return (band[:, None] == torch.arange(BANDS, device=device)).float()
+
+
+class DescribedDenoising(TVDenoising):
+    """Denoising of a batch, with one `Noise` for each image, for regularisers that read it."""
+
+    def __init__(self, image: Tensor, noise: Noise, weight: Scalar) -> None:
+        super().__init__(image, weight, level=noise.sigma)
+        self.noise = noise
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The square of the gain, (N, 1, H/2, W/2)."""
+        return _relative_variance(self.f.target, self.noise)
+
+    def select_samples(self, samples: Tensor) -> "DescribedDenoising":
+        image, weight = self.f.target[samples], self.weight[samples]
+        return DescribedDenoising(image, take(self.noise, samples), weight)
+
+
+def _relative_variance(image: Tensor, noise: Noise) -> Tensor:
+    knots, squares = noise.brightness[..., None, None], noise.gain.square()[..., None, None]
+    # Over 6×6 pixels, so that the noise hardly moves it.
+    brightness = avg_pool2d(avg_pool2d(image, 2), 3, 1, 1, count_include_pad=False)
+    variance = squares[:, :, 0].expand_as(brightness)
+    slopes = squares.diff(dim=2) / knots.diff(dim=2).clamp(min=1e-12)
+    for k in range(knots.shape[2] - 1):
+        inside = brightness.clamp(knots[:, :, k], knots[:, :, k + 1]) - knots[:, :, k]
+        variance = torch.addcmul(variance, inside, slopes[:, :, k])
+    return variance.mean(1, keepdim=True).clamp(min=0)

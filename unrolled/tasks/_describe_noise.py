@@ -1,0 +1,105 @@
+"""`describe_noise`."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from unrolled._utils.checks import require_finite
+from unrolled.models import estimate_description
+from unrolled.problems import Noise, stacked, take, white_noise
+from unrolled.tasks._layouts import ImageLike, as_images, is_colour
+from unrolled.tasks._white_noise import white_deviation
+
+_LEAST_CONTRAST = 0.15
+_WIDEST_UNIT_SPAN = 2.0
+_SAMPLED_SIDE = 128
+
+
+def describe_noise(
+    image: ImageLike, *, channel_axis: int | None = None, white: float | None = None
+) -> Noise:
+    """Estimate an image's noise by frequency band, by channel and by brightness.
+
+    A small network, trained on simulated noise, weighs each 16×16 block as evidence, so that
+    texture is not taken for noise. Blank and saturated blocks are left out. An image with fewer
+    than four other blocks is taken to have white noise. Choose this to see what `denoise` would
+    find, or to treat a series of frames alike; for one number, use `estimate_noise`.
+
+    Args:
+        image: An image or a batch, in any form that `denoise` takes.
+        channel_axis: The axis of the channels, where the shape leaves that in doubt.
+        white: The value of white, if it is not the usual one for the image's type.
+
+    Returns:
+        A `Noise`, in shares of white. For a batch it describes each image.
+
+    Example:
+        >>> frames = 0.5 + 0.04 * torch.randn(3, 128, 128)
+        >>> noise = unrolled.describe_noise(frames[0])
+        >>> round(noise.sigma.item(), 2)
+        0.04
+        >>> cleaned = [unrolled.denoise(frame, noise=noise) for frame in frames]
+    """
+    given = as_images(image, channel_axis, white)
+    images = given.on_unit_scale().detach()
+    require_finite(images, "image")
+    noise = describe(images, any(map(is_colour, images)))
+    noise = replace(noise, white=given.white if given.is_deep else None)
+    return noise if given.is_batch else take(noise, 0)
+
+
+class Units(NamedTuple):
+    """x ↦ (x − offset)·scale, which gives an image the range of a photograph."""
+
+    offset: float
+    scale: float
+
+    @staticmethod
+    def of(image: Tensor) -> "Units":
+        rows, columns = (min(4, size) for size in image.shape[-2:])
+        down, across = (1 + size // (4 * _SAMPLED_SIDE) for size in image.shape[-2:])
+        cells = image.detach().unfold(-2, rows, rows * down).unfold(-2, columns, columns * across)
+        low, high = (end.item() for end in cells.sum((-2, -1)).aminmax())
+        low, high = low / (rows * columns), high / (rows * columns)
+        scale = 1.0
+        if high - low > _WIDEST_UNIT_SPAN:  # such floats are mostly converted integers
+            scale = 1 / (2 ** max(8, math.ceil(math.log2(high - min(low, 0)))) - 1)
+        if 0 < (high - low) * scale < _LEAST_CONTRAST:
+            scale = _LEAST_CONTRAST / (high - low)
+        fits = low * scale > -0.5 and high * scale < 1.5
+        return Units(0.0 if fits else low, scale)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return x if self == (0, 1) else (x - self.offset) * self.scale
+
+    def undo(self, x: Tensor) -> Tensor:
+        return x if self == (0, 1) else x / self.scale + self.offset
+
+
+def describe(images: Tensor, opponent: bool) -> Noise:
+    """For a batch. If `opponent`, the first three channels go together; any other is grey."""
+    descriptions = []
+    for image in images:
+        groups = [image[:3], *image[3:, None]] if opponent else list(image[:, None])
+        rows = [take(noise, [c]) for noise in map(_one, groups) for c in range(len(noise.gain))]
+        descriptions.append(replace(take(stacked(rows), (slice(None), 0)), opponent=opponent))
+    return stacked(descriptions)
+
+
+def _one(image: Tensor) -> Noise:
+    units = Units.of(image)
+    noise = estimate_description(units.apply(image).float())
+    if noise is None:
+        return replace(take(white_noise(_of_few_blocks(image), len(image)), 0), opponent=False)
+    spectrum, brightness, gain = (
+        x.to(image.dtype) for x in (noise.spectrum, noise.brightness, noise.gain)
+    )
+    return Noise(spectrum / units.scale, units.undo(brightness), gain)
+
+
+def _of_few_blocks(image: Tensor) -> Tensor:
+    if min(image.shape[1:]) >= 64:  # there are blocks enough, so they are blank
+        return image.new_zeros(1)
+    return white_deviation(image).to(image.dtype)[None]
