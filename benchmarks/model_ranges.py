@@ -37,7 +37,9 @@ def mean_psnr(images: list[Tensor], sigma: float, told: bool = True, apart: bool
     scores = []
     for seed, clean in enumerate(images):
         image = noisy(clean, sigma, seed)
-        restored = unrolled.denoise(image[:, None] if apart else image, sigma if told else None)
+        restored = unrolled.denoise(
+            image[:, None] if apart else image, sigma if told else None, model="filters"
+        )
         scores.append(psnr(restored.view_as(clean)[None], clean[None]))
     return torch.cat(scores).mean().item()
 
@@ -51,9 +53,9 @@ def filters(folder: Path) -> None:
         rows.append([str(level), *(f"{score:.2f}" for score in scores)])
     show(["σ × 255", "PSNR, σ given", "σ estimated"], rows)
 
-    kept = torch.cat([psnr(unrolled.denoise(x)[None], x[None]) for x in images])
+    kept = torch.cat([psnr(unrolled.denoise(x, model="filters")[None], x[None]) for x in images])
     print(f"Clean images, σ estimated: median {kept.median():.1f} dB, least {kept.min():.1f}")
-    errors = [(unrolled.denoise(noisy(x), SIGMA) - x)[0].square() for x in images]
+    errors = [(unrolled.denoise(noisy(x), SIGMA, model="filters") - x)[0].square() for x in images]
     for inset in (0, 1, 2, 8):
         edges = [
             torch.cat([e[inset], e[-1 - inset], e[:, inset], e[:, -1 - inset]]) for e in errors

@@ -19,3 +19,9 @@ torch.testing.assert_close(solution.x[0], torch.tensor(v.value), atol=1e-6, rtol
 print(
     f"support {(solution.x[0] > 0.5).nonzero().flatten().tolist()}, gap {solution.gap.item():.1e}"
 )
+
+
+def draw(axes):
+    axes.plot(torch.linalg.pinv(A) @ b[0], ".", label="least ℓ2 norm")
+    axes.plot(solution.x[0], "o", fillstyle="none", label="least ℓ1 norm")
+    axes.set(xlabel="entry", ylabel="x")

@@ -19,3 +19,10 @@ u, _, v = unrolled.Network([method] * 600).run(problem).estimate
 torch.testing.assert_close(u, b @ torch.linalg.pinv(K).T)
 torch.testing.assert_close(v, v_star)
 print(f"the value of the game is {(a * u).sum():.6f}")
+
+
+def draw(axes):
+    for name, layer in {"plain": unrolled.algorithms.pdhg(0.15), "accelerated": method}.items():
+        states = unrolled.Network([layer] * 300).states(problem)
+        axes.semilogy([(s.estimate.multiplier - v_star).norm() for s in states], label=name)
+    axes.set(xlabel="iteration", ylabel="distance of v from the saddle point")

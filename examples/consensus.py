@@ -20,3 +20,10 @@ misfit = A.flatten(0, 1).numpy() @ v - b.flatten().numpy()
 cp.Problem(cp.Minimize(cp.sum_squares(misfit))).solve(cp.CLARABEL)
 torch.testing.assert_close(x, torch.tensor(v.value), atol=1e-6, rtol=0)
 print("the sites agree on", x.numpy().round(3))
+
+
+def draw(axes):
+    for i in range(4):
+        axes.plot(torch.linalg.pinv(A[i]) @ b[i, 0], ".", label=f"site {i + 1} alone")
+    axes.plot(x, "ko", fillstyle="none", label="together, and non-negative")
+    axes.set(xlabel="entry", ylabel="x")

@@ -21,3 +21,8 @@ fit = cp.sum_squares(A.numpy() @ cp.vec(v, order="C") - b[0].numpy()) / 2
 cp.Problem(cp.Minimize(fit + 3 * cp.sum(cp.norm(v, axis=1)))).solve(cp.CLARABEL)
 torch.testing.assert_close(x, torch.tensor(v.value), atol=1e-4, rtol=0)
 print(f"{(x.norm(dim=1) > 1e-6).sum()} of 10 groups are active, as with CVXPY")
+
+
+def draw(axes):
+    axes.bar(range(10), x.norm(dim=1), label="length of the group")
+    axes.set(xlabel="group")

@@ -17,3 +17,8 @@ x = unrolled.solve(problem, unrolled.algorithms.inertial_douglas_rachford(3.0), 
 # With this many entries of a rank-two matrix, the minimiser is the matrix itself.
 torch.testing.assert_close(x, truth, atol=1e-6, rtol=0)
 print(f"rank {torch.linalg.matrix_rank(x[0], rtol=1e-6)}, from 60% of the entries")
+
+
+def draw(axes):
+    axes.imshow(torch.cat([(truth / seen.mask * seen.mask)[0], x[0]], 1), "RdBu")
+    axes.set(title="the entries that were seen, and the completed matrix", xticks=[], yticks=[])

@@ -26,3 +26,9 @@ rules = [A.numpy() @ x - B.numpy() @ y == c[0].numpy(), cp.abs(y) <= 1]
 cp.Problem(cp.Minimize(cp.sum_squares(x)), rules).solve(cp.CLARABEL)
 torch.testing.assert_close(states, torch.tensor(x.value), atol=1e-5, rtol=0)
 print("positions", states[::2].numpy().round(2))
+
+
+def draw(axes):
+    for name, values in {"position": states[::2], "speed": states[1::2], "force": y.value}.items():
+        axes.plot(values, "o-", label=name)
+    axes.set(xlabel="step")

@@ -29,3 +29,10 @@ u = unrolled.solve(problem, unrolled.algorithms.inertial_admm(2.0), tol=1e-10).x
 t = 0.05 * torch.arange(1, LEFT + 1).double()
 torch.testing.assert_close(u, t * (1 - t) / 2)
 print(f"u(0.4) = {u[-1]:.6f} at the interface, as t(1 − t)/2 gives")
+
+
+def draw(axes):
+    everywhere = torch.linspace(0, 1, 100)
+    axes.plot(everywhere, everywhere * (1 - everywhere) / 2, label="exact")
+    axes.plot(t, u, "o", label="left subdomain")
+    axes.set(xlabel="t", ylabel="u")

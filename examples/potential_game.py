@@ -29,3 +29,9 @@ rules = [x >= 0, x <= 0.6, y >= 0, y <= 1, cp.sum(x + y) == 2]
 cp.Problem(cp.Minimize(potential), rules).solve(cp.CLARABEL)
 torch.testing.assert_close(actions, torch.tensor([*x.value, *y.value]), atol=1e-5, rtol=0)
 print("the equilibrium is", actions.view(2, 3).numpy().round(3).tolist())
+
+
+def draw(axes):
+    names = ["x₁", "x₂", "x₃", "y₁", "y₂", "y₃"]
+    axes.bar(names, actions, label="equilibrium")
+    axes.plot(names, ideals, "ko", label="each player's ideal")

@@ -144,7 +144,7 @@ def kim_5(figure: Figure) -> None:
     fit = LeastSquares(truth @ H.T + torch.randn(1, 5), Dense(H))
     problem = Constrained(fit, L1(3.0), torch.eye(100).double().diff(dim=0), x=0 * truth)
     methods = rivals(algorithms.admm(0.05), algorithms.accelerated_admm(0.05), 20, step_size=0.05)
-    plot_residuals(figure.subplots(), methods, problem, 100)
+    plot_residuals(figure.subplots(), methods, problem, 1000)
 
 
 def stall(figure: Figure) -> None:
@@ -168,17 +168,24 @@ def stall(figure: Figure) -> None:
     axes.set_xscale("log")
 
 
+FIGURES = {draw.__name__: draw for draw in (kim_1, kim_2, kim_3, kim_4, kim_5, stall)}
+
+
+def drawn(name: str) -> Figure:
+    torch.manual_seed(0)
+    figure = Figure((9 if name in ("kim_1", "kim_2") else 5.5, 3.6), layout="constrained")
+    FIGURES[name](figure)
+    return figure
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
     print(table_1())
-    for draw in (kim_1, kim_2, kim_3, kim_4, kim_5, stall):
-        torch.manual_seed(0)
-        figure = Figure((9 if draw in (kim_1, kim_2) else 5.5, 3.6), layout="constrained")
-        draw(figure)
-        figure.savefig(folder / f"{draw.__name__}.png", dpi=90)
+    for name in FIGURES:
+        drawn(name).savefig(folder / f"{name}.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -23,3 +23,9 @@ cp.Problem(cp.Minimize(cp.sum_squares(H.numpy() @ v - b[0].numpy()) / 2 + cp.tv(
 )
 torch.testing.assert_close(x, torch.tensor(v.value), atol=1e-5, rtol=0)
 print(f"30 unknowns from 15 measurements, to {(x - signal).norm() / signal.norm():.1%}")
+
+
+def draw(axes):
+    axes.plot(signal, label="signal")
+    axes.plot(x, "o", label="recovered")
+    axes.set(xlabel="entry")

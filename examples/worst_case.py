@@ -10,7 +10,7 @@ from unrolled.worst_case import residual_bound
 LAYERS = 8
 
 
-def draw(count: int) -> Inclusion:
+def random_problems(count: int) -> Inclusion:
     """Random monotone matrices with a zero at the origin, and starts at distance 1."""
     skew, root = torch.randn(2, count, 6, 6).double()
     start = torch.nn.functional.normalize(torch.randn(count, 6).double())
@@ -26,7 +26,7 @@ learned = unrolled.unroll(algorithms.general_proximal_point(LAYERS - 1), LAYERS,
 optimiser = torch.optim.Adam(learned.parameters(), 0.03)
 for _ in range(150):
     optimiser.zero_grad()
-    mean_square_residual(learned, draw(64)).log().backward()
+    mean_square_residual(learned, random_problems(64)).log().backward()
     optimiser.step()
 
 networks = {
@@ -34,10 +34,16 @@ networks = {
     "Kim": unrolled.unroll(algorithms.accelerated_proximal_point(), LAYERS),
     "learned": learned,
 }
-test = draw(1000)
+test = random_problems(1000)
 average = {name: mean_square_residual(net, test).item() for name, net in networks.items()}
 worst = {name: residual_bound(net) for name, net in networks.items()}
 print(f"squared residual after {LAYERS} layers   average   worst case")
 for name in networks:
     print(f"{name:>31}   {average[name]:.1e}   {worst[name]:.1e}")
 assert min(average, key=average.get) == "learned" and min(worst, key=worst.get) == "Kim"
+
+
+def draw(axes):
+    axes.semilogy(list(average), list(average.values()), "o", label="average")
+    axes.semilogy(list(worst), list(worst.values()), "^", label="worst case")
+    axes.set(ylabel="squared residual")

@@ -5,14 +5,23 @@ import numpy as np
 import torch
 
 import unrolled
-from unrolled._utils.resources import PHOTOGRAPHS
+from unrolled._utils.resources import CONFIGS, PHOTOGRAPHS
 from unrolled.data.photographs import read_clean
 from unrolled.functions import L1, LeastSquares
-from unrolled.models import ALGORITHMS
+from unrolled.models import ALGORITHMS, NetworkSpec, TaskSpec, build
 from unrolled.operators import Dense
 from unrolled.problems import Constrained, Inclusion, Lasso, TVDenoising
 
 ROTATION = torch.tensor([[0.0, -1.0], [1.0, 0.0]], dtype=torch.float64)
+
+
+def config(*overrides):
+    from hydra import compose, initialize_config_dir
+
+    from unrolled.training.config import parse
+
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return parse(compose("train", list(overrides)))
 
 
 def randn(*shape):
@@ -50,6 +59,25 @@ def shake(module, size=0.1):
         for parameter in module.parameters():
             parameter += size * torch.randn_like(parameter)
     return module
+
+
+def gated(depth=3, filters=8, size=6):
+    """A small network with a gate, moved off its start."""
+    options = {"step_size": 10.0, "inertia": 0.1, "memory": 0.3, "extrapolation": 0.1}
+    learn = ["step_size", "relative_step", "inertia", "memory", "extrapolation"]
+    sizes = {"filters": filters, "filter_size": size, "shrinkage": "gate"}
+    spec = NetworkSpec("linearised_admm", options, depth, learn=learn, learn_weight=True, **sizes)
+    return shake(build(TaskSpec(), spec), 0.05)
+
+
+def uneven_noise(batch, channels):
+    """A description that varies with the band and with the brightness."""
+    brightness = torch.tensor([0.2, 0.5, 0.9]).expand(batch, channels, 3)
+    spectrum, gain = (
+        0.02 + 0.1 * torch.rand(batch, channels, 6),
+        0.5 + torch.rand(batch, channels, 3),
+    )
+    return unrolled.Noise(spectrum, brightness, gain, channels == 3)
 
 
 def optimum(objective, constraints=()):

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from safetensors.torch import save_file
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import interpolate, pad
 from tqdm import trange
 
 from unrolled.data import mixed_noise
+from unrolled.data.camera import blurred, stored
 from unrolled.data.photographs import split_folder
 from unrolled.data.random import below, chance, log_uniform, uniform
 from unrolled.models._noise_blocks import blocks_of, knot_weights, measure_noise
@@ -25,6 +26,9 @@ SIDES = (96, 160, 224, 304)
 CLEAN_SHARE = 0.2
 BLOCKS = 256
 BATCH = 48
+# A real camera leaves more noise in texture than its flat regions show, and more than the
+# simulation does. These factors on the truth were chosen on the PolyU pairs.
+UNDERSTATEMENT = {"camera": 1.45, "grain": 1.2}
 
 
 class Example(NamedTuple):
@@ -34,6 +38,25 @@ class Example(NamedTuple):
     """(3, bands, knots), the truth."""
     importance: Tensor
     """Of each of those in the loss."""
+
+
+def unevenly_smoothed(noisy: Tensor, clean: Tensor) -> tuple[Tensor, Tensor]:
+    """As phones leave it: with crushed shadows, flat highlights, and some regions smoothed more."""
+    brightness = blurred(clean.mean(0, keepdim=True), 3)
+    shadows = (brightness / uniform(0.01, 0.15)).clamp(max=1)
+    highlights = ((1 - brightness) / uniform(0.01, 0.35)).clamp(max=1)
+    regions = interpolate(torch.randn(1, 1, 4, 4), clean.shape[1:], mode="bicubic")[0]
+    gain = shadows * highlights * torch.exp(uniform(0, 0.4) * regions)
+    # Smoothing the noise smooths the scene too.
+    smoothed = torch.lerp(blurred(clean, 2), clean, (2 * gain).clamp(max=1))
+    return stored(smoothed + gain * (noisy - clean)), smoothed
+
+
+def with_noiseless_region(noisy: Tensor, clean: Tensor) -> tuple[Tensor, Tensor]:
+    """With a band that was painted or blurred afterwards, as captions and borders are."""
+    rows = 8 + below(clean.shape[1] // 4)
+    painted = stored(blurred(clean, log_uniform(1, 12))[:, :rows])
+    return torch.cat([painted, noisy[:, rows:]], 1), torch.cat([painted, clean[:, rows:]], 1)
 
 
 def draw_example(photographs: list[Tensor]) -> Example | None:
@@ -46,13 +69,17 @@ def draw_example(photographs: list[Tensor]) -> Example | None:
         scale = log_uniform(0.15, 1.3)
         offset = uniform(0, max(0, 1 - scale)) * chance(0.6)
         noisy, clean = noisy * scale + offset, clean * scale + offset
+    if kind in UNDERSTATEMENT and chance(0.5):
+        noisy, clean = unevenly_smoothed(noisy, clean)
+    if kind != "none" and chance(0.15):
+        noisy, clean = with_noiseless_region(noisy, clean)
     evidence = gather_evidence(noisy)
     if evidence is None:
         return None
     truth = measure_noise(noisy, clean)
     # The truth has its own knots, as it counts the blank blocks too.
     gain = knot_weights(evidence.knots[:, None], truth.brightness[0]) @ truth.gain[0]
-    deviation = truth.spectrum[..., None] * gain
+    deviation = truth.spectrum[..., None] * gain * UNDERSTATEMENT.get(kind, 1)
     if sigma is not None:
         deviation = torch.full_like(deviation, sigma * scale)
     occupancy = knot_weights(blocks_of(noisy).mean((2, 3)), evidence.knots).mean(0).sqrt()
@@ -113,8 +140,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photographs", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--examples", type=int, default=30_000)
-    parser.add_argument("--steps", type=int, default=15_000)
+    parser.add_argument("--examples", type=int, default=32_000)
+    parser.add_argument("--steps", type=int, default=14_000)
     arguments = parser.parse_args()
     torch.manual_seed(0)
     splits = split_folder(arguments.photographs, 3, max(SIDES))

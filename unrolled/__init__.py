@@ -36,6 +36,7 @@ _MODULES = (
     "regularisers",
     "schedules",
     "steps",
+    "training",
     "worst_case",
 )
 __all__ = [

@@ -1,9 +1,7 @@
 """The continuous systems behind the algorithms (Attouch and Peypouquet 2019, §2 and §6).
 
-Each function integrates from `start`, a batch, at the first of `times`, and returns the
-positions at all of them, stacked along a new first dimension. SciPy integrates on the CPU, in
-float64, with no gradients. An `index`, a number or a function of time, replaces the operator
-by its Yosida approximation.
+Use them to see what an algorithm does as its step tends to zero. SciPy integrates on the CPU, in
+float64, with no gradients.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +28,26 @@ _Field = Callable[[float, Tensor], Tensor]
 def flow(
     operator: OperatorLike, start: Tensor, times: Times, *, index: Index = None, tol: float = 1e-10
 ) -> Tensor:
-    """ẋ + M(x) = 0."""
+    """Integrate the first-order flow, of which the proximal point method is a discretisation.
+
+        ẋ + M(x) = 0
+
+    Args:
+        operator: M. A function stands for its gradient, and a tensor for a matrix.
+        start: The batch of starting points, in float64 on the CPU.
+        times: Increasing times, of which the first is that of `start`.
+        index: A number, or a function of time. M is then replaced by its Yosida approximation of
+            that index.
+        tol: The integrator's relative tolerance.
+
+    Returns:
+        The positions at all of `times`, stacked along a new first dimension.
+
+    Example:
+        >>> start = torch.ones(1, 1, dtype=torch.float64)
+        >>> round(flow(torch.eye(1).double(), start, [0.0, 1.0])[-1].item(), 4)  # 1/e
+        0.3679
+    """
     field = _field(operator, index, start)
     return _integrate(lambda t, x: -field(t, x), start, times, tol)
 
@@ -44,7 +61,24 @@ def heavy_ball(
     index: Index = None,
     tol: float = 1e-10,
 ) -> Tensor:
-    """ẍ + γẋ + M(x) = 0 from rest. It converges if M is β-cocoercive with βγ² > 1."""
+    """Integrate the heavy ball from rest. It is the continuous form of constant inertia.
+
+        ẍ + γẋ + M(x) = 0
+
+    It converges if M is β-cocoercive with βγ² > 1.
+
+    Args:
+        operator: M. A function stands for its gradient, and a tensor for a matrix.
+        start: The batch of starting points, in float64 on the CPU.
+        times: Increasing times, of which the first is that of `start`.
+        damping: The friction γ.
+        index: A number, or a function of time. M is then replaced by its Yosida approximation of
+            that index.
+        tol: The integrator's relative tolerance.
+
+    Returns:
+        The positions at all of `times`, stacked along a new first dimension.
+    """
     return _second_order(_field(operator, index, start), lambda t: damping, 0.0, start, times, tol)
 
 
@@ -58,7 +92,25 @@ def vanishing_damping(
     index: Index = None,
     tol: float = 1e-10,
 ) -> Tensor:
-    """ẍ + (α/t)ẋ + β·d/dt M(x) + M(x) = 0 from rest, with β = `hessian` (Attouch 2018)."""
+    """Integrate the continuous form of Nesterov's method, from rest (Attouch 2018).
+
+        ẍ + (α/t)ẋ + β·d/dt M(x) + M(x) = 0
+
+    On an operator that is not a gradient it can diverge; choose `yosida_regularised` there.
+
+    Args:
+        operator: M. A function stands for its gradient, and a tensor for a matrix.
+        start: The batch of starting points, in float64 on the CPU.
+        times: Increasing times, of which the first is positive and is that of `start`.
+        damping: α.
+        hessian: β, the weight of the Hessian-driven damping.
+        index: A number, or a function of time. M is then replaced by its Yosida approximation of
+            that index.
+        tol: The integrator's relative tolerance.
+
+    Returns:
+        The positions at all of `times`, stacked along a new first dimension.
+    """
     require_positive(float(times[0]), "the first time")
     field = _field(operator, index, start)
     return _second_order(field, lambda t: damping / t, hessian, start, times, tol)
@@ -73,7 +125,23 @@ def yosida_regularised(
     *,
     tol: float = 1e-10,
 ) -> Tensor:
-    """Vanishing damping with index (1 + ε)t²/α², which converges for α > 2, ε > 2/(α − 2)."""
+    """Integrate the continuous form of `ripa`, from rest (Attouch and Peypouquet 2019).
+
+        ẍ + (α/t)ẋ + M_λ(x) = 0,   λ = (1 + ε)t²/α²
+
+    It converges for every maximally monotone M, if α > 2 and ε > 2/(α − 2).
+
+    Args:
+        operator: M. A function stands for its gradient, and a tensor for a matrix.
+        start: The batch of starting points, in float64 on the CPU.
+        times: Increasing times, of which the first is positive and is that of `start`.
+        damping: α.
+        epsilon: ε. By default it is its bound plus 1.
+        tol: The integrator's relative tolerance.
+
+    Returns:
+        The positions at all of `times`, stacked along a new first dimension.
+    """
     if epsilon is None and not damping > 2:
         raise InputError("damping must be above 2, unless epsilon is given")
     factor = (2 + 2 / (damping - 2) if epsilon is None else 1 + epsilon) / damping**2

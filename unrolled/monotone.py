@@ -34,25 +34,42 @@ __all__ = [
 
 
 class Monotone(ABC):
-    """A maximally monotone operator on each sample of a batch."""
+    """A maximally monotone operator M on each sample of a batch.
+
+        ⟨Mx − My, x − y⟩ ≥ 0
+
+    Subclass it, and give `resolvent`, for an operator that the ready ones do not cover.
+
+    Example:
+        >>> Matrix(torch.eye(2)).resolvent(torch.tensor([[4.0, 2.0]]), index=1.0)
+        tensor([[2., 1.]])
+    """
 
     @abstractmethod
     def resolvent(self, x: Tensor, index: Scalar) -> Tensor:
-        """(I + index·M)⁻¹(x)."""
+        """(I + `index`·M)⁻¹(`x`)."""
 
     def __call__(self, x: Tensor) -> Tensor:
+        """M(`x`), for an operator that has one value there."""
         raise NotApplicableError(f"{type(self).__name__} gives only its resolvent; try .yosida()")
 
     def cocoercivity(self, like: Tensor) -> Scalar | None:
-        """A β with <Mx − My, x − y> ≥ β‖Mx − My‖², or None when there is none."""
+        """A β with ⟨Mx − My, x − y⟩ ≥ β‖Mx − My‖² on inputs shaped as `like`, or None."""
         return None
 
     def yosida(self, index: Scalar) -> "Yosida":
+        """Its Yosida approximation of this `index`."""
         return Yosida(self, index)
 
 
 class Resolvent(Monotone):
-    """The operator whose resolvent is `function(x, index)`; `index` broadcasts against `x`."""
+    """An operator that is given by its resolvent. Choose it when you have a formula for that.
+
+        function(x, λ) = (I + λM)⁻¹(x)
+
+    Args:
+        function: It takes x, and an index that broadcasts against x.
+    """
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         self.function = function
@@ -62,7 +79,16 @@ class Resolvent(Monotone):
 
 
 class Yosida(Monotone):
-    """(I − resolvent of M)/index: cocoercive, with the zeros of M (Attouch 2020, §3.1.2)."""
+    """The Yosida approximation of an operator (Attouch 2020, §3.1.2).
+
+        M_λ = (I − (I + λM)⁻¹)/λ
+
+    It has the zeros of M, and is λ-cocoercive. Use it where a method must evaluate the operator.
+
+    Args:
+        operator: M.
+        index: λ, a positive number or one for each sample.
+    """
 
     def __init__(self, operator: Monotone, index: Scalar) -> None:
         if not isinstance(index, Tensor):
@@ -80,7 +106,13 @@ class Yosida(Monotone):
 
 
 class Subdifferential(Monotone):
-    """∂f, whose resolvent is the prox."""
+    """The subdifferential ∂f, whose resolvent is the prox and whose zeros minimise f.
+
+    Use it to add a convex function to an operator that is not one.
+
+    Args:
+        function: f.
+    """
 
     def __init__(self, function: Function) -> None:
         self.function = function
@@ -101,7 +133,14 @@ class Subdifferential(Monotone):
 
 
 class Matrix(Monotone):
-    """x ↦ matrix·x + offset on samples of shape (n,). The matrix is (n, n) or (N, n, n)."""
+    """An affine operator on samples of shape (n,). Use it for quadratic and bilinear games.
+
+        x ↦ matrix·x + offset
+
+    Args:
+        matrix: (n, n), or (N, n, n). Its symmetric part must be positive semidefinite.
+        offset: A number, or a tensor that broadcasts to x.
+    """
 
     def __init__(self, matrix: Tensor, offset: Tensor | float = 0.0) -> None:
         require_data(matrix, "the matrix")
@@ -130,10 +169,17 @@ class Matrix(Monotone):
 
 
 class Lipschitz(Monotone):
-    """A monotone `function` with this Lipschitz constant.
+    """A monotone map that can only be evaluated.
 
-    Its resolvent is iterative: about 50·(1 + index·constant) evaluations in float64, up to
-    `iterations`.
+        ‖Mx − My‖ ≤ L‖x − y‖
+
+    Its resolvent is iterative, and takes about 50·(1 + index·L) evaluations in float64. Choose it
+    when nothing more is known of the map.
+
+    Args:
+        function: M, on a batch.
+        constant: L.
+        iterations: The most iterations for one resolvent.
     """
 
     def __init__(
@@ -164,7 +210,17 @@ class Lipschitz(Monotone):
 
 
 class Cocoercive(Lipschitz):
-    """A `function` that is β-cocoercive, such as the gradient of a convex 1/β-smooth function."""
+    """A cocoercive map, such as the gradient of a convex function that is 1/β-smooth.
+
+        ⟨Mx − My, x − y⟩ ≥ β‖Mx − My‖²
+
+    Choose it over `Lipschitz` where it holds, as forward methods then apply.
+
+    Args:
+        function: M, on a batch.
+        beta: β.
+        iterations: The most iterations for one resolvent.
+    """
 
     def __init__(
         self, function: Callable[[Tensor], Tensor], beta: float, iterations: int = 2000
@@ -177,9 +233,17 @@ class Cocoercive(Lipschitz):
 
 
 class Saddle(Lipschitz):
-    """(∇ᵤφ, −∇ᵥφ) for a smooth convex-concave φ(u, v) that gives one value per sample.
+    """The operator whose zeros are the saddle points of a smooth convex-concave function.
 
-    A point is u and v joined along the last dimension, the first `minimised` entries being u.
+        (u, v) ↦ (∇ᵤφ, −∇ᵥφ)
+
+    Use it for a min-max problem. A point is u and v joined along the last dimension.
+
+    Args:
+        function: φ(u, v), with one value for each sample. Autograd gives its gradients.
+        minimised: How many of a point's entries are u.
+        constant: The Lipschitz constant of the operator.
+        iterations: The most iterations for one resolvent.
     """
 
     def __init__(

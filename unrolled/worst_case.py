@@ -24,11 +24,24 @@ __all__ = ["residual_bound", "step_coefficients"]
 def residual_bound(
     method: Network | Tensor | Sequence[Sequence[float]], *, dual: bool = False
 ) -> float:
-    """The largest ‖x_N − y_{N−1}‖²/‖y₀ − x*‖² over all maximally monotone operators.
+    """Bound a method's last residual over all maximally monotone operators (Kim 2021, §3).
 
-    `method` is a network of N layers, or the (N − 1)×(N − 1) matrix h. This solves (23), which
-    is exact. With `dual` it solves (D), whose fewer constraints give an upper bound, and may
-    give none: infinity.
+        max ‖x_N − y_{N−1}‖² / ‖y₀ − x*‖²
+
+    Use it to see what guarantee a learned method has kept.
+
+    Args:
+        method: A network of N layers, or the matrix h of `general_proximal_point`, (N − 1, N − 1).
+        dual: False solves Kim's problem (23), which is exact. True solves his (D), whose fewer
+            constraints give an upper bound, or none.
+
+    Returns:
+        The bound, or infinity if there is none.
+
+    Example:
+        >>> network = unrolled.Network([unrolled.algorithms.accelerated_proximal_point()] * 4)
+        >>> round(residual_bound(network), 4)  # 1/N²
+        0.0625
     """
     try:
         import cvxpy
@@ -62,7 +75,16 @@ def residual_bound(
 
 
 def step_coefficients(network: Network) -> Tensor:
-    """The matrix h with which Kim's general method (§2.4) is this network."""
+    """Write a network as Kim's general method (Kim 2021, §2.4), to compare it with others.
+
+        yᵢ₊₁ = yᵢ + Σⱼ hᵢⱼ(xⱼ₊₁ − yⱼ)
+
+    Args:
+        network: N layers of a fixed-step method.
+
+    Returns:
+        The lower-triangular matrix h, (N − 1, N − 1).
+    """
     queries, _ = _trace(network)
     return -queries.diff(dim=0)[:, :-2]
 

@@ -9,10 +9,12 @@ from unrolled.schedules import Coefficients
 
 
 class Kim(Acceleration):
-    """Inertia with the correction that makes it safe for every monotone operator (§4).
+    """Inertia with the correction that makes it safe for every monotone operator (Kim 2021, §4).
 
-    xᵢ₊₁ = T(yᵢ)
-    yᵢ₊₁ = xᵢ₊₁ + inertia·(xᵢ₊₁ − xᵢ) − correction·(xᵢ − yᵢ₋₁)
+        xᵢ₊₁ = T(yᵢ)
+        yᵢ₊₁ = xᵢ₊₁ + inertia·(xᵢ₊₁ − xᵢ) − correction·(xᵢ − yᵢ₋₁)
+
+    Choose it around a step that is a resolvent, for a residual that falls as 1/i.
     """
 
     def remember(self, point: Point) -> tuple[Point, ...]:
@@ -27,10 +29,12 @@ class Kim(Acceleration):
 
 
 class Guler(Acceleration):
-    """Güler's methods for minimisation; the first has no correction (§2.3).
+    """Güler's momentum (Kim 2021, §2.3). His first method has no correction.
 
-    xᵢ₊₁ = T(yᵢ)
-    yᵢ₊₁ = xᵢ₊₁ + inertia·(xᵢ₊₁ − xᵢ) + correction·(xᵢ₊₁ − yᵢ)
+        xᵢ₊₁ = T(yᵢ)
+        yᵢ₊₁ = xᵢ₊₁ + inertia·(xᵢ₊₁ − xᵢ) + correction·(xᵢ₊₁ − yᵢ)
+
+    Choose it only around the prox of a convex function. Around other steps it can diverge.
     """
 
     def remember(self, point: Point) -> tuple[Point, ...]:
@@ -44,7 +48,15 @@ class Guler(Acceleration):
 
 
 class FixedStep(Acceleration):
-    """The general method (§2.4): yᵢ₊₁ = yᵢ + Σⱼ historyⱼ·(xᵢ₊₁₋ⱼ − yᵢ₋ⱼ), over `length` terms."""
+    """A weighted sum of the last residuals (Kim 2021, §2.4).
+
+        yᵢ₊₁ = yᵢ + Σⱼ historyⱼ·(xᵢ₊₁₋ⱼ − yᵢ₋ⱼ),   xᵢ₊₁ = T(yᵢ)
+
+    Choose it to learn the momentum with no form imposed on it.
+
+    Args:
+        length: How many residuals it keeps, which is the length of the coefficient `history`.
+    """
 
     def __init__(self, length: int) -> None:
         require_count(length, "length")

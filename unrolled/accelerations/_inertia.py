@@ -14,8 +14,11 @@ class Inertia(Acceleration):
         y = xₖ + inertia·(xₖ − xₖ₋₁)
         xₖ₊₁ = y + relaxation·(T(y) − y)
 
-    A `perturbation` eₖ moves y, or its first block, by s·eₖ, where s is the relaxation times
-    the step size (Attouch 2020, §3.3).
+    It is the usual choice. With no inertia and a relaxation of 1 it just repeats the step.
+
+    Args:
+        perturbation: A map from k to an error eₖ. That moves the first block of y by s·eₖ, where s
+            is the relaxation times the step size (Attouch 2020, §3.3).
     """
 
     def __init__(self, perturbation: Perturbation | None = None) -> None:
@@ -35,9 +38,15 @@ class Inertia(Acceleration):
 
 
 class OnlineInertia(Inertia):
-    """Inertia held below 1/(k‖xₖ − xₖ₋₁‖)² (Attouch 2020, Remark 3.1).
+    """`Inertia`, held down whenever the iterates move fast (Attouch 2020, Remark 3.1).
 
-    The remark's bound has k for k²; the smaller one also makes its sum (3.12) finite.
+        inertiaₖ = min(inertia, 1/(k‖xₖ − xₖ₋₁‖)²)
+
+    Choose it to keep convergence with any inertia below 1. The remark's bound has k for k²; this
+    smaller one also makes its sum (3.12) finite.
+
+    Args:
+        perturbation: As in `Inertia`.
     """
 
     def __call__(self, step: BoundStep, state: State, c: Coefficients) -> State:
@@ -56,7 +65,7 @@ class HessianDamping(Acceleration):
         y = xₖ + inertia·(xₖ − xₖ₋₁) − b(rₖ − rₖ₋₁) − (b/k)·rₖ₋₁
         xₖ₊₁ = T(y)
 
-    For a gradient step of size s, b is β/√s.
+    For a gradient step of size s, b is β/√s. Choose it when plain inertia oscillates.
     """
 
     def remember(self, point: Point) -> tuple[Point, ...]:

@@ -21,8 +21,13 @@ _FEWEST_STEPS_FOR_SPEED = 10
 class Restart(Acceleration):
     """Begin again at rest from the step's last result, deciding for each sample on its own.
 
-    `when` is a number of iterations (Kim 2021, §5), "residual" for a rise in the fixed-point
-    residual (Kim's footnote 3), or "speed" for a fall in speed (Attouch 2018, Annex 5).
+    Choose it when the problem is strongly monotone, where it turns a rate of 1/k into a linear one.
+    `Layer.restarted` applies it.
+
+    Args:
+        inner: The acceleration to restart.
+        when: A number of iterations (Kim 2021, §5), "residual" for a rise in the fixed-point
+            residual (Kim's footnote 3), or "speed" for a fall in speed (Attouch 2018, Annex 5).
     """
 
     def __init__(self, inner: Acceleration, when: RestartRule) -> None:
@@ -56,7 +61,15 @@ class Restart(Acceleration):
 
 
 class Averaged(Acceleration):
-    """Report the mean of the estimates so far, weighted by `average_weight`."""
+    """Report the weighted mean of the estimates so far. The iterates are unchanged.
+
+        estimate = Σₖ wₖ·estimateₖ / Σₖ wₖ,   w = average_weight
+
+    Choose it for a method whose guarantee holds only for that mean.
+
+    Args:
+        inner: The acceleration that moves the iterates.
+    """
 
     def __init__(self, inner: Acceleration) -> None:
         self.inner = inner

@@ -11,9 +11,26 @@ from unrolled.steps import Step, constrained
 
 
 class Layer(nn.Module):
-    """A step, wrapped in an acceleration, with coefficients from a schedule.
+    """One iteration, as a module: a step, wrapped in an acceleration, with a schedule.
 
-    A `regulariser`, if given, replaces the problem's own within this layer.
+        state ↦ acceleration(step, state, schedule(k))
+
+    The functions of `unrolled.algorithms` return ready layers. Build one yourself to combine the
+    parts in a new way.
+
+    Args:
+        step: The map whose fixed points solve the problem.
+        acceleration: Chooses where to apply the step, and what to make of the result.
+        schedule: Gives the coefficients of iteration k.
+        regulariser: Replaces the problem's own regulariser within this layer.
+
+    Example:
+        >>> from unrolled import accelerations, schedules, steps
+        >>> schedule = schedules.Schedule(step_size=2.0, inertia=0.1)
+        >>> layer = Layer(steps.ADMM(), accelerations.Inertia(), schedule)
+        >>> problem = unrolled.problems.TVDenoising(torch.rand(1, 1, 8, 8), weight=0.1)
+        >>> layer(problem, layer.start(problem)).k
+        tensor(2.)
     """
 
     def __init__(
@@ -28,7 +45,7 @@ class Layer(nn.Module):
         self.schedule, self.regulariser = schedule, regulariser
 
     def start(self, problem: Problem, estimate: Estimate | None = None) -> State:
-        """The state at rest before the first iteration, at `estimate` or the problem's start."""
+        """The state before the first iteration, at rest at `estimate` or `problem`'s start."""
         estimate = problem.start if estimate is None else estimate
         k = as_real(1.0, estimate.x)
         bound = self.bind(problem, estimate, k)
@@ -36,11 +53,12 @@ class Layer(nn.Module):
         return State(point, self.acceleration.remember(point), k, point, point, estimate)
 
     def forward(self, problem: Problem, state: State) -> State:
+        """The state after one more iteration on `problem`, from `state`."""
         bound = self.bind(problem, state.estimate, state.k)
         return self.acceleration(bound, state, bound.coefficients)
 
     def residual(self, problem: Problem, state: State) -> Tensor:
-        """‖T(y) − y‖ in the step's own norm, for the iteration that gave `state`."""
+        """‖T(y) − y‖ in the step's own norm, for the iteration on `problem` that gave `state`."""
         bound = self.bind(problem, state.estimate, (state.k - 1).clamp(min=1))
         return bound.norm(subtract(state.image, state.query))
 
@@ -52,6 +70,7 @@ class Layer(nn.Module):
         return f"step={type(self.step).__name__}, acceleration={type(self.acceleration).__name__}"
 
     def bind(self, problem: Problem, estimate: Estimate, k: Tensor) -> BoundStep:
+        """The step on `problem` at iteration `k`, with the regulariser that `estimate` implies."""
         c: Coefficients = self.schedule(k, problem.level)
         if self.regulariser is not None:
             problem = self.regulariser(constrained(problem, "a learned regulariser"), estimate)

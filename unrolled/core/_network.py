@@ -22,10 +22,21 @@ _SEGMENTS = 5
 
 
 class Network(nn.Module):
-    """Layers run in order. They must share a kind of step and of acceleration.
+    """Layers that run in order, each on the state that the last one left.
 
-    With `checkpoint`, `run` and `forward` keep a number of states that grows as log(depth) for
-    the backward pass, and compute the rest again.
+        answer = layer_K ∘ … ∘ layer_1(start)
+
+    `unroll` makes one from a single algorithm. Build one yourself when the layers differ.
+
+    Args:
+        layers: They must all have one kind of step, and one kind of acceleration.
+        checkpoint: Whether to save memory in the backward pass. Only about log(depth) states are
+            then kept, and the rest are computed again.
+
+    Example:
+        >>> network = Network(unrolled.algorithms.admm(penalty) for penalty in (0.5, 1.0, 2.0))
+        >>> len(network.outputs(unrolled.problems.TVDenoising(torch.rand(1, 1, 8, 8), 0.1)))
+        3
     """
 
     def __init__(self, layers: Iterable[Layer], checkpoint: bool = False) -> None:
@@ -46,19 +57,19 @@ class Network(nn.Module):
         return cast(Layer, self.layers[index])
 
     def forward(self, problem: Problem) -> Tensor:
-        """The last layer's answer."""
+        """The last layer's answer to `problem`."""
         return problem.answer(self.run(problem).estimate)
 
     def outputs(self, problem: Problem) -> list[Tensor]:
-        """Every layer's answer."""
+        """Every layer's answer to `problem`."""
         return [problem.answer(state.estimate) for state in self.states(problem)]
 
     def states(self, problem: Problem, start: Estimate | None = None) -> Iterator[State]:
-        """The state after each layer."""
+        """The state after each layer, on `problem` from `start` or from the problem's own start."""
         return iterate(self.layers, problem, self[0].start(problem, start), self.checkpoint)
 
     def run(self, problem: Problem, start: Estimate | None = None) -> State:
-        """The state after the last layer."""
+        """The state after the last layer, on `problem` from `start` or from its own start."""
         return advance(list(self), problem, self[0].start(problem, start), self.checkpoint)
 
 
@@ -71,13 +82,36 @@ def unroll(
     levels: Sequence[float] | None = None,
     checkpoint: bool = False,
 ) -> Network:
-    """Stack `depth` copies of `layer`. Until it is trained, the network is that algorithm.
+    """Stack copies of a layer into a network whose coefficients can be trained.
 
-    `learn` names the coefficients to learn, or is True for all that the algorithm has;
-    "weight" adds a factor on the regulariser. Each is free in every layer unless it is `tied`,
-    when its rule is kept and the rule's constants are learned. `tied` may also name the
-    regulariser's "analysis" and "shrinkage". With `levels` = (lowest, highest, count), learned
-    coefficients depend on the problem's level.
+    A learned coefficient is its rule's value, moved by an offset that starts at zero:
+
+        coefficientₖ = move(rule(k), offsetₖ)
+
+    So until it is trained, the network is the algorithm. Choose it when a fixed number of
+    iterations must do as well as they can on your kind of data.
+
+    Args:
+        layer: The algorithm, as `unrolled.algorithms` gives it.
+        depth: The number of layers.
+        learn: The names of the coefficients to learn, or True for all that the algorithm has. The
+            name "weight" adds a factor on the regulariser.
+        tied: The learned coefficients that keep their rule and learn only its constants, or True
+            for all. The others are free in every layer. It may also name the regulariser's
+            "analysis" and "shrinkage", which the layers then share.
+        levels: (lowest, highest, count). Learned coefficients then depend on the problem's level,
+            such as the noise, and are interpolated between `count` values over that range.
+        checkpoint: Whether to compute states again in the backward pass, to save memory.
+
+    Returns:
+        A `Network`.
+
+    Example:
+        >>> network = unroll(unrolled.algorithms.inertial_admm(), depth=5, learn=["step_size"])
+        >>> problem = unrolled.problems.TVDenoising(torch.rand(4, 1, 16, 16), weight=0.1)
+        >>> problem.objective(network(problem)).sum().backward()
+        >>> len([p for p in network.parameters() if p.grad is not None])
+        5
     """
     require_count(depth, "depth")
     if levels is not None and not (

@@ -22,8 +22,13 @@ class Quadratic(NamedTuple):
 class Function(ABC):
     """A closed convex function of each sample in a batch.
 
-    A subclass gives `__call__` and `prox`. Gradient methods also need `gradient` and
-    `smoothness`. A duality gap needs `conjugate_value`, `dual_scale` and the two flags.
+    Subclass it for your own term, and give `__call__` and `prox`. Gradient methods also need
+    `gradient` and `smoothness`. A duality gap needs `conjugate_value`, `dual_scale`, and the flags
+    `finite` and `coercive`.
+
+    Example:
+        >>> unrolled.functions.L1(1.0).prox(torch.tensor([[3.0, 0.5]]), step=1.0)
+        tensor([[2., 0.]])
     """
 
     finite = False
@@ -33,18 +38,18 @@ class Function(ABC):
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
-        """The value, one per sample."""
+        """The value at `x`, one for each sample."""
 
     @abstractmethod
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        """argmin over u of step·f(u) + ½‖u − x‖²."""
+        """The u that minimises `step`·f(u) + ½‖u − `x`‖²."""
 
     def conjugate_value(self, u: Tensor) -> Tensor:
-        """f*(u), the supremum over x of <u, x> − f(x)."""
+        """f*(`u`), the supremum over x of ⟨u, x⟩ − f(x)."""
         raise NotApplicableError(f"{type(self).__name__} has no formula for its conjugate")
 
     def conjugate_prox(self, u: Tensor, step: Scalar) -> Tensor:
-        """The prox of the conjugate; by default from Moreau's identity."""
+        """The prox of `step`·f* at `u`. By default it comes from Moreau's identity."""
         return u - times(step, self.prox(times(1 / step, u), 1 / step))
 
     def dual_scale(self, u: Tensor) -> Tensor:
@@ -52,13 +57,15 @@ class Function(ABC):
         return u.real.new_ones(u.shape[0])
 
     def gradient(self, x: Tensor) -> Tensor:
+        """The gradient at `x`, for a smooth function."""
         raise NotApplicableError(f"{type(self).__name__} is not smooth, so it has no gradient")
 
     def smoothness(self, like: Tensor) -> Scalar | None:
-        """A Lipschitz constant of the gradient, or None when the function is not smooth."""
+        """The gradient's Lipschitz constant on inputs shaped as `like`; None if not smooth."""
         return None
 
     def conjugate(self) -> "Function":
+        """The convex conjugate, as a function."""
         from unrolled.functions._calculus import Conjugate
 
         return Conjugate(self)
@@ -69,6 +76,7 @@ class Function(ABC):
         return Scaled(self, factor)
 
     def as_quadratic(self) -> Quadratic | None:
+        """Its terms if it is quadratic, so that a subproblem is a linear solve; or else None."""
         return None
 
 

@@ -13,7 +13,14 @@ from unrolled.operators import join, split
 
 
 class Scaled(Function):
-    """factor·f(x) for a positive factor; also written `factor * f`."""
+    """A positive multiple of a function. Write it as `factor * f`.
+
+        factor·f(x)
+
+    Args:
+        function: f.
+        factor: A positive number, or one for each sample.
+    """
 
     def __init__(self, function: Function, factor: Scalar) -> None:
         if not isinstance(factor, Tensor):  # a layer's tensor is positive by construction
@@ -49,7 +56,14 @@ class Scaled(Function):
 
 
 class Translated(Function):
-    """f(x − shift)."""
+    """A function about another centre. Use it for a data term, such as ‖x − b‖₁.
+
+        f(x − shift)
+
+    Args:
+        function: f.
+        shift: A tensor that broadcasts to x.
+    """
 
     def __init__(self, function: Function, shift: Tensor) -> None:
         self.function, self.shift = function, shift
@@ -75,7 +89,13 @@ class Translated(Function):
 
 
 class Conjugate(Function):
-    """The convex conjugate f*; also written `f.conjugate()`."""
+    """The convex conjugate, for posing a dual problem. Write it as `f.conjugate()`.
+
+        f*(u) = sup over x of ⟨u, x⟩ − f(x)
+
+    Args:
+        function: f.
+    """
 
     def __init__(self, function: Function) -> None:
         self.function = function
@@ -97,7 +117,14 @@ class Conjugate(Function):
 
 
 class SeparableSum(Function):
-    """Σ fᵢ(xᵢ), where each sample is the blocks xᵢ of the given shapes, flattened and joined."""
+    """A different function on each block of x. Use it as g when A is a `Stack`.
+
+        Σᵢ fᵢ(xᵢ)
+
+    Args:
+        functions: One for each block.
+        shapes: The blocks' shapes. A sample is its blocks, flattened and joined.
+    """
 
     def __init__(self, functions: Sequence[Function], shapes: Sequence[tuple[int, ...]]) -> None:
         if not functions or len(functions) != len(shapes):

@@ -16,7 +16,7 @@ from unrolled.operators import Operator, solve_normal
 class Indicator(Function):
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:
-        """The nearest point of the set."""
+        """The point of the set that is nearest to `x`."""
 
     def __call__(self, x: Tensor) -> Tensor:
         return indicator(norm(x - self.project(x)), norm(x))
@@ -38,7 +38,14 @@ class Origin(Indicator):
 
 
 class Box(Indicator):
-    """lower ≤ x ≤ upper. Each bound is a number or a tensor that broadcasts to x."""
+    """The constraint that each entry lies between two bounds. Use `Box(0.0)` for x ≥ 0.
+
+        0 if lower ≤ x ≤ upper, and ∞ otherwise
+
+    Args:
+        lower: A number, or a tensor that broadcasts to x.
+        upper: The same.
+    """
 
     def __init__(self, lower: Tensor | float = -math.inf, upper: Tensor | float = math.inf) -> None:
         ordered = torch.as_tensor(lower <= upper)
@@ -56,7 +63,13 @@ class Box(Indicator):
 
 
 class Ball(Indicator):
-    """‖x‖₂ ≤ radius."""
+    """The constraint that each sample is short. Use it to bound a misfit by the noise's size.
+
+        0 if ‖x‖₂ ≤ radius, and ∞ otherwise
+
+    Args:
+        radius: A number, or one for each sample.
+    """
 
     coercive = True
 
@@ -72,7 +85,13 @@ class Ball(Indicator):
 
 
 class Simplex(Indicator):
-    """x ≥ 0, summing to `total` along the last dimension."""
+    """The constraint that the last dimension holds shares. Use it for probabilities or mixtures.
+
+        0 if x ≥ 0 and Σx = total, and ∞ otherwise
+
+    Args:
+        total: What they sum to.
+    """
 
     coercive = True
 
@@ -90,7 +109,14 @@ class Simplex(Indicator):
 
 
 class AffineSet(Indicator):
-    """operator(x) = target, which must have a solution."""
+    """The constraint that a linear system holds. Use it for measurements with no noise.
+
+        0 if operator(x) = target, and ∞ otherwise
+
+    Args:
+        operator: The linear map.
+        target: A batch of right-hand sides, for which the system must have a solution.
+    """
 
     def __init__(self, operator: Operator, target: Tensor) -> None:
         require_data(target, "the target")
@@ -107,4 +133,5 @@ class AffineSet(Indicator):
         return inner(u, self.least_norm_solution(self.target)) + indicator(across, 64 * norm(u))
 
     def least_norm_solution(self, target: Tensor) -> Tensor:
+        """The shortest x for which operator(x) = `target`."""
         return solve_normal([(1.0, self.operator)], 0.0, self.operator.adjoint(target))

@@ -13,7 +13,13 @@ _BISECTIONS = 48
 
 
 class Huber(Function):
-    """Σ h(xᵢ), where h is x²/2 up to `delta` and continues with slope `delta`."""
+    """Huber's loss. Choose it over a square when some entries are outliers.
+
+        Σᵢ h(xᵢ),   h(t) = t²/2 if |t| ≤ δ, and δ|t| − δ²/2 otherwise
+
+    Args:
+        delta: δ, where the square turns into a line.
+    """
 
     finite = coercive = True
 
@@ -42,7 +48,13 @@ class Huber(Function):
 
 
 class Logistic(Function):
-    """Σ log(1 + exp(−labelᵢ·xᵢ)), for labels of −1 and +1."""
+    """The logistic loss of scores x, for classification into two classes.
+
+        Σᵢ log(1 + exp(−labelᵢ·xᵢ))
+
+    Args:
+        labels: −1 or +1 for each entry of x.
+    """
 
     finite = True
 

@@ -54,7 +54,13 @@ class Norm(Function):
 
 
 class L1(Norm):
-    """weight·‖x‖₁, with the modulus for complex entries."""
+    """The ℓ1 norm, which favours sparse vectors. Complex entries count by their modulus.
+
+        weight·Σᵢ|xᵢ|
+
+    Args:
+        weight: A number, or one for each sample.
+    """
 
     def _magnitudes(self, x: Tensor) -> Tensor:
         return x.abs()
@@ -68,7 +74,14 @@ class L1(Norm):
 
 
 class GroupL21(Norm):
-    """weight·Σ‖group‖₂, where a group runs along the dimension or dimensions `dim`."""
+    """The sum of the groups' lengths. Choose it when whole groups should be zero together.
+
+        weight·Σ over groups of ‖group‖₂
+
+    Args:
+        weight: A number, or one for each sample.
+        dim: The dimension, or dimensions, along which a group runs.
+    """
 
     def __init__(self, weight: Scalar = 1.0, dim: int | tuple[int, ...] = -1) -> None:
         super().__init__(weight)
@@ -79,7 +92,13 @@ class GroupL21(Norm):
 
 
 class Nuclear(Norm):
-    """weight·(sum of singular values) of real matrices in the last two dimensions."""
+    """The nuclear norm of the real matrices in the last two dimensions, which favours low rank.
+
+        weight·Σᵢ σᵢ(x)
+
+    Args:
+        weight: A number, or one for each sample.
+    """
 
     def _magnitudes(self, x: Tensor) -> Tensor:
         return torch.linalg.svdvals(x)
@@ -121,7 +140,14 @@ class _ClipSingularValues(torch.autograd.Function):
 
 
 class ElasticNet(Function):
-    """l1·‖x‖₁ + (l2/2)·‖x‖²."""
+    """The elastic net. Choose it over `L1` to keep correlated columns together.
+
+        l1·‖x‖₁ + (l2/2)·‖x‖²
+
+    Args:
+        l1: The weight of the ℓ1 norm: a number, or one for each sample.
+        l2: The weight of the square, likewise.
+    """
 
     finite = coercive = True
 

@@ -11,7 +11,13 @@ from unrolled.operators import Identity, Operator, solve_normal
 
 
 class SquaredL2(Function):
-    """(weight/2)·‖x‖²."""
+    """The squared length, for ridge regression and Tikhonov regularisation.
+
+        (weight/2)·‖x‖²
+
+    Args:
+        weight: A number, or one for each sample.
+    """
 
     finite = coercive = True
 
@@ -43,7 +49,7 @@ class SquaredL2(Function):
 
 
 class Zero(SquaredL2):
-    """The function that is zero everywhere."""
+    """The function that is zero everywhere. Use it for a block that has no cost of its own."""
 
     coercive = False
 
@@ -52,7 +58,16 @@ class Zero(SquaredL2):
 
 
 class LeastSquares(Function):
-    """½‖operator(x) − target‖², for a batch of targets. The default operator is the identity."""
+    """The squared misfit to data, which is the data term for Gaussian noise.
+
+        ½‖operator(x) − target‖²
+
+    Its prox is solved directly where the operator allows, and otherwise by conjugate gradients.
+
+    Args:
+        target: The batch of data.
+        operator: The linear map. The default is the identity.
+    """
 
     finite = True
 
@@ -67,7 +82,7 @@ class LeastSquares(Function):
         return total(squared(self.misfit(x))) / 2
 
     def misfit(self, x: Tensor) -> Tensor:
-        """operator(x) − target."""
+        """operator(`x`) − target."""
         predicted = self.operator(x)
         if self.target.shape not in (predicted.shape, (1, *predicted.shape[1:])):
             raise InputError(
@@ -106,7 +121,13 @@ class LeastSquares(Function):
 
 
 class Linear(Function):
-    """<slope, x>, for a batch of slopes or a batch of one."""
+    """A linear cost, for linear programs and bilinear games.
+
+        ⟨slope, x⟩
+
+    Args:
+        slope: A batch of slopes, or a batch of one that every sample shares.
+    """
 
     finite = True
 

@@ -21,9 +21,14 @@ class Posed(NamedTuple):
 
 
 class Model(nn.Module):
-    """A `network`, with the task that says how raw data becomes its problem.
+    """A `network`, with the task that says how raw data become its problem.
 
-    Set `fused` to False to run the plain layers where a CPU kernel would otherwise serve.
+    It is the base of the three kinds of model, which `build` and `load` return. Set its attribute
+    `fused` to False to run the plain layers where a kernel would otherwise serve.
+
+    Args:
+        task: What it is for, and what it was trained on.
+        spec: The description from which its network is built.
     """
 
     def __init__(self, task: TaskSpec, spec: NetworkSpec) -> None:
@@ -33,6 +38,7 @@ class Model(nn.Module):
         self.fused = True
 
     def pose(self, *inputs: Any) -> Posed:
+        """The problem that the network solves for `inputs`, and the factor on its answer."""
         posed = self._problem(*inputs)
         posed.problem.inner_iterations = self.spec.inner_iterations
         return posed
@@ -41,6 +47,7 @@ class Model(nn.Module):
         raise NotImplementedError
 
     def answer(self, problem: Constrained) -> Tensor:
+        """The network's answer to a `problem` that `pose` gave, by a kernel where there is one."""
         if self.spec.equilibrium is not None:
             return self._equilibrium(problem, self.spec.equilibrium)
         return run_network(self.network, problem) if self.fused else self.network(problem)

@@ -22,13 +22,24 @@ from unrolled.regularisers import CELL
 
 
 class Denoiser(Model):
-    """Denoises a batch (N, C, H, W) whose noise has standard deviation `sigma`.
+    """A model that removes noise from a batch of images.
 
-    `weight` overrides the model's own rule. Learned filters take three channels in an opponent
-    colour space; TV couples them under one root.
+        image = clean + noise
+
+    Call it directly to train it, or inside a larger network. `denoise` adds the estimate of the
+    noise, tiles, and other layouts.
+
+    Args:
+        task: What it is for, and what it was trained on.
+        spec: The description from which its network is built.
     """
 
     def forward(self, image: Tensor, sigma: Scalar | Noise, weight: Scalar | None = None) -> Tensor:
+        """Denoise `image`, (N, C, H, W).
+
+        `sigma` is the standard deviation of white noise; a model with a gate also takes a `Noise`.
+        `weight` overrides the model's own rule for the regulariser's weight.
+        """
         if image.ndim != 4:
             raise InputError(f"a model takes images as (N, C, H, W), not {tuple(image.shape)}")
         if not self.spec.is_gated:
@@ -83,11 +94,22 @@ class Denoiser(Model):
 
 
 class Restorer(Model):
-    """Recovers images from `measurement` = operator(images) + noise of deviation `sigma`."""
+    """A model that recovers images from linear measurements.
+
+        measurement = operator(images) + noise
+
+    Train one with `experiment=deblur`, `inpaint` or `mri`, and use it with an operator like the one
+    that it was trained for.
+
+    Args:
+        task: What it is for, and what it was trained on.
+        spec: The description from which its network is built.
+    """
 
     def forward(
         self, measurement: Tensor, operator: Operator, sigma: Scalar | None = None
     ) -> Tensor:
+        """The images behind `measurement`, given its `operator` and the noise level `sigma`."""
         if sigma is None:
             sigma = math.sqrt(self.task.sigma[0] * self.task.sigma[1])
         return self.answer(self.pose(measurement, operator, sigma).problem)

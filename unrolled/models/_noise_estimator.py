@@ -26,6 +26,7 @@ FLOOR = 0.25 / 255
 FEWEST_BLOCKS = 4
 
 _MOST_BLOCKS = 2048
+_BLOCKS_IN_A_GROUP = 200
 _LEVELS = 3 * BANDS
 _FEATURES = 2 * _LEVELS + BANDS + 14
 _WIDTH, _HEADS, _SUMMARY = 64, 4, 12
@@ -124,10 +125,18 @@ def estimate_description(image: Tensor) -> Noise | None:
     evidence = gather_evidence(image) if min(image.shape[1:]) >= SIDE else None
     if evidence is None:
         return None
-    levels, log_gain = _shipped(image.device)(evidence.features[None], evidence.near[None])
-    squares, knots = (2 * log_gain[0]).exp(), evidence.knots
+    # Each group is as large as a training image. Their median ignores a few odd blocks.
+    groups = max(1, len(evidence.near) // _BLOCKS_IN_A_GROUP)
+    features, near = (
+        part[: len(part) // groups * groups].unflatten(0, (-1, groups)).transpose(0, 1)
+        for part in evidence[:2]
+    )
+    levels, log_gain = _shipped(image.device)(features, near)
+    overall = log_gain @ evidence.near.mean(0)
+    levels = (levels + overall[:, None, None]).quantile(0.5, 0)
+    squares, knots = (2 * (log_gain - overall[:, None]).quantile(0.5, 0)).exp(), evidence.knots
     mean = squares @ evidence.near.mean(0)
-    spectrum = FLOOR * ((2 * levels[0, : len(image)]).exp() * mean - 1).clamp(min=0).sqrt()
+    spectrum = FLOOR * ((2 * levels[: len(image)]).exp() * mean - 1).clamp(min=0).sqrt()
     # Spots smaller than a block can be far brighter than any block, and noisier in proportion.
     peak, half = torch.maximum(image.max(), knots[-1]), KNOTS // 2
     slope = ((squares[-1] - squares[half]) / (knots[-1] - knots[half])).clamp(min=0)

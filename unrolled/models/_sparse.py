@@ -24,13 +24,20 @@ class UnitColumns(NamedTuple):
 
 
 class SparseRecovery(Model):
-    """Recovers sparse x, (N, n), from a matrix `A`, (m, n), and `b` ≈ Ax, (N, m).
+    """A model that recovers sparse vectors.
 
-    The network sees unit columns and right-hand sides of unit mean square, so that units do
-    not matter.
+        b = Ax + noise
+
+    Its network sees unit columns and right-hand sides of unit mean square, so that units do not
+    matter. Call it directly to train it; `recover` also checks the answers.
+
+    Args:
+        task: What it is for, and what it was trained on.
+        spec: The description from which its network is built.
     """
 
     def forward(self, A: Tensor, b: Tensor) -> Tensor:
+        """x, (N, n), from the matrix `A`, (m, n), and the measurements `b`, (N, m)."""
         problem, units = self.pose(UnitColumns.of(A), b)
         return self.answer(problem) * units
 

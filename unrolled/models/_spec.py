@@ -32,26 +32,40 @@ _LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31, "inner_iterations"
 
 @dataclass(frozen=True)
 class TaskSpec:
-    """What a model is for, and what it was trained on."""
+    """What a model is for, and what it was trained on. Pass it to `build`.
+
+    For images, the regulariser's weight at the noise level σ is
+
+        weight·(σ/(25/255))^weight_exponent
+
+    Args:
+        name: "tv" for denoising, "sparse", "deblur", "inpaint" or "mri".
+        weight: The regulariser's weight; for images, at σ = 25/255.
+        weight_exponent: The power of σ in that rule.
+        sigma: The lowest and the highest noise level in training, as shares of white.
+        isotropic: Whether TV puts both directions and all channels under one square root.
+        snr: For sparse recovery, the signal-to-noise ratio in dB. None is noiseless.
+        rows: For sparse recovery, the number of measurements.
+        columns: For sparse recovery, the length of x.
+        density: For sparse recovery, the share of x that is not zero.
+        blur: For deblurring, the standard deviation of the Gaussian blur, in pixels.
+        kept: For inpainting and MRI, the share of pixels or frequencies that is measured.
+        minimises_objective: Whether it was trained to minimise the objective, rather than to match
+            clean signals.
+    """
 
     name: str = "tv"
     weight: float = 0.07
-    """The regulariser's weight; for images, at σ = 25/255."""
     weight_exponent: float = 1.0
-    """For images, the weight is proportional to this power of σ."""
     sigma: tuple[float, float] = (REFERENCE_SIGMA, REFERENCE_SIGMA)
     isotropic: bool = True
     snr: float | None = None
-    """For sparse recovery, in dB; None is noiseless."""
     rows: int = 250
     columns: int = 500
     density: float = 0.1
     blur: float = 1.6
-    """The standard deviation of the Gaussian blur, in pixels."""
     kept: float = 0.3
-    """The share of pixels or frequencies that is measured."""
     minimises_objective: bool = True
-    """Whether it was trained to minimise the objective, rather than to match clean signals."""
 
     def __post_init__(self) -> None:
         if self.name not in TASKS:
@@ -71,17 +85,37 @@ class TaskSpec:
         object.__setattr__(self, "sigma", tuple(self.sigma))
 
     def weight_for(self, sigma: Tensor) -> Tensor:
-        """The regulariser's weight for grey images at this noise level."""
+        """The regulariser's weight for grey images at the noise level `sigma`."""
         return self.weight * (sigma / REFERENCE_SIGMA) ** self.weight_exponent
 
 
 @dataclass(frozen=True)
 class NetworkSpec:
-    """A named algorithm, and the arguments of `unroll`."""
+    """A network as plain data: a named algorithm, and how to unroll it. Pass it to `build`.
+
+    Args:
+        algorithm: The name of a function in `unrolled.algorithms`.
+        options: Its arguments. A rule is a dict of "rule", which is "power" or "vanishing", and
+            that rule's own arguments.
+        depth: The number of layers.
+        restart: An interval, "residual" or "speed", as in `Layer.restarted`.
+        learn: The coefficients to learn, as in `unroll`.
+        learn_weight: Whether to learn a factor on the regulariser too.
+        tied: What the layers share, as in `unroll`.
+        levels: The range of levels on which coefficients depend, as in `unroll`.
+        filters: How many learned filters replace the differences of TV. 0 keeps those.
+        filter_size: Their side in pixels: odd, or even for a gate.
+        shrinkage: What replaces the prox of g: "soft", "firm", "spline", "convex_spline",
+            "colour_spline", or "gate", which has filters at three scales and reads a `Noise`.
+        knots: A spline's knots, as multiples of the threshold.
+        adaptive: Whether thresholds are proportional to the misfit, as in `Regulariser`.
+        inner_iterations: The most iterations for a step with no closed form, such as PIMM's.
+        equilibrium: If given, the model solves its first layer's problem to this tolerance, in
+            place of running its layers.
+    """
 
     algorithm: str = "ip_admm"
     options: dict[str, Any] = field(default_factory=dict)
-    """The algorithm's arguments. A rule is {"rule": "power" or "vanishing", its arguments}."""
     depth: int = 10
     restart: int | str | None = None
     learn: bool | list[str] = True
@@ -94,12 +128,11 @@ class NetworkSpec:
     knots: list[float] | None = None
     adaptive: bool = False
     inner_iterations: int = 10
-    """For a step with no closed form, such as PIMM's."""
     equilibrium: float | None = None
-    """If given, the model solves its first layer's problem to this tolerance instead."""
 
     @property
     def replaces_regulariser(self) -> bool:
+        """Whether the layers bring their own regulariser, in place of the problem's."""
         return bool(self.filters or self.shrinkage or self.adaptive)
 
     @property
@@ -108,6 +141,7 @@ class NetworkSpec:
         return self.shrinkage == "gate"
 
     def build(self) -> Network:
+        """The untrained network."""
         require_count(self.depth, "depth")
         require_count(self.inner_iterations, "inner_iterations")
         for name, limit in _LIMITS.items():

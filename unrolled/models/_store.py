@@ -30,7 +30,20 @@ _EXPORTED_COPY = "model.safetensors.base64"
 
 
 def build(task: TaskSpec, spec: NetworkSpec) -> Model:
-    """An untrained model."""
+    """Make an untrained model from its description. Use it to train one with your own loop.
+
+    Args:
+        task: What the model is for, which picks its class.
+        spec: Its network.
+
+    Returns:
+        A `Denoiser`, a `Restorer` or a `SparseRecovery`.
+
+    Example:
+        >>> model = build(TaskSpec("tv"), NetworkSpec("inertial_admm", depth=5))
+        >>> model(torch.rand(2, 1, 16, 16), 0.1).shape
+        torch.Size([2, 1, 16, 16])
+    """
     kind = {"tv": Denoiser, "sparse": SparseRecovery}.get(task.name, Restorer)
     if task.name == "sparse" and (spec.filters or spec.levels):
         raise InputError("filters and levels apply to images, not to sparse recovery")
@@ -43,7 +56,12 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
 
 
 def save(model: Model, path: str | PathLike[str]) -> None:
-    """Write a model that `build`, `load` or a training run made."""
+    """Write a model to a safetensors file, whole or not at all, for `load` to read.
+
+    Args:
+        model: One that `build`, `load` or a training run made.
+        path: The file. One that exists is replaced.
+    """
     if not isinstance(model, Model):
         raise InputError(
             f"save takes a Model, not {type(model).__name__}; keep other modules by state_dict"
@@ -58,9 +76,19 @@ def exported_extras(model: Model) -> dict[str, str]:
 
 
 def load(name_or_path: str | PathLike[str]) -> Model:
-    """A shipped model by name, or that of a run's folder, a model file or an exported program.
+    """Read a model. No code in the file is run.
 
-    It comes on the CPU. No code in the file is run.
+    Use it to call a model directly, to inspect its layers, or to train it further.
+
+    Args:
+        name_or_path: A shipped model's name, a run's folder, a model file or an exported program.
+
+    Returns:
+        A `Model`, on the CPU and in evaluation mode.
+
+    Example:
+        >>> len(load("tv").network)
+        10
     """
     path = _locate(name_or_path)
     try:

@@ -12,7 +12,14 @@ from unrolled.operators._base import Operator
 
 
 class Composition(Operator):
-    """x ↦ outer(inner(x)); also written `outer @ inner`."""
+    """One operator after another. Write it as `outer @ inner`.
+
+        x ↦ outer(inner(x))
+
+    Args:
+        outer: The operator that is applied second.
+        inner: The one that is applied first.
+    """
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
         self.outer, self.inner = outer, inner
@@ -28,9 +35,15 @@ class Composition(Operator):
 
 
 class Stack(Operator):
-    """Several operators on one input; each sample's outputs are flattened and joined.
+    """Several operators on one input. Use it, with `SeparableSum`, to split off several terms.
 
-    `like` is an example input. `shapes` lists the outputs' shapes, as `SeparableSum` takes them.
+        x ↦ (A₁x, A₂x, …)
+
+    Each sample's outputs are flattened and joined. The attribute `shapes` lists their shapes.
+
+    Args:
+        operators: Their outputs must be all real or all complex.
+        like: An example input.
     """
 
     def __init__(self, operators: Sequence[Operator], like: Tensor) -> None:
@@ -56,9 +69,13 @@ class Stack(Operator):
 
 
 class LinearMap(Operator):
-    """Any linear, differentiable function of a batch; autograd gives its adjoint.
+    """Any linear, differentiable function, with its adjoint from autograd.
 
-    `like` is an example input, which fixes the shape and dtype of a sample.
+    Choose it to try an operator quickly. Each adjoint also costs one call of the function.
+
+    Args:
+        function: It maps a batch to a batch.
+        like: An example input, which fixes the shape and dtype of a sample.
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor], like: Tensor) -> None:

@@ -16,17 +16,24 @@ _POWER_MARGIN = 1.02
 class Operator(ABC):
     """A linear map that acts on each sample of a batch.
 
-    A subclass gives `__call__` and `adjoint`. It may give a cheaper `norm`.
+    Subclass it for your own measurement, and give `__call__` and `adjoint`. A cheaper `norm` is
+    optional. If you have no formula for the adjoint, use `LinearMap`.
+
+    Example:
+        >>> differences = unrolled.operators.FiniteDifferences(ndim=1)
+        >>> differences(torch.tensor([[1.0, 3.0, 6.0]]))
+        tensor([[[2., 3., 0.]]])
     """
 
     _estimated_norm: tuple[torch.Size, Tensor] | None = None
 
     @abstractmethod
-    def __call__(self, x: Tensor) -> Tensor: ...
+    def __call__(self, x: Tensor) -> Tensor:
+        """Apply the map to the batch `x`."""
 
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
-        """The adjoint for the real inner product Re<a, b>."""
+        """Apply the adjoint to `y`, for the real inner product Re⟨a, b⟩."""
 
     def norm(self, like: Tensor) -> Scalar:
         """The operator norm on inputs shaped as `like`, or a little more."""
@@ -41,11 +48,11 @@ class Operator(ABC):
         return Composition(self, inner)
 
     def gram_spectrum(self, like: Tensor) -> Spectrum | None:
-        """The eigenvalues of AᵀA and the basis that they belong to, where a fast one exists."""
+        """AᵀA on inputs shaped as `like`, as eigenvalues in a fast basis; None if there is none."""
         return None
 
     def solve_ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
-        """argmin weight·‖Ax − target‖² + ‖x − centre‖², where there is a special formula."""
+        """argmin `weight`·‖Ax − `target`‖² + ‖x − `centre`‖², or None if it has no formula."""
         return None
 
     def _leading_direction(self, like: Tensor) -> Tensor:
@@ -60,7 +67,7 @@ class Operator(ABC):
 
 
 class Identity(Operator):
-    """x ↦ x."""
+    """The map x ↦ x. It is the default wherever an operator may be left out."""
 
     def __call__(self, x: Tensor) -> Tensor:
         return x

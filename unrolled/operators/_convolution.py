@@ -17,11 +17,17 @@ from unrolled.operators._differences import require_boundary
 
 
 class Convolution(Operator):
-    """True convolution of the last dimensions with a real `kernel`, keeping their size.
+    """Convolution of the last dimensions with one kernel, keeping their size. Use it for blur.
 
-    The kernel's centre is its element `size // 2` along each dimension. The signal continues
-    as its mirror image, edge sample repeated ("reflect"), or wraps around ("periodic"). Solves
-    are direct when periodic, or when the kernel is odd in size and symmetric along each axis.
+        (Ax)ᵢ = Σⱼ kernelⱼ·xᵢ₋ⱼ
+
+    Solves are direct if it is periodic, or if the kernel is odd in size and symmetric along each
+    axis.
+
+    Args:
+        kernel: Real, with 1 to 3 dimensions. Its centre is its element `size // 2` along each.
+        boundary: "reflect" continues the signal as its mirror image, with the edge sample repeated.
+            "periodic" wraps it around.
     """
 
     def __init__(
@@ -87,10 +93,15 @@ class Convolution(Operator):
 
 
 class FilterBank(Operator):
-    """Correlation of every channel with F centred filters: (N, C, H, W) ↦ (N, F, C, H, W).
+    """Correlation of every channel with several filters: (N, C, H, W) ↦ (N, F, C, H, W).
 
-    `filters` is (F, k, k) with k odd; the boundary is mirrored. `norm`, if given, stands in
-    for the estimated norm when step sizes are scaled.
+        (Ax)ⱼ = filterⱼ ⋆ x
+
+    Use it as a fixed analysis operator, such as a wavelet frame. The border is mirrored.
+
+    Args:
+        filters: (F, k, k), with k odd.
+        norm: Stands in for the estimated norm when step sizes are scaled.
     """
 
     def __init__(self, filters: Tensor, norm: float | None = None) -> None:

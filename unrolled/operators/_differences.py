@@ -14,10 +14,14 @@ from unrolled.operators._bases import CosineBasis, FourierBasis, Spectrum
 
 
 class FiniteDifferences(Operator):
-    """Forward differences along the last `ndim` dimensions: (N, ...) ↦ (N, ndim, ...).
+    """Forward differences, (N, ...) ↦ (N, ndim, ...). With a norm as g, they give TV.
 
-    The difference across the border is zero ("reflect", solved by the DCT) or wraps around
-    ("periodic", solved by the FFT).
+        (Dx)ᵢ = xᵢ₊₁ − xᵢ  along each axis
+
+    Args:
+        ndim: How many of the last dimensions are differenced: 1, 2 or 3.
+        boundary: "reflect" makes the difference across the border zero, and is solved by the DCT.
+            "periodic" wraps around, and is solved by the FFT.
     """
 
     def __init__(self, ndim: int = 2, boundary: Literal["reflect", "periodic"] = "reflect") -> None:

@@ -19,7 +19,15 @@ class Factors(NamedTuple):
 
 
 class Dense(Operator):
-    """An (m, n) matrix. One SVD, made at first need and kept, serves every penalty."""
+    """A matrix that the whole batch shares, acting on the last dimension.
+
+        x ↦ matrix·x
+
+    One SVD, made at first need and kept, serves every penalty. Choose it while that is affordable.
+
+    Args:
+        matrix: (m, n), real or complex.
+    """
 
     def __init__(self, matrix: Tensor) -> None:
         require_data(matrix, "the matrix")
@@ -44,6 +52,7 @@ class Dense(Operator):
         return values[0]
 
     def svd(self) -> Factors:
+        """The thin SVD, which is computed once and carries no gradient."""
         if self._svd is None:
             matrix = self.matrix.detach()
             # LAPACK is faster on a tall matrix than on its transpose.
@@ -71,7 +80,15 @@ class Dense(Operator):
 
 
 class Sparse(Operator):
-    """An (m, n) matrix in one of PyTorch's sparse layouts."""
+    """A sparse matrix that the whole batch shares, acting on the last dimension.
+
+        x ↦ matrix·x
+
+    Choose it when the matrix is too large for `Dense`. Its solves are by conjugate gradients.
+
+    Args:
+        matrix: (m, n), in one of PyTorch's sparse layouts.
+    """
 
     def __init__(self, matrix: Tensor) -> None:
         require_floating(matrix, "the matrix")

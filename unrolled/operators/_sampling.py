@@ -11,7 +11,13 @@ from unrolled.operators._bases import FourierBasis, PixelBasis, Spectrum
 
 
 class Mask(Operator):
-    """Multiplication by a real or boolean `mask` that broadcasts to the input."""
+    """Multiplication of each entry by its own number. Use it for missing pixels.
+
+        x ↦ mask ⊙ x
+
+    Args:
+        mask: Real or boolean. It must broadcast to the input.
+    """
 
     def __init__(self, mask: Tensor) -> None:
         require_finite(mask, "the mask")
@@ -31,10 +37,14 @@ class Mask(Operator):
 
 
 class SubsampledFourier(Operator):
-    """The orthonormal FFT of the last `ndim` dimensions, times `mask`.
+    """Some of the frequencies of a signal, with zeros for the rest. Use it for MRI.
 
-    Frequencies are in `torch.fft` order, zero first. With `real`, inputs are real signals and
-    the adjoint is real too; otherwise they are complex.
+        x ↦ mask ⊙ FFT(x)
+
+    Args:
+        mask: In the order of `torch.fft`, with the zero frequency first.
+        ndim: How many of the last dimensions are transformed. The FFT is orthonormal.
+        real: Whether the inputs are real signals, which makes the adjoint real too.
     """
 
     def __init__(self, mask: Tensor, ndim: int = 2, real: bool = False) -> None:

@@ -15,7 +15,13 @@ GAP_ROUNDING = 4
 
 
 class Estimate(NamedTuple):
-    """What an iteration believes the solution to be, in the problem's own variables."""
+    """What an iteration believes the solution to be. Pass one as `start=` for a warm start.
+
+    Args:
+        x: The first block, as a batch.
+        y: The second block, if the problem has one.
+        multiplier: The constraint's multiplier z, or a subgradient.
+    """
 
     x: Tensor
     y: Tensor | None = None
@@ -23,7 +29,11 @@ class Estimate(NamedTuple):
 
 
 class Problem(ABC):
-    """A batch of problems. It holds data only, and is cheap to make for every batch."""
+    """A batch of problems. It holds data only, and is cheap to make for every batch.
+
+    Subclass it only for a structure that the ready problems lack. A subclass sets `start`, and
+    gives `residual`.
+    """
 
     start: Estimate
     """Where iterations begin, unless they are given a warm start."""
@@ -33,23 +43,23 @@ class Problem(ABC):
     """Whether `gap` is finite, so that the solver stops on it rather than on `residual`."""
 
     def answer(self, estimate: Estimate) -> Tensor:
-        """The solution as the user wants it."""
+        """The part of `estimate` that the user wants."""
         return estimate.x
 
     def objective(self, x: Tensor) -> Tensor:
-        """The primal objective at an answer, one value per sample."""
+        """The primal objective at the answer `x`, one value for each sample."""
         raise NotApplicableError(f"{type(self).__name__} has no objective")
 
     def gap(self, estimate: Estimate) -> Tensor:
-        """The duality gap over the primal objective: a bound on the answer's relative error."""
+        """The relative duality gap at `estimate`, which bounds its answer's relative error."""
         return estimate.x.real.new_full(estimate.x.shape[:1], torch.inf)
 
     @abstractmethod
     def residual(self, estimate: Estimate) -> Tensor:
-        """How far the optimality conditions are from holding, relative to the estimate's size."""
+        """How far `estimate` is from meeting the optimality conditions, relative to its size."""
 
     def select_samples(self, samples: Tensor) -> "Problem | None":
-        """The problem for these samples alone, where the solver may drop the finished ones."""
+        """The problem for these `samples` alone, or None if the batch must stay whole."""
         return None
 
 

@@ -13,18 +13,34 @@ from unrolled.problems._subproblem import minimise
 
 
 class Constrained(Problem):
-    """Minimise f(x) + g(y) subject to Ax − By = c.
+    """The two-block problem that ADMM solves.
 
-    The Lagrangian is f(x) + g(y) + <z, Ax − By − c>. A and B are operators or matrices, the
-    identity by default, and c is zero by default. With no g there is no y, and the constraint
-    is Ax = c. `x` is the batch of starting points; `y`
-    starts at zero unless given. `inner_iterations` limits the subproblems that have no
-    closed form.
+        minimise f(x) + g(y)  subject to  Ax − By = c
+
+    Its Lagrangian is f(x) + g(y) + ⟨z, Ax − By − c⟩. Choose it to pose your own problem from
+    `unrolled.functions` and `unrolled.operators`.
+
+    Args:
+        f: The function of x.
+        g: The function of y. With None there is no y, and the constraint is Ax = c.
+        A: An operator or a matrix. The default is the identity.
+        B: The same, for y.
+        c: A batch of right-hand sides. The default is zero.
+        x: The batch of starting points, which also fixes the shape of x.
+        y: The start of y. The default is zero.
+        inner_iterations: The most iterations for a subproblem that has no closed form.
+
+    Example:
+        >>> from unrolled.functions import Box, LeastSquares
+        >>> b = torch.tensor([[2.0, 0.5]])
+        >>> unrolled.solve(Constrained(LeastSquares(b), Box(0.0, 1.0), x=b)).x.round(decimals=2)
+        tensor([[1.0000, 0.5000]])
     """
 
     weight: Scalar = 1.0
     """The regulariser's weight, which sets the threshold of a learned shrinkage."""
     answers_with_y = False
+    """Whether the answer is y rather than x, as where only y has exact zeros."""
 
     def __init__(
         self,
@@ -56,7 +72,7 @@ class Constrained(Problem):
         return estimate.y if self.answers_with_y and estimate.y is not None else estimate.x
 
     def complete(self, estimate: Estimate) -> tuple[Tensor, Tensor, Tensor]:
-        """The estimate as (x, y, z), with zeros for what it lacks."""
+        """`estimate` as (x, y, z), with zeros for what it lacks."""
         x, y, z = estimate
         if z is None:
             z = torch.zeros_like(self.A(x))
@@ -69,13 +85,16 @@ class Constrained(Problem):
         return x, y, z
 
     def left(self, x: Tensor) -> Tensor:
-        """Ax − c, which the constraint equates with By."""
+        """Ax − c at `x`, which the constraint equates with By."""
         return self.A(x) if self.c is None else self.A(x) - self.c
 
     def minimise_x(
         self, right: Tensor, z: Tensor, penalty: Scalar, centre: Tensor, proximal_weight: Scalar
     ) -> Tensor:
-        """Minimise the augmented Lagrangian in x, given By as `right`, with a proximal term."""
+        """Minimise the augmented Lagrangian in x, given By as `right`, `z` and the `penalty`.
+
+        A term of `proximal_weight` holds x near `centre`.
+        """
         target = right - times(1 / penalty, z)
         if self.c is not None:
             target = target + self.c
@@ -86,7 +105,10 @@ class Constrained(Problem):
     def minimise_y(
         self, left: Tensor, z: Tensor, penalty: Scalar, centre: Tensor, proximal_weight: Scalar
     ) -> Tensor:
-        """Minimise the augmented Lagrangian in y, given Ax − c as `left`."""
+        """Minimise the augmented Lagrangian in y, given Ax − c as `left`, `z` and the `penalty`.
+
+        A term of `proximal_weight` holds y near `centre`.
+        """
         target = left + times(1 / penalty, z)
         return minimise(
             self.g, self.B, target, penalty, centre, proximal_weight, self.inner_iterations
@@ -98,7 +120,7 @@ class Constrained(Problem):
         return self.f(x) + self.g(self.left(x))
 
     def dual_objective(self, z: Tensor) -> Tensor:
-        """A lower bound on the optimum, from any multiplier: it is scaled to be feasible."""
+        """A lower bound on the optimum, from any multiplier `z`, which is scaled to be feasible."""
         pull_x, pull_y = -self.A.adjoint(z), self.B.adjoint(z)
         scale = torch.minimum(self.f.dual_scale(pull_x), self.g.dual_scale(pull_y))
         value = -self.f.conjugate_value(times(scale, pull_x))
@@ -121,7 +143,7 @@ class Constrained(Problem):
         return relative_norm(errors, [x, y, self.start.x, self.f.prox(self.start.x, 1.0)])
 
     def with_regulariser(self, g: Function, A: Operator | None = None) -> "Constrained":
-        """The problem as one layer sees it, with its own regulariser."""
+        """The problem with `g`, and `A` if that is given, in place of its own."""
         view = View(self.f, g, self.start)
         view.A, view.B, view.c = self.A if A is None else A, self.B, self.c
         view.weight, view.level = self.weight, self.level

@@ -13,9 +13,16 @@ from unrolled.problems._base import Estimate, Problem, relative_norm
 
 
 class FiniteSum(Problem):
-    """Minimise Σ fᵢ(x), from the batch of points `start`, with each prox taken on its own.
+    """A sum of several functions of one variable.
 
-    An estimate's multiplier stacks one subgradient for each term along dimension 1.
+        minimise Σᵢ fᵢ(x)
+
+    Choose it when there are more than two terms, each with a prox. An estimate's multiplier stacks
+    one subgradient for each term along dimension 1.
+
+    Args:
+        functions: The terms; at least two.
+        start: The batch of starting points.
     """
 
     def __init__(self, functions: Sequence[Function], start: Tensor) -> None:

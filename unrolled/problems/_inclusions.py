@@ -10,9 +10,15 @@ from unrolled.problems._base import Estimate, Problem, relative_norm
 
 
 class Inclusion(Problem):
-    """Find x with 0 ∈ M(x), from the batch of points `start`.
+    """Find a zero of one monotone operator.
 
-    A function stands for its subdifferential, and a tensor for a matrix.
+        0 ∈ M(x)
+
+    Choose it for games and saddle points, or to minimise a function that has a prox.
+
+    Args:
+        operator: M. A function stands for its subdifferential, and a tensor for a matrix.
+        start: The batch of starting points.
     """
 
     def __init__(self, operator: Monotone | Function | Tensor, start: Tensor) -> None:
@@ -36,7 +42,17 @@ class Inclusion(Problem):
 
 
 class SumInclusion(Problem):
-    """Find x with 0 ∈ first(x) + second(x). Gradient methods need `first` to be cocoercive."""
+    """Find a zero of the sum of two monotone operators.
+
+        0 ∈ M₁(x) + M₂(x)
+
+    Choose it when each has a resolvent but their sum has none.
+
+    Args:
+        first: M₁, in any form that `Inclusion` takes. Gradient methods need it to be cocoercive.
+        second: M₂.
+        start: The batch of starting points.
+    """
 
     def __init__(
         self,

@@ -12,10 +12,17 @@ from unrolled.problems._constrained import Constrained, as_operator
 
 
 class Lasso(Constrained):
-    """Minimise ½‖Ax − b‖² + weight·‖x‖₁ for `b` of shape (N, m), split as x − y = 0.
+    """The lasso, split as x − y = 0. The answer is y, whose zeros are exact.
 
-    The answer is y, whose zeros are exact. Its level is the weight over the least weight at
-    which the solution is zero.
+        minimise ½‖Ax − b‖² + weight·‖x‖₁
+
+    Choose it to run or train layers on the lasso, or when A is an operator; `unrolled.lasso` is the
+    fast solver. Its level is the weight over the least weight at which the solution is zero.
+
+    Args:
+        A: An operator, or a matrix (m, n).
+        b: The batch of right-hand sides, (N, m).
+        weight: A number, or one for each sample.
     """
 
     f: LeastSquares
@@ -52,7 +59,16 @@ class Lasso(Constrained):
 
 
 class BasisPursuit(Constrained):
-    """Minimise ‖x‖₁ subject to Ax = b. The answer meets the constraint to rounding."""
+    """The solution of a linear system that has the least ℓ1 norm.
+
+        minimise ‖x‖₁  subject to  Ax = b
+
+    Choose it for sparse recovery with no noise. The answer meets the constraint to rounding.
+
+    Args:
+        A: An operator, or a matrix (m, n).
+        b: The batch of right-hand sides, (N, m).
+    """
 
     f: AffineSet
     has_gap = True

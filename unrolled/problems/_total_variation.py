@@ -13,10 +13,18 @@ from unrolled.problems._constrained import Constrained
 
 
 class TVRestoration(Constrained):
-    """Minimise ½‖operator(x) − measurement‖² + weight·TV(x), split as Dx − y = 0.
+    """Recover images from linear measurements by total variation, split as Dx − y = 0.
 
-    D takes forward differences, zero across the border. Isotropic TV puts both directions and
-    all channels under one root. The start is the operator's adjoint on the measurement.
+        minimise ½‖operator(x) − measurement‖² + weight·TV(x)
+
+    D takes forward differences, which are zero across the border. Choose it for deblurring,
+    inpainting or MRI. It starts from the operator's adjoint on the measurement.
+
+    Args:
+        measurement: The batch of measurements.
+        operator: It maps images (N, C, H, W) to them.
+        weight: A number, or one for each sample.
+        isotropic: Whether both directions and all channels lie under one square root.
     """
 
     f: LeastSquares
@@ -58,10 +66,18 @@ class TVRestoration(Constrained):
 
 
 class TVDenoising(TVRestoration):
-    """Minimise ½‖x − image‖² + weight·TV(x).
+    """Denoise images by total variation.
 
-    Unless given, its level is the weight over the image's mean gradient, which does not change
-    with the units.
+        minimise ½‖x − image‖² + weight·TV(x)
+
+    Choose it to run or train layers on this problem; `denoise_tv` is the fast solver.
+
+    Args:
+        image: The batch of noisy images, (N, C, H, W).
+        weight: A number, or one for each sample.
+        isotropic: Whether both directions and all channels lie under one square root.
+        level: What learned coefficients may depend on. The default is the weight over the image's
+            mean gradient, which does not change with the units.
     """
 
     level: Tensor

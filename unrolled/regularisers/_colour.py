@@ -15,16 +15,21 @@ _FIRST_VOTES = 6.0
 
 
 class ColourSpline(Spline):
-    """A `Spline` that shrinks each filter's three responses together, as edges share colours.
+    """A `Spline` that shrinks each filter's three colour responses together.
 
-    It takes (N, filters, 3, H, W) in the opponent space of `Filters`. At each pixel:
+    It takes (N, filters, 3, H, W) in the opponent space of `Filters`. At each pixel it regresses
+    the colour differences on brightness, over the filters, which gives the local colour axis. With
+    R the reflection that takes that axis to the first, and u = Rv:
 
-    1. Chroma is regressed on brightness, over the filters. That gives the local colour axis.
-    2. A reflection takes that axis to the first, so that shading leaves the other two empty.
-    3. Each response is scaled by its own spline of a learned norm of all three.
-    4. The reflection is undone.
+        v − R(uᶜ·splineᶜ(learned norm of u))
 
-    Any other input meets the plain spline, from which the three start. It is not convex.
+    Choose it for colour photographs, whose edges share colours. Any other input meets the plain
+    spline. It is not convex.
+
+    Args:
+        filters: The number of filters.
+        knots: As in `Spline`.
+        levels: As in `Spline`.
     """
 
     def __init__(
@@ -54,14 +59,14 @@ class ColourSpline(Spline):
         return v - _reflect(removed * turned, axis)
 
     def colour_ramps(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
-        """As `ramps`, but (N or 1, 3, knots, filters)."""
+        """As `ramps` at `level` and in `dtype`, but (N or 1, 3, knots, filters)."""
         offsets = self._offsets(level, dtype)[:, None] + self.colour_offsets.to(dtype)
         if self.levels is not None:
             offsets = offsets + self._at_level(self.colour_by_level.to(dtype), level)
         return self._ramps(offsets)
 
     def coupling(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Of each square in each norm, (norm, square, filter), and of each filter in the axis."""
+        """The weights of each square in each norm, and of each filter in the axis, in `dtype`."""
         votes = self.log_votes.to(dtype).exp() * (_FIRST_VOTES / len(self.log_votes))
         return self.coupling_roots.to(dtype).square(), votes
 

@@ -19,10 +19,17 @@ _OPPONENT = (
 
 
 class Filters(nn.Module):
-    """`count` learned zero-mean filters of odd `size`, started from the DCT basis.
+    """A learned bank of zero-mean filters, as the analysis operator of a `Regulariser`.
 
-    They start as part of a tight frame, so step sizes take their operator's norm to be 1.
-    Three channels are taken for RGB, and filtered in an orthonormal opponent colour space.
+        (Ax)ⱼ = filterⱼ ⋆ x
+
+    Choose it in place of TV's differences, for images. The filters start as part of the DCT's tight
+    frame, so step sizes take the operator's norm to be 1. Three channels are taken for RGB, and
+    filtered in an orthonormal opponent colour space.
+
+    Args:
+        count: The number of filters.
+        size: Their side in pixels, which must be odd.
     """
 
     basis: Tensor
@@ -46,6 +53,7 @@ class Filters(nn.Module):
         self.log_gains = nn.Parameter(torch.zeros(count))
 
     def forward(self) -> FilterBank:
+        """The operator, with the filters as they are now."""
         gains = self.log_gains.exp() / math.sqrt(len(self.log_gains))
         weights = nn.functional.normalize(self.directions, dim=1) * gains[:, None]
         with full_precision(weights):

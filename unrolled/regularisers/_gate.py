@@ -82,13 +82,10 @@ class Gate(nn.Module):
             variance = (energy.to(dtype) @ power.T).movedim(2, 0)
             bias = self.bias + (shape @ self.by_spectrum.T.to(dtype)).unflatten(1, self.bias.shape)
         squares = variance * times(weight, self.log_thresholds.exp()[None]).square()
-        return GateWeights(
-            *(part.to(dtype) for part in (self.gather, self.stencil, self.scatter / 2)),
-            (self.share / 2).to(dtype),
-            (self.slope / 2).to(dtype),
-            torch.rsqrt(squares + _LEAST_THRESHOLD**2).to(dtype),
-            bias.to(dtype),
-        )
+        sharpness = torch.rsqrt(squares + _LEAST_THRESHOLD**2)
+        halved = self.scatter / 2, self.share / 2, self.slope / 2
+        parts = self.gather, self.stencil, *halved, sharpness, bias
+        return GateWeights._make(part.to(dtype) for part in parts)
 
 
 class GatedRegulariser(Regulariser):

@@ -11,11 +11,27 @@ from unrolled.regularisers._shrinkages import PlugAndPlay
 
 
 class Regulariser(nn.Module):
-    """Replaces a problem's g by a `shrinkage`, and its A by `analysis` if that is given.
+    """Replaces a problem's regulariser g(Ax) within one layer.
 
-    `analysis` is an operator, or a module such as `Filters` that returns one. A plug-and-play
-    denoiser acts on x itself unless told otherwise. With `adaptive`, the threshold is also
-    proportional to the last estimate's misfit to the data, and so falls as the error does.
+        prox of g ↦ shrinkage,   A ↦ analysis
+
+    Set it as a layer's `regulariser` before you unroll the layer, to learn the prior as well as the
+    coefficients. The network then no longer solves a known problem, and has no certificate.
+
+    Args:
+        shrinkage: Any module that is called as `shrinkage(v, threshold, level)`.
+        analysis: An operator, or a module such as `Filters` that returns one. By default A stays,
+            but a `PlugAndPlay` denoiser acts on x itself.
+        adaptive: Whether the threshold is also proportional to the last estimate's misfit to the
+            data, so that it falls as the error does.
+
+    Example:
+        >>> from unrolled.regularisers import Filters, Spline
+        >>> layer = unrolled.algorithms.linearised_admm()
+        >>> layer.regulariser = Regulariser(Spline(channels=8), Filters(count=8, size=3))
+        >>> network = unrolled.unroll(layer, depth=4)
+        >>> network(unrolled.problems.TVDenoising(torch.rand(1, 1, 8, 8), 0.1)).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     def __init__(
@@ -30,6 +46,7 @@ class Regulariser(nn.Module):
         self.shrinkage, self.analysis, self.adaptive = shrinkage, analysis, adaptive
 
     def forward(self, problem: Constrained, estimate: Estimate) -> Constrained:
+        """The `problem` as this layer sees it, after the layers that found `estimate`."""
         weight = problem.weight
         if self.adaptive:
             weight = weight * _relative_misfit(problem, estimate)

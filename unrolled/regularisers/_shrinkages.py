@@ -13,16 +13,27 @@ KNOTS = (0.5, 1.0, 2.0, 3.0, 5.0, 9.0)
 
 
 class Soft(nn.Module):
-    """Soft thresholding, the prox of ℓ1. It is convex."""
+    """Soft thresholding, which is the prox of the ℓ1 norm.
+
+        sign(v)·max(|v| − threshold, 0)
+
+    Choose it to keep each layer's problem convex. It has nothing to learn.
+    """
 
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        """Shrink `v` by `threshold`. The problem's `level` is not used."""
         return v.sign() * torch.relu(v.abs() - threshold)
 
 
 class Firm(nn.Module):
-    """Zero up to the threshold and the identity from `reach` times it, with `reach` learned.
+    """Firm thresholding: zero up to the threshold t, and the identity from reach·t on.
 
-    It leaves large entries unbiased, and is not convex.
+        sign(v)·min(|v|, reach/(reach − 1)·max(|v| − t, 0))
+
+    Choose it for sparse recovery, as it leaves large entries unbiased. It is not convex.
+
+    Args:
+        reach: Where it starts, above 1. It is learned.
     """
 
     def __init__(self, reach: float = 4.0) -> None:
@@ -32,6 +43,7 @@ class Firm(nn.Module):
         self.log_ramp = nn.Parameter(torch.tensor(math.log(reach - 1)))
 
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        """Shrink `v` by `threshold`. The problem's `level` is not used."""
         slope = 1 + self.log_ramp.clamp(-8, 8).neg().exp().to(v.dtype)
         return v.sign() * torch.minimum(v.abs(), slope * torch.relu(v.abs() - threshold))
 
@@ -39,10 +51,17 @@ class Firm(nn.Module):
 class Spline(nn.Module):
     """A learned odd, monotone, piecewise-linear shrinkage, which starts as soft thresholding.
 
-    Its `knots` are multiples of the threshold; past the last its slope is 1. With `channels`,
-    each index of dimension 1 has its own, and with `levels` it depends on the problem's level.
-    It is the prox of a convex function only while every slope is at most 1: `convex` holds
-    them there.
+        v − Σⱼ rampⱼ·clip(v, ±knotⱼ·threshold)
+
+    Choose it with learned filters, or whenever the best shape is not known.
+
+    Args:
+        channels: How many splines there are, one for each index of dimension 1.
+        knots: Where the slope may change, as increasing multiples of the threshold. Past the last
+            the slope is 1.
+        levels: (lowest, highest, count), to make the shape depend on the problem's level.
+        convex: Whether to hold every slope at or below 1, so that it is the prox of a convex
+            function.
     """
 
     knots: Tensor
@@ -67,7 +86,7 @@ class Spline(nn.Module):
             self.by_level = nn.Parameter(torch.zeros(int(self.levels[2]), *self.offsets.shape))
 
     def ramps(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
-        """Weights (N or 1, knots, channels) with shrinkage(v) = v − Σ weight·clip(v, knot)."""
+        """The weights rampⱼ at `level`, in `dtype`, as (N or 1, knots, channels)."""
         return self._ramps(self._offsets(level, dtype))
 
     def _offsets(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
@@ -87,6 +106,7 @@ class Spline(nn.Module):
         return torch.cat([slopes, torch.ones_like(slopes[..., :1, :])], -2).diff(dim=-2)
 
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        """Shrink `v`, with knots at multiples of `threshold`, for a problem at `level`."""
         ramps = self.ramps(level, v.dtype)
         size, removed = v.abs(), torch.zeros_like(v)
         for knot, weight in zip(self.knots.to(v.dtype).unbind(), ramps.unbind(1), strict=True):
@@ -97,9 +117,15 @@ class Spline(nn.Module):
 
 
 class PlugAndPlay(nn.Module):
-    """Any module in place of the prox: `denoiser(v)`, or `denoiser(v, sigma)` if it takes one.
+    """Any denoising module in place of the prox.
 
-    Its sigma, one per sample, is the square root of the threshold.
+        prox(v) = denoiser(v)   or   denoiser(v, √threshold)
+
+    Choose it to use a network that you have trained elsewhere as the prior.
+
+    Args:
+        denoiser: The module.
+        takes_sigma: Whether it also takes a noise level, one for each sample.
     """
 
     def __init__(self, denoiser: nn.Module, takes_sigma: bool = False) -> None:
@@ -107,6 +133,7 @@ class PlugAndPlay(nn.Module):
         self.denoiser, self.takes_sigma = denoiser, takes_sigma
 
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
+        """Denoise `v`, at the noise level that `threshold` implies. `level` is not used."""
         sigma = (threshold.flatten().sqrt().expand(len(v)),) if self.takes_sigma else ()
         denoised: Tensor = self.denoiser(v, *sigma)
         return denoised.to(v.dtype)

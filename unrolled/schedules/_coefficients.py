@@ -10,28 +10,39 @@ from unrolled._utils.tensors import Scalar
 
 
 class Coefficients(NamedTuple):
-    """Each is a number, a 0-d tensor or one value per sample. The defaults have no effect."""
+    """The coefficients of one iteration, as a step and an acceleration receive them.
+
+    Each is a number, a 0-d tensor or one value for each sample. The defaults have no effect.
+
+    Args:
+        k: The iteration's number since the last restart, from 1.
+        inertia: The weight of the last move.
+        relaxation: The share of the step that is taken.
+        correction: The second momentum term of Kim, of Güler, or of Hessian damping.
+        history: The weights of the last residuals, newest first: a row of Kim's h.
+        average_weight: This iteration's weight in the mean that `Averaged` reports.
+        step_size: A resolvent's index, which is the penalty of an augmented Lagrangian.
+        relative_step: A gradient step, as a share of the largest that the theory allows.
+        proximal_weight: The weight of the term that holds a block near its last value.
+        extrapolation: θ, by which a primal-dual step looks ahead.
+        memory: The share of the multiplier that is carried into the next iteration.
+        tikhonov: The weight of a term ½‖x‖² that vanishes as k grows.
+        weight: A factor on the regulariser g.
+    """
 
     k: Tensor
-    """The iteration number since the last restart, from 1."""
     inertia: Scalar = 0.0
     relaxation: Scalar = 1.0
     correction: Scalar = 0.0
-    """The second momentum term of Kim, of Güler, or of Hessian damping."""
     history: Scalar = 0.0
-    """Weights of the last residuals, newest first: a row of Kim's h."""
     average_weight: Scalar = 1.0
     step_size: Scalar = 1.0
-    """A resolvent's index, which is the penalty of an augmented Lagrangian."""
     relative_step: Scalar = 1.0
-    """A gradient step, as a fraction of the largest that the theory allows."""
     proximal_weight: Scalar = 0.0
     extrapolation: Scalar = 1.0
     memory: Scalar = 1.0
-    """The share of the multiplier that is carried into the next iteration."""
     tikhonov: Scalar = 0.0
     weight: Scalar = 1.0
-    """A factor on the regulariser g."""
 
 
 Range = Callable[[Tensor, Tensor], Tensor]

@@ -14,9 +14,13 @@ _NESTEROV_TERMS = 4096
 
 
 class Rule(nn.Module):
-    """A sequence. `forward` maps k, and the problem's level if it has one, to its values."""
+    """A sequence of values, one for each iteration k = 1, 2, ….
+
+    Subclass it, and give `forward`, for a schedule that the ready rules do not cover.
+    """
 
     def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        """The values at the iterations `k`, for a problem at `level` if that matters."""
         raise NotImplementedError
 
 
@@ -30,6 +34,12 @@ def as_rule(value: RuleLike) -> Rule:
 
 
 class Constant(Rule):
+    """The same value at every iteration. A plain number stands for this rule.
+
+    Args:
+        value: The value.
+    """
+
     value: Tensor
 
     def __init__(self, value: float) -> None:
@@ -41,7 +51,13 @@ class Constant(Rule):
 
 
 class Table(Rule):
-    """Listed values, or rows of values, for k = 1, 2, …; the last one holds from there on."""
+    """Listed values for k = 1, 2, …, of which the last holds from there on.
+
+    A plain list stands for this rule. Use it for a schedule that was tuned by hand.
+
+    Args:
+        values: The numbers, or for `history` the rows of numbers.
+    """
 
     table: Tensor
 
@@ -56,7 +72,16 @@ class Table(Rule):
 
 
 class Power(Rule):
-    """scale·(k + shift)^exponent, at most `cap`."""
+    """A power of the iteration's number. Use it for a penalty that grows, or a term that fades.
+
+        min(scale·(k + shift)^exponent, cap)
+
+    Args:
+        scale: The factor. It is the constant that a tied rule learns.
+        exponent: The power.
+        shift: Added to k, to carry on where earlier layers left off.
+        cap: An upper limit.
+    """
 
     def __init__(
         self, scale: float, exponent: float, shift: float = 0.0, cap: float = math.inf
@@ -70,9 +95,15 @@ class Power(Rule):
 
 
 class Vanishing(Rule):
-    """Inertia under vanishing damping: 1 − damping/(k + shift)^exponent.
+    """Inertia that rises towards 1, which is Attouch's vanishing damping.
 
-    It is clamped at zero unless `clamp` is off; the early negative values amplify errors.
+        1 − damping/(k + shift)^exponent
+
+    Args:
+        damping: α. A larger one means less inertia. It is the constant that a tied rule learns.
+        exponent: The power of k.
+        shift: Added to k.
+        clamp: Whether to hold the early values at zero. Negative ones amplify errors.
     """
 
     def __init__(
@@ -89,9 +120,15 @@ class Vanishing(Rule):
 
 
 class Nesterov(Rule):
-    """(tₖ − less)/tₖ₊₁ at k + shift, where t₁ = 1 and tₖ₊₁² − tₖ₊₁ = tₖ²; zero before t₁.
+    """The inertia of Nesterov's method, which FISTA and Güler's methods use.
+
+        (tₖ − less)/tₖ₊₁,   t₁ = 1,   tₖ₊₁² − tₖ₊₁ = tₖ²
 
     After 4096 terms t grows by ½ a step, a little slower, which keeps the rate's guarantee.
+
+    Args:
+        less: 1 gives the inertia, and 0 the correction of Güler's second method.
+        shift: Added to k. The value is zero while k + shift is below 1.
     """
 
     terms: Tensor

@@ -26,7 +26,14 @@ class Theorem(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether a schedule meets its theorem's conditions. It is true when none has failed."""
+    """Whether a schedule meets its theorem's conditions, as `Schedule.check` returns it.
+
+    It is true when none has failed.
+
+    Args:
+        theorem: Where the theorem is stated.
+        failed: The conditions that do not hold, in words.
+    """
 
     theorem: str
     failed: tuple[str, ...]
@@ -41,9 +48,18 @@ class Verdict:
 
 
 class Schedule(nn.Module):
-    """Gives the `Coefficients` of iteration k.
+    """Gives the coefficients of each iteration.
 
-    Each keyword names a coefficient and gives its number, list of numbers or `Rule`.
+        k ↦ Coefficients(k, name=rule(k), …)
+
+    Use it to build your own `Layer`. Coefficients that it does not name keep their defaults.
+
+    Args:
+        **rules: For each field of `Coefficients` to set, a number, a list of numbers or a `Rule`.
+
+    Example:
+        >>> Schedule(step_size=[0.5, 2.0], inertia=0.1)(torch.tensor(2.0)).step_size
+        tensor(2.)
     """
 
     _names = frozenset(Coefficients._fields) - {"k"}
@@ -62,6 +78,7 @@ class Schedule(nn.Module):
                 raise InputError(f"{name} must not be negative, but is {lowest:g}")
 
     def forward(self, k: Tensor, level: Tensor | None = None) -> Coefficients:
+        """The coefficients at iteration `k`, for a problem at `level`."""
         return Coefficients(k, **self._evaluate(k, level))
 
     def check(self) -> Verdict:
@@ -78,7 +95,7 @@ class Schedule(nn.Module):
         return Verdict(self._theorem.source, failed)
 
     def with_theorem(self, theorem: Theorem) -> "Schedule":
-        """Attach the theorem, and warn if the schedule lies outside it."""
+        """This schedule, with the `theorem` that `check` tests. It warns if that fails already."""
         self._theorem = theorem
         verdict = self.check()
         if not verdict:
@@ -88,7 +105,11 @@ class Schedule(nn.Module):
     def make_learnable(
         self, name: str, constants_only: bool, levels: Sequence[float] | None
     ) -> None:
-        """Learn a rule's constants, where it has some, or else an offset to its value."""
+        """Give the coefficient `name` parameters, as `unroll` does.
+
+        With `constants_only` they are its rule's constants, where it has some, and otherwise an
+        offset to its value. `levels` makes them depend on the problem's level.
+        """
         if name == "weight" and name not in self.rules:
             self.rules[name] = Constant(1.0)
         if name not in self.rules:
@@ -117,10 +138,17 @@ class Schedule(nn.Module):
 
 
 class YosidaSchedule(Schedule):
-    """Attouch's (α, s, λₖ), as `inertia`, `step_size` and `index` (Attouch 2020, §3.2).
+    """Attouch's schedule (α, s, λₖ), as `ripa`, `pimm` and `ip_admm` use it (Attouch 2020, §3.2).
 
-    λₖ + s does three jobs: it is the resolvent's index or penalty, the inverse of the proximal
-    weight, and through s/(λₖ + s) a relaxation below 1. A `cap` limits the first two.
+    The sum λₖ + s does three jobs:
+
+        step_size = λₖ + s,   proximal_weight = 1/(λₖ + s),   relaxation = s/(λₖ + s)
+
+    Args:
+        inertia: The rule for the inertia, which in the paper is 1 − α/k.
+        step_size: s.
+        index: The Yosida index λₖ.
+        cap: An upper limit on λₖ + s in its first two jobs.
     """
 
     _names = frozenset({"inertia", "step_size", "index", "weight"})

@@ -18,9 +18,19 @@ _SLACK = 1e-4  # covers reading a limit at a finite k
 
 
 def largest_relaxation(inertia: float) -> float:
-    """The supremum of the relaxations that Boţ and Csetnek's condition (10) admits.
+    """The limit on the relaxation under which inertial ADMM converges with this inertia.
 
-    It is their bound as σ → 0, at the δ where its derivative vanishes. Stay strictly below it.
+    With α the inertia, Boţ and Csetnek's condition (10) admits any relaxation below
+
+        max over δ of  2((1 − α²)δ − α²(1 + α)) / (δ(1 + α(1 + α) + αδ))
+
+    Use it to pick a relaxation for `inertial_admm`, and stay strictly below it.
+
+    Args:
+        inertia: α, from 0 up to but not including 1.
+
+    Returns:
+        The limit, which is 2 with no inertia.
     """
     if not 0 <= inertia < 1:
         raise InputError(f"inertia must lie in [0, 1), not {inertia!r}")
@@ -193,6 +203,10 @@ def _kim(values: Values) -> Mapping[str, bool]:
     }
 
 
+def _kim_primal_dual(values: Values) -> Mapping[str, bool]:
+    return {**_kim(values), "τσ‖A‖² < 1": _limit(values, "relative_step") < 1}
+
+
 def _guler(values: Values) -> Mapping[str, bool]:
     alpha, decay = _power_law(1 - values("inertia", _FAR))
     return {
@@ -228,5 +242,6 @@ TIKHONOV = Theorem("Attouch 2018, Annex 2", _tikhonov)
 HESSIAN = Theorem("the discretised system of Attouch 2018, Annex 4", _hessian)
 BOT_CSETNEK = Theorem("Boţ and Csetnek 2016, Theorems 1 and 9", _bot_csetnek)
 KIM = Theorem("Kim 2021, Theorem 4.1", _kim)
+KIM_PRIMAL_DUAL = Theorem("Kim 2021, Theorem 4.1 in the metric of (41)", _kim_primal_dual)
 GULER = Theorem("Kim 2021, (15) and (16)", _guler)
 FIXED_STEP = Theorem("Kim 2021, §2.2, after a finite prefix", _fixed_step)

@@ -26,18 +26,27 @@ _CHECK_GRID = 4
 
 @dataclass(frozen=True)
 class Solution:
-    """An answer, with one value for each sample in every other field."""
+    """An answer with its certificate. Every field but `x` has one value for each sample.
+
+    With P the objective and D the dual objective:
+
+        (P(x) − P*)/P(x) ≤ gap = (P(x) − D(z))/P(x)
+
+    Args:
+        x: The answer.
+        gap: The relative duality gap, plus a few units of rounding. It is infinite for a problem
+            that has no such certificate.
+        converged: Whether the sample reached the tolerance.
+        iterations: How many iterations it took.
+        residual: For a problem with no gap, how far the optimality conditions are from holding. The
+            tolerance then applies to this.
+    """
 
     x: Tensor
     gap: Tensor
-    """The duality gap over the primal objective, which bounds the relative error from above.
-
-    It is infinite for a problem that has no such certificate.
-    """
     converged: Tensor
     iterations: Tensor
     residual: Tensor | None = None
-    """What `tol` applied to instead, for a problem with no gap."""
 
 
 def solve(
@@ -50,15 +59,39 @@ def solve(
     max_iterations: int = 10_000,
     gradient: Gradient = "unrolled",
 ) -> Solution:
-    """Run a learned `prefix`, if any, then repeat `method` until each sample is within `tol`.
+    """Repeat a layer until each sample of a problem is solved to a tolerance.
 
-    A convergent method converges from wherever the prefix leaves it, whatever was learned.
-    The default is over-relaxed ADMM, or its counterpart for the problem. Each sample's result
-    is that of the first check that it passes, so it does not depend on the rest of the batch.
-    A `ConvergenceWarning` reports samples that ran out of iterations.
+    It stops a sample at the first check where
 
-    `gradient` chooses how autograd goes through: by every iteration, by every iteration with
-    recomputation, or by the fixed-point equation alone, in memory that does not grow.
+        problem.gap(estimate) ≤ tol
+
+    or, for a problem with no gap, where the residual is that small. So a sample's result does not
+    depend on the rest of its batch. Choose it for your own problems; `denoise_tv` and `lasso` are
+    faster for theirs.
+
+    Args:
+        problem: A batch of problems, from `unrolled.problems`.
+        method: The layer to repeat. The default is over-relaxed ADMM, or its counterpart for the
+            kind of problem.
+        prefix: A trained network to run first. A convergent method converges from wherever that
+            leaves it, whatever was learned.
+        start: Where to begin, in place of the problem's own start.
+        tol: The gap or residual to reach.
+        max_iterations: Stop here at the latest, with a `ConvergenceWarning`.
+        gradient: How autograd goes through the solve. "unrolled" follows every iteration.
+            "checkpoint" does too, but computes states again to save memory. "implicit"
+            differentiates the fixed-point equation alone, in memory that does not grow with the
+            iterations.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> from unrolled.functions import L1, LeastSquares
+        >>> b = torch.tensor([[3.0, 1.5]])
+        >>> solution = solve(unrolled.problems.Constrained(LeastSquares(b), L1(1.0), x=b), tol=1e-6)
+        >>> solution.x.round(decimals=2), bool(solution.gap <= 1e-6)
+        (tensor([[2.0000, 0.5000]]), True)
     """
     require_options(tol, max_iterations, gradient)
     method = (_default_method(problem) if method is None else method).to(problem.start.x.device)

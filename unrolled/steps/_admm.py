@@ -12,13 +12,16 @@ from unrolled.steps._base import Step, constrained, is_plain_sum
 
 
 class Sweep(Step):
-    """One pass of prox-ADMM over the point (u, v, w) (Attouch 2020, §5).
+    """One pass of proximal ADMM over the point (u, v, w) (Attouch 2020, §5).
 
-    With penalty ρ = `step_size` and μ = `proximal_weight`:
+    With the penalty ρ = `step_size` and μ = `proximal_weight`:
 
-        p = argmin f(x) + <w, Ax> + (ρ/2)‖Ax − Bv − c‖² + (μ/2)‖x − u‖²
-        q = argmin g(y) − <w, By> + (ρ/2)‖Ap − By − c‖² + (μ/2)‖y − v‖²
+        p = argmin f(x) + ⟨w, Ax⟩ + (ρ/2)‖Ax − Bv − c‖² + (μ/2)‖x − u‖²
+        q = argmin g(y) − ⟨w, By⟩ + (ρ/2)‖Ap − By − c‖² + (μ/2)‖y − v‖²
         r = w + ρ(Ap − Bq − c)
+
+    Choose it to put inertia on all three variables, as `ip_admm` does. It is not a resolvent, so
+    accelerations lose their guarantees around it.
     """
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
@@ -39,12 +42,12 @@ class ADMM(Step):
 
     The point (x, z) stands for their w = z + ρ(Ax − c), so that ρ may change between layers:
 
-        y  = argmin g(y) − <z, By> + (ρ/2)‖Ax − By − c‖²
+        y  = argmin g(y) − ⟨z, By⟩ + (ρ/2)‖Ax − By − c‖²
         z⁺ = z + ρ(Ax − By − c)
-        x⁺ = argmin f(x) + <z⁺, Ax> + (ρ/2)‖Ax − By − c‖² + (μ/2)‖x − x_old‖²
+        x⁺ = argmin f(x) + ⟨z⁺, Ax⟩ + (ρ/2)‖Ax − By − c‖² + (μ/2)‖x − x_old‖²
 
-    With μ = 0 it is a resolvent in w, which is why inertia, relaxation and Kim's correction
-    keep their guarantees around it. Given no y, it starts as classical ADMM does, from zero.
+    With μ = 0 it is a resolvent in w, so choose it when inertia, relaxation or Kim's correction
+    must keep their guarantees. Given no y, it starts from zero, as classical ADMM does.
     """
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
@@ -73,9 +76,15 @@ class ADMM(Step):
 
 
 class Consensus(ADMM):
-    """ADMM on one copy of x for each term of a finite sum (Boţ and Csetnek 2016, §4).
+    """`ADMM` on one copy of x for each term of a finite sum (Boţ and Csetnek 2016, §4).
 
-    In Algorithm 14 the terms are f and agreement is g; `swapped` gives Algorithm 17.
+        minimise Σᵢ fᵢ(xᵢ)  subject to  x₁ = x₂ = … = xₘ
+
+    Choose it for a `FiniteSum`.
+
+    Args:
+        swapped: False makes the terms f and their agreement g (Algorithm 14). True is the other way
+            round (Algorithm 17).
     """
 
     def __init__(self, swapped: bool = False) -> None:

@@ -16,18 +16,28 @@ Perturbation = Callable[[Tensor], Tensor]
 
 
 class Step(ABC):
-    """A map on points whose fixed points solve the problem. It holds no state."""
+    """A map T on points, whose fixed points solve the problem.
+
+    Subclass it for a new splitting, which then gets every acceleration, the solver and training. It
+    holds no state.
+    """
 
     @abstractmethod
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
-        """The point that stands for `estimate`. Raises NotApplicableError for a wrong problem."""
+        """The point that stands for `estimate`, given the first coefficients `c`.
+
+        It raises `NotApplicableError` if the step does not suit `problem`.
+        """
 
     @abstractmethod
     def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
-        """The image of `point`, and the solution that the step found on the way."""
+        """The image of `point` under the coefficients `c`, and an estimate for `problem`."""
 
     def norm(self, problem: Problem, point: Point, c: Coefficients) -> Tensor:
-        """The norm in which the step is firmly non-expansive."""
+        """The size of `point`, in the norm that suits `problem` and the coefficients `c`.
+
+        The step is firmly non-expansive in that norm.
+        """
         return norm(*point)
 
 

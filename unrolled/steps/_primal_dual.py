@@ -34,11 +34,15 @@ class _Preconditioned(Step):
 
 
 class Linearised(_Preconditioned):
-    """ADMM with the penalty linearised in the x-update. With θ = `extrapolation`:
+    """ADMM with the penalty linearised in the x-update.
 
-    y  = prox of g/ρ at Ax − c + z/ρ
-    z⁺ = z + ρ(Ax − c − y)
-    x⁺ = prox of τf at x − τAᵀ(z⁺ + θ(z⁺ − z))
+    With ρ = `step_size`, τ = `relative_step`/(ρ‖A‖²) and θ = `extrapolation`:
+
+        y  = prox of g/ρ at Ax − c + z/ρ
+        z⁺ = z + ρ(Ax − c − y)
+        x⁺ = prox of τf at x − τAᵀ(z⁺ + θ(z⁺ − z))
+
+    Choose it when a linear solve in A would be costly. B must be the identity.
     """
 
     _coupling = 1.0
@@ -56,8 +60,10 @@ class Linearised(_Preconditioned):
 class PrimalDual(_Preconditioned):
     """The primal-dual hybrid gradient step (Kim 2021, §6.2, whose g is the conjugate of ours).
 
-    x⁺ = prox of τf at x − τAᵀz
-    z⁺ = prox of ρg* at z + ρ(A(x⁺ + θ(x⁺ − x)) − c)
+        x⁺ = prox of τf at x − τAᵀz
+        z⁺ = prox of ρg* at z + ρ(A(x⁺ + θ(x⁺ − x)) − c)
+
+    It is `Linearised` with the two updates in the other order. Choose it to follow Kim's paper.
     """
 
     _coupling = -1.0

@@ -11,10 +11,15 @@ from unrolled.steps._base import Step
 
 
 class Proximal(Step):
-    """The resolvent of index `step_size`.
+    """The resolvent of one monotone operator, with the index λ = `step_size`.
 
-    On a constrained problem it is the resolvent of the Lagrangian's operator: the proximal
-    method of multipliers (Attouch 2020, (2.3)). `lagrangian=False` refuses that case.
+        x⁺ = (I + λM)⁻¹(x)
+
+    Choose it for an `Inclusion`. On a constrained problem M is the Lagrangian's operator, which
+    gives the proximal method of multipliers (Attouch 2020, (2.3)).
+
+    Args:
+        lagrangian: Whether to accept a constrained problem.
     """
 
     def __init__(self, lagrangian: bool = True) -> None:
@@ -45,7 +50,12 @@ class Proximal(Step):
 
 
 class Forward(Step):
-    """x − `relative_step`·β·M(x) for a β-cocoercive M, itself a resolvent (Kim 2021, §7)."""
+    """An explicit step in a β-cocoercive operator, which is itself a resolvent (Kim 2021, §7).
+
+        x⁺ = x − relative_step·β·M(x)
+
+    Choose it for an `Inclusion` whose operator has no cheap resolvent.
+    """
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
         if not isinstance(problem, Inclusion) or problem.operator.cocoercivity(estimate.x) is None:

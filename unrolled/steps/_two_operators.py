@@ -14,11 +14,15 @@ from unrolled.steps._base import Perturbation, Step, is_plain_sum
 
 
 class ForwardBackward(Step):
-    """x⁺ = J(x − s·first(x) − s·εₖ·x + s·eₖ), with J the resolvent of s·second.
+    """An explicit step in one operator, and the resolvent of the other (Attouch 2018, slide 1e).
 
-    The step s is `relative_step` times the cocoercivity of `first`, εₖ is `tikhonov`, and eₖ
-    the `perturbation` (Attouch 2018, slide 1e and Annexes 1 and 2). Denoising is solved in
-    its dual.
+        x⁺ = (I + sM₂)⁻¹(x − sM₁(x) − s·εₖ·x + s·eₖ)
+
+    The step s is `relative_step` times the cocoercivity of M₁, and εₖ is `tikhonov`. Choose it when
+    the first term is smooth. Denoising is solved in its dual.
+
+    Args:
+        perturbation: A map from k to the error eₖ, which is otherwise zero.
     """
 
     def __init__(self, perturbation: Perturbation | None = None) -> None:
@@ -46,9 +50,14 @@ class ForwardBackward(Step):
 
 
 class DouglasRachford(Step):
-    """y = J_second(w), v = J_first(2y − w), w⁺ = w + v − y (Kim 2021, (45)).
+    """One step of Douglas–Rachford splitting (Kim 2021, (45)).
 
-    Both resolvents have index `step_size`. The estimate is y.
+    With J₁ and J₂ the two resolvents of index `step_size`:
+
+        y = J₂(w)
+        w⁺ = w + J₁(2y − w) − y
+
+    The estimate is y. Choose it when both terms have cheap resolvents.
     """
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:

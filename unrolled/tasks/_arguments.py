@@ -57,7 +57,7 @@ def as_per_sample(value: Numbers, like: Tensor, name: str) -> Tensor:
 
 
 def require_real_floats(x: Tensor, name: str) -> None:
-    if x.dtype not in (torch.float32, torch.float64):
-        raise InputError(f"{name} must be float32 or float64, not {x.dtype}")
     if x.numel() == 0:
         raise InputError(f"{name} is empty: its shape is {tuple(x.shape)}")
+    if x.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"{name} must be float32 or float64, not {x.dtype}")

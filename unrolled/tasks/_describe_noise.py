@@ -9,7 +9,7 @@ from torch import Tensor
 from unrolled._utils.checks import require_finite
 from unrolled.models import estimate_description
 from unrolled.problems import Noise, stacked, take, white_noise
-from unrolled.tasks._layouts import ImageLike, as_images, is_colour
+from unrolled.tasks._layouts import ImageLike, as_images, informative_channels, is_colour
 from unrolled.tasks._white_noise import white_deviation
 
 _LEAST_CONTRAST = 0.15
@@ -100,6 +100,6 @@ def _one(image: Tensor) -> Noise:
 
 
 def _of_few_blocks(image: Tensor) -> Tensor:
-    if min(image.shape[1:]) >= 64:  # there are blocks enough, so they are blank
+    if min(image.shape[1:]) >= 64 or not informative_channels(image):  # so it is blank
         return image.new_zeros(1)
     return white_deviation(image).to(image.dtype)[None]

@@ -32,11 +32,30 @@ def lasso(
     gradient: Gradient = "unrolled",
     fused: bool = True,
 ) -> Solution:
-    """Minimise ½‖Ax − b‖² + weight·‖x‖₁, until the relative duality gap is under `tol`.
+    """Solve the lasso to a certified tolerance.
 
-    `A` is (m, n), `b` is (..., m), and `weight` a number or one for each sample. The gap divides
-    by the weight, so it is worked out in float64 whatever the input. At weight 0 the answer is
-    the least-squares solution of least norm. `gradient` and `fused` are as in `denoise_tv`.
+        minimise ½‖Ax − b‖² + weight·‖x‖₁
+
+    Choose it when you need this convex problem's own solution, with exact zeros and a bound on the
+    error. The gap is worked out in float64, whatever the input.
+
+    Args:
+        A: The matrix, (m, n).
+        b: One right-hand side, (m,), or several, (..., m).
+        weight: A number, or one for each right-hand side. It is m times scikit-learn's alpha. At 0
+            the answer is the least-squares solution of least norm.
+        tol: Stop once the duality gap is at most this share of the objective.
+        max_iterations: Stop here at the latest, with a `ConvergenceWarning`.
+        gradient: How autograd goes through the solve, as in `solve`.
+        fused: Whether a CPU kernel may run, which it does unless autograd must follow the
+            iterations.
+
+    Returns:
+        A `Solution`, whose `x` is (..., n).
+
+    Example:
+        >>> lasso(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), 1.0, tol=1e-6).x.round(decimals=2)
+        tensor([ 2.,  0., -1.])
     """
     require_options(tol, max_iterations, gradient)
     given, vectors = as_system(A, b)

@@ -31,11 +31,29 @@ _FALLBACK_ITERATIONS = 2000
 
 
 def recover(A: Data, b: Data, *, model: ModelLike = "sparse") -> Tensor:
-    """Recover sparse x, (..., n), from `A`, (m, n), and `b` ≈ Ax, (..., m).
+    """Recover a sparse vector from few measurements, with a trained network.
 
-    `model` is as in `denoise`; a module is called as `model(A, b)`. A noiseless model's
-    poor answers are solved again by basis pursuit. A `RangeWarning` reports any that are still
-    not both sparse and true to the data.
+        b = Ax + noise,   with most of x zero
+
+    Unlike `lasso` it needs no weight, and does not shrink the entries that it finds, but it has no
+    certificate. Choose it for matrices with nearly uncorrelated columns. A noiseless model's poor
+    answers are solved again by basis pursuit, and a `RangeWarning` reports any that are still not
+    both sparse and true to the data.
+
+    Args:
+        A: The matrix, (m, n).
+        b: One vector of measurements, (m,), or several, (..., m).
+        model: A shipped name, a run's folder, a model file, a `Network` for the lasso, or any
+            module that is called as `model(A, b)`.
+
+    Returns:
+        x, as a tensor (..., n).
+
+    Example:
+        >>> A, x = torch.randn(100, 200), torch.zeros(200)
+        >>> x[[3, 50, 120]] = torch.tensor([1.0, -2.0, 0.5])
+        >>> bool((recover(A, A @ x) - x).norm() < 1e-2)
+        True
     """
     matrix, vectors = as_system(A, b)
     module = resolve(model, SparseRecovery, TaskSpec("sparse", weight=0.03), matrix.device)

@@ -11,7 +11,7 @@ from unrolled.training._muon import Muon
 from unrolled.training.config import Config
 
 # A run's folder names one of these, so that resuming it runs no other code.
-_KNOWN = {"unrolled.training.Muon": Muon} | {
+_KNOWN: dict[str, Any] = {"unrolled.training.Muon": Muon} | {
     f"torch.optim.{name}": kind
     for name, kind in vars(torch.optim).items()
     if isinstance(kind, type) and issubclass(kind, Optimizer)

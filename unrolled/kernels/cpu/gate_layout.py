@@ -1,5 +1,6 @@
 """The memory layouts of the gate's loops, for one batch of images."""
 
+from collections.abc import Callable
 from itertools import accumulate, product
 
 import numpy as np
@@ -74,7 +75,9 @@ class Layout:
         self._each_channel(pyramid_loops.join, pixels, planes, -1)
         return torch.from_numpy(pixels)
 
-    def _each_channel(self, loop: Array, pixels: Array, planes: Array, order: int) -> None:
+    def _each_channel(
+        self, loop: Callable[..., None], pixels: Array, planes: Array, order: int
+    ) -> None:
         channels = list(product(range(self.batch), range(self.channels)))
 
         def work(share: tuple[int, int]) -> None:

@@ -60,7 +60,7 @@ def _arrays(tensors: tuple[Tensor, ...]) -> list[Array]:
 def _at(weights: Weights, sample: int, scale: int) -> Weights:
     *shared, sharpness, bias, momentum = weights
     own = sharpness[sample, scale], bias[sample, scale], momentum[sample]
-    return Weights(*(part[scale] for part in shared), *own)
+    return Weights._make([*(part[scale] for part in shared), *own])
 
 
 def _transposed(weights: Weights) -> list[Transposed]:
@@ -73,9 +73,8 @@ def _fields_at(fields: Fields, layout: Layout, sample: int, scale: int) -> Field
     parts = planes, layout.positions[scale], responses, responses, responses, planes, responses
     pairs = zip(fields[:-1], parts, strict=True)
     gathered = fields.gathered[sample, layout.gathered[scale]].reshape(layout.groups, -1)
-    return Fields(
-        *(array[sample, part] if len(array) else _NONE for array, part in pairs), gathered
-    )
+    own = [array[sample, part] if len(array) else _NONE for array, part in pairs]
+    return Fields._make([*own, gathered])
 
 
 def _forward(
@@ -146,7 +145,8 @@ class _Update(torch.autograd.Function):
         d_fields = Fields(
             layout.new(layout.planes, cleared=True),
             layout.new(layout.positions, cleared=True),
-            *(layout.new(layout.responses) if len(each) else _NONE for each in (z, z_before)),
+            layout.new(layout.responses) if len(z) else _NONE,
+            layout.new(layout.responses) if len(z_before) else _NONE,
             _NONE if d_after is None else _arrays((d_after,))[0],
             layout.split(d_pull),
             _NONE,

@@ -17,7 +17,8 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 BYTES = 64
-HAS_WIDE_REGISTERS = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+HAS_WIDE_REGISTERS = "+avx512f" in _FEATURES
 """Whether a vector fits in one register, of which there are 32."""
 _INDEX = ir.IntType(32)
 # log(1 + t)/t between 1/√2 − 1 and √2 − 1, lowest power first.

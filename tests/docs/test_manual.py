@@ -3,15 +3,15 @@
 import re
 import runpy
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
-from PIL import Image
+from matplotlib.figure import Figure
+from support import config
 
 from unrolled.cli.arguments import build_parser
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/reproduce_papers.py"})
 
@@ -22,15 +22,10 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, capsys):
-    runpy.run_path(str(path), run_name="__main__")
+    axes = Figure().subplots()
+    runpy.run_path(str(path), run_name="__main__")["draw"](axes)
+    assert axes.has_data()
     assert capsys.readouterr().out and "assert" in path.read_text("utf-8")
-
-
-def test_one_command_reproduces_the_papers(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["reproduce_papers.py", str(tmp_path)])
-    runpy.run_path(str(ROOT / "examples/reproduce_papers.py"), run_name="__main__")
-    assert capsys.readouterr().out in (ROOT / "docs/papers.md").read_text("utf-8")
-    assert len([Image.open(path).size for path in tmp_path.iterdir()]) == 6
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
@@ -42,8 +37,6 @@ def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
 
 
 def test_commands_in_the_manual_parse():
-    from test_training import config
-
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("unrolled ")

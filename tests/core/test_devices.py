@@ -18,6 +18,7 @@ from unrolled.problems import Inclusion, Lasso, TVDenoising
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 FILTERS = {"filters": 4, "filter_size": 3, "shrinkage": "colour_spline", "levels": [0.02, 0.2, 2]}
+GATE = {"filters": 8, "filter_size": 4, "shrinkage": "gate"}
 
 
 def on_fake_gpu(module):
@@ -56,6 +57,12 @@ def test_learned_regularisers_stay_on_the_device(task):
             assert on_fake_gpu(model)(operator(image), operator, 0.1).is_cuda
 
 
+def test_a_gate_stays_on_the_device():
+    model = build(TaskSpec(), NetworkSpec("linearised_admm", depth=2, **GATE))
+    with FakeTensorMode(), torch.no_grad():
+        assert on_fake_gpu(model)(torch.empty(2, 3, 9, 16, device="cuda"), 0.1).is_cuda
+
+
 def test_the_fake_gpu_would_catch_a_read_or_a_stray_tensor():
     with FakeTensorMode():
         x = torch.empty(3, device="cuda")
@@ -68,6 +75,7 @@ MODELS = {
     "ip_admm": ("tv", NetworkSpec("ip_admm", depth=2)),
     "filters": ("tv", NetworkSpec("linearised_admm", depth=2, **FILTERS)),
     "colour": ("tv", NetworkSpec("linearised_admm", depth=2, **FILTERS)),
+    "gate": ("tv", NetworkSpec("linearised_admm", depth=2, **GATE)),
     "restarted": ("tv", NetworkSpec("fista", depth=2, restart="speed")),
     "sparse": ("sparse", NetworkSpec("freed_ip_admm", depth=2, shrinkage="firm", adaptive=True)),
 }

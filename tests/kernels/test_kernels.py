@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from support import close, randn, shake
+from support import close, gated, randn, shake, uneven_noise
 
 import unrolled
-from unrolled.kernels.cpu import filters, tv_network, tv_solver
+from unrolled.kernels.cpu import filters, gates, tv_network, tv_solver
 from unrolled.kernels.cpu import threads as _threads
 from unrolled.models import NetworkSpec, TaskSpec, build
 
@@ -100,6 +100,53 @@ def test_colour_kernel_with_frozen_filters_and_a_flat_or_noiseless_sample():
         assert (ours - theirs).norm() <= 1e-3 * theirs.norm() + 1e-5
 
 
+@pytest.mark.parametrize(
+    ("shape", "size"),
+    [((2, 3, 24, 40), 6), ((1, 1, 70, 301), 6), ((1, 3, 3, 5), 4), ((3, 1, 30, 50), 8)],
+)
+def test_gated_network_has_the_layers_values_and_gradients(shape, size, threads, monkeypatch):
+    threads(2)
+    calls, model, noise = spy_on(gates, monkeypatch), gated(4, size=size), uneven_noise(*shape[:2])
+    image, probe, results = torch.rand(shape), torch.randn(shape), []
+    leaves = [x.requires_grad_() for x in (image, noise.spectrum, noise.gain)]
+    for model.fused in (True, False):
+        output = model(image, noise)
+        given = [*leaves, *model.parameters()]
+        gradients = torch.autograd.grad(output, given, probe, materialize_grads=True)
+        with torch.no_grad():
+            results.append([output, model(image, noise), *gradients])
+    for ours, theirs in zip(*results, strict=True):
+        assert (ours - theirs).norm() <= 2e-3 * theirs.norm() + 1e-4
+    assert len(calls) == 2
+
+
+def test_gated_network_with_frozen_first_layers_and_a_flat_or_noiseless_sample():
+    model, images, results = gated(5), torch.rand(3, 3, 8, 16), []
+    images[1] = 0
+    for layer in model.network.layers[:3]:
+        layer.requires_grad_(False)
+    learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    for model.fused in (True, False):
+        output = model(images, torch.tensor([0.1, 0.1, 0.0]))
+        gradients = torch.autograd.grad(output.square().sum(), learned, materialize_grads=True)
+        results.append([output, *gradients])
+    for ours, theirs in zip(*results, strict=True):
+        assert (ours - theirs).norm() <= 2e-3 * theirs.norm() + 1e-4
+
+
+@pytest.mark.slow
+def test_gate_kernel_on_a_processor_with_narrow_registers(tmp_path):
+    program = (
+        "import torch, unrolled\n"
+        "from unrolled.kernels.cpu.simd import HAS_WIDE_REGISTERS\n"
+        "model, x = unrolled.load('blind').requires_grad_(False), torch.rand(1, 3, 24, 40)\n"
+        "ours, theirs = (model(x, 0.1) for model.fused in (True, False))\n"
+        "assert not HAS_WIDE_REGISTERS and (ours - theirs).abs().max() < 1e-4"
+    )
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", program], env=os.environ | generic, check=True)
+
+
 def test_lasso_kernel_agrees_with_the_layers(threads):
     threads(2)
     A, b = randn(20, 37), randn(5, 20)
@@ -157,7 +204,7 @@ def test_cached_kernels_run_in_a_process_that_has_compiled_nothing():
         "from unrolled.models import NetworkSpec, TaskSpec, build\n"
         "x, spec = torch.rand(1, 1, 9, 9), NetworkSpec('linearised_admm')\n"
         "unrolled.denoise_tv(x, 0.1), unrolled.lasso(x[0, 0], x, 0.1)\n"
-        "for model in unrolled.load('filters'), build(TaskSpec(), spec):\n"
+        "for model in unrolled.load('filters'), unrolled.load('blind'), build(TaskSpec(), spec):\n"
         "    model(x, 0.1).sum().backward()\n"
         "print('numba.np.linalg' in sys.modules)"
     )

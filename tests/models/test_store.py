@@ -11,7 +11,7 @@ import unrolled
 from unrolled.errors import InputError
 from unrolled.models import NetworkSpec, TaskSpec, build, save
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def rewritten(tmp_path, change):
@@ -80,7 +80,7 @@ def test_truncated_foreign_and_missing_files(tmp_path):
         ("empty", "truncated"),
         ("foreign", "not a model of this library"),
         ("pickle", "not a model file"),
-        ("missing", "the shipped ones are filters"),
+        ("missing", "the shipped ones are blind, filters"),
         (".", "holds no model"),
     ]:
         with pytest.raises(InputError, match=cause):

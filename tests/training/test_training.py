@@ -10,32 +10,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
 from PIL import Image
 from safetensors.torch import load_file
-from support import REFUSED, close
+from support import REFUSED, close, config
 
 import unrolled
 from unrolled._utils.resources import CONFIGS
 from unrolled.data.batches import SparseBatches
 from unrolled.data.photographs import split_folder
 from unrolled.models import ALGORITHMS, TaskSpec
-from unrolled.training.config import parse
 from unrolled.training.module import Training
 from unrolled.training.run import prepare
 
-TRAIN_PY = str(Path(__file__).parents[1] / "train.py")
+TRAIN_PY = str(Path(__file__).parents[2] / "train.py")
 BRIEF = ["trainer.epochs=2", "trainer.steps_per_epoch=4", "trainer.accelerator=cpu"]
 BRIEF += ["trainer.learning_rate=0.05"]
 BRIEF += ["model.depth=3", "data.batch_size=2", "data.validation_size=2", "output=run"]
 SMALL_IMAGES = [*BRIEF, "data.patch=12", "data.validation_patch=16"]
 TOO_LIGHT = ["data.weight=0.01", "schedule.learn=[]", "schedule.learn_weight=true"]
 SMALL_VECTORS = [*BRIEF, "data=sparse", "data.rows=20", "data.columns=40"]
-
-
-def config(*overrides):
-    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return parse(compose("train", list(overrides)))
 
 
 def metrics(folder):
@@ -88,6 +81,28 @@ def test_a_run_leaves_one_complete_folder_and_a_model_that_works(cli):
 def test_training_lowers_the_validation_loss(cli, overrides):
     cli("train", *overrides, "summary=false")
     assert metrics("run")[-1]["val_loss"] < metrics("run")[0]["val_loss"]
+
+
+def test_a_gated_network_trains_resumes_and_denoises(cli, monkeypatch):
+    small = ["experiment=blind", *BRIEF, "data.patch=16", "data.validation_patch=35"]
+    small += ["model.filters=24", "model.depth=2", "trainer.learning_rate=0.01"]
+    assert "tuned ADMM" in cli("train", *small, "output=whole")
+    assert metrics("whole")[-1]["val_loss"] < metrics("whole")[0]["val_loss"]
+    healthy = Training.loss
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Training,
+            "loss",
+            lambda self, *given: (
+                healthy(self, *given)[0] * (torch.nan if self.global_step == 6 else 1),
+                given[0].clean,
+            ),
+        )
+        cli("train", *small, "summary=false", status=1)
+    cli("train", "resume=run")
+    whole, resumed = (Path(name, "model.safetensors").read_bytes() for name in ("whole", "run"))
+    assert whole == resumed
+    assert unrolled.denoise(0.5 + 0.1 * torch.randn(3, 40, 41), model="run").std() < 0.08
 
 
 def test_colour_is_added_to_a_grey_run_and_leaves_its_results_as_they_were(cli):

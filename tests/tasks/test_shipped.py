@@ -1,5 +1,7 @@
 """Each shipped model against the quality that it had when it was trained, on bundled data."""
 
+from functools import partial
+
 import pytest
 import torch
 from skimage.metrics import structural_similarity
@@ -13,7 +15,10 @@ from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case
 from unrolled.evaluation.metrics import nmse, ssim
 from unrolled.models import SHIPPED
+from unrolled.models._noise_estimator import NoiseEstimator
 from unrolled.tasks import _denoise
+
+filters = partial(unrolled.denoise, model="filters")
 
 
 def noisy(clean, sigma):
@@ -26,8 +31,10 @@ def signals(name, count=1000):
 
 
 def test_models_are_small_and_each_has_a_card():
-    assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 3e6
+    assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 5e6
     assert sum(p.numel() for p in unrolled.load("filters").parameters()) <= 100_000
+    parts = unrolled.load("blind"), NoiseEstimator()
+    assert sum(p.numel() for part in parts for p in part.parameters()) <= 500_000
     assert all("unrolled train" in (PRETRAINED / f"{name}.md").read_text() for name in SHIPPED)
 
 
@@ -35,9 +42,9 @@ def test_models_are_small_and_each_has_a_card():
 def test_filters_on_a_grey_photograph(sigma, least):
     clean = photograph(size=256)
     image = noisy(clean, sigma)
-    known = psnr(unrolled.denoise(image, sigma / 255), clean)
+    known = psnr(filters(image, sigma / 255), clean)
     assert known > least
-    assert psnr(unrolled.denoise(image), clean) > known - 0.2
+    assert psnr(filters(image), clean) > known - 0.2
 
 
 @pytest.mark.parametrize(
@@ -46,30 +53,30 @@ def test_filters_on_a_grey_photograph(sigma, least):
 def test_filters_on_a_colour_photograph(sigma, least, gain):
     clean = photograph("test/astronaut.png", 160)
     image = noisy(clean, sigma)
-    known = psnr(unrolled.denoise(image, sigma / 255), clean)
+    known = psnr(filters(image, sigma / 255), clean)
     assert known > least
-    assert known > psnr(unrolled.denoise(image[:, None], sigma / 255)[:, 0], clean) + gain
-    assert psnr(unrolled.denoise(image), clean) > known - 0.2
+    assert known > psnr(filters(image[:, None], sigma / 255)[:, 0], clean) + gain
+    assert psnr(filters(image), clean) > known - 0.2
 
 
 @pytest.mark.parametrize("name", ["test/camera.png", "test/astronaut.png"])
 def test_filters_leaves_clean_images_and_borders_alone(name):
     clean = photograph(name, 128)
-    assert psnr(unrolled.denoise(clean), clean) > 45
-    close(unrolled.denoise(clean, 0.0), clean, 1e-6)
+    assert psnr(filters(clean), clean) > 45
+    close(filters(clean, 0.0), clean, 1e-6)
     for shape in [(1, 1), (1, 30), (9, 7)]:
-        close(unrolled.denoise(torch.full(shape, 0.3), 0.1), torch.full(shape, 0.3), 1e-4)
+        close(filters(torch.full(shape, 0.3), 0.1), torch.full(shape, 0.3), 1e-4)
     flat = clean[:, :1, :1].expand(16, -1, 64, 64)
-    error = unrolled.denoise(noisy(flat, 25), 25 / 255) - flat
+    error = filters(noisy(flat, 25), 25 / 255) - flat
     assert error[..., 0].std() < 2.5 / 255 and error[..., 0].mean().abs() < 0.5 / 255
 
 
 @pytest.mark.parametrize("name", ["test/camera.png", "test/astronaut.png"])
 def test_tiles_match_the_whole(monkeypatch, name):
     images = noisy(photograph(name, 300).expand(2, -1, -1, -1), 25)
-    whole = unrolled.denoise(images, [0.1, 0.05])
+    whole = filters(images, [0.1, 0.05])
     monkeypatch.setattr(_denoise, "_TILE_BUDGET", 48 * 250**2)
-    close(unrolled.denoise(images, [0.1, 0.05]), whole, 1e-5)
+    close(filters(images, [0.1, 0.05]), whole, 1e-5)
 
 
 @pytest.mark.parametrize(("sigma", "gain"), [(5, 1), (25, 1.8), (50, 1)])
@@ -127,7 +134,7 @@ def test_the_noiseless_model_warns_of_noise():
 
 def test_denoise_warns_outside_the_trained_range_and_names_mistakes():
     with pytest.warns(RangeWarning, match="1 for white"):
-        unrolled.denoise(255 * torch.rand(40, 40))
+        filters(255 * torch.rand(40, 40))
     with pytest.raises(InputError, match="too small"):
         unrolled.denoise(torch.rand(3, 3))
     with pytest.raises(InputError, match="sigma must not be negative"):
@@ -139,7 +146,7 @@ def test_denoise_takes_a_network_and_passes_gradients():
     image = torch.rand(1, 1, 9, 9, requires_grad=True)
     expected = network(unrolled.problems.TVDenoising(image, 0.07))
     close(unrolled.denoise(image, 25 / 255, model=network), expected, 1e-6)
-    unrolled.denoise(image, 0.1).sum().backward()
+    filters(image, 0.1).sum().backward()
     close(image.grad, torch.ones_like(image), 1e-3)  # zero-mean filters keep the mean
 
 
