@@ -6,7 +6,7 @@ BIN := .venv/bin
 .PHONY: train test test-slow docs lint wheel-check bench
 
 train: .venv/installed
-	$(BIN)/python train.py $(ARGS)
+	$(BIN)/python train.py $(or $(ARGS),experiment=first)
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)

@@ -18,6 +18,21 @@ start_from: null
 freeze_start: false
 summary: true
 
+data:
+  inputs: null
+  targets: null
+  matrix: null
+  kernel: null
+  mask: null
+  operator: {_target_: null}
+  _target_: null
+  held_out_batches: 4
+  held_out_seed: 0
+
+optimizer: {_target_: null}
+scheduler: {_target_: null}
+callbacks: {}
+
 model:
   depth: 10
   restart: null
@@ -27,6 +42,9 @@ model:
   knots: null
   adaptive: false
   inner_iterations: 10
+  prox: {_target_: null}
+  step: {_target_: null}
+  _target_: null
 
 hydra:
   output_subdir: null

@@ -15,8 +15,8 @@ from tqdm import trange
 
 from unrolled.data import mixed_noise
 from unrolled.data.camera import blurred, stored
+from unrolled.data.draws import below, chance, log_uniform, uniform
 from unrolled.data.photographs import split_folder
-from unrolled.data.random import below, chance, log_uniform, uniform
 from unrolled.models._noise_blocks import blocks_of, knot_weights, measure_noise
 from unrolled.models._noise_estimator import FLOOR, NoiseEstimator, gather_evidence
 from unrolled.training import Muon

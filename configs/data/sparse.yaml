@@ -9,3 +9,4 @@ penalty: 0.1
 batch_size: 64
 validation_size: 1000
 workers: 0
+held_out_batches: 1

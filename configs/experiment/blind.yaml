@@ -13,6 +13,7 @@ data:
   batch_size: 6
   validation_patch: 128
   validation_size: 48
+  held_out_batches: 1
 
 model:
   depth: 8

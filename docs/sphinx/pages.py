@@ -21,7 +21,15 @@ MODULES = ["unrolled", *(f"unrolled.{name}" for name in unrolled._MODULES)]
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/reproduce_papers.py"})
 CARDS = sorted(ROOT.glob("unrolled/pretrained/*.md"))
 CONTENTS = {
-    "Guide": ["tutorial", "denoising", "algorithms", "papers", "extending", "migrating"],
+    "Guide": [
+        "tutorial",
+        "denoising",
+        "training",
+        "algorithms",
+        "papers",
+        "extending",
+        "migrating",
+    ],
     "Results": ["models", "benchmarks", "limits"],
     "Reference": ["api", "commands", "configs", "formats", "../datasets/README"],
 }

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from support import config
 
 from unrolled.cli.arguments import build_parser
+from unrolled.training.overrides import prepare_words
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,7 +38,12 @@ def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
 
 
 def test_commands_in_the_manual_parse():
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    lines = [
+        line
+        for page in PAGES
+        for block in blocks(page, "sh")
+        for line in block.replace("\\\n", "").splitlines()
+    ]
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("unrolled ")
     ]
@@ -46,7 +52,7 @@ def test_commands_in_the_manual_parse():
         if words[0] != "train":
             assert build_parser().parse_args(words).command == words[0]
         elif "-m" not in words:
-            assert config(*words[1:]).model.depth > 0
+            assert config(*prepare_words(words[1:]).words).model.depth > 0
 
 
 def test_links_in_the_manual_lead_somewhere():

@@ -55,7 +55,7 @@ def test_a_model_comes_back_exactly(tmp_path, tied, dtype):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda h, t: h.update(version=2), "version 2.*upgrade"),
+        (lambda h, t: h.update(version=3), "version 3.*upgrade"),
         (lambda h, t: h.pop("task"), "damaged"),
         (lambda h, t: h["network"].update(algorithm="os.system"), "unknown algorithm"),
         (lambda h, t: h["network"].update(_target_="os.system"), "damaged"),

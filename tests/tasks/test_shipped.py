@@ -9,7 +9,7 @@ from support import close, photograph, psnr
 
 import unrolled
 from unrolled._utils.resources import PRETRAINED
-from unrolled.data.batches import SparseBatches
+from unrolled.data.vectors import SparseBatches
 from unrolled.errors import InputError, RangeWarning
 from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case

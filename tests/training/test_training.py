@@ -16,15 +16,15 @@ from support import REFUSED, close, config
 
 import unrolled
 from unrolled._utils.resources import CONFIGS
-from unrolled.data.batches import SparseBatches
 from unrolled.data.photographs import split_folder
+from unrolled.data.vectors import SparseBatches
 from unrolled.models import ALGORITHMS, TaskSpec
-from unrolled.training.module import Training
-from unrolled.training.run import prepare
+from unrolled.training import Learner
+from unrolled.training.parts import prepare
 
 TRAIN_PY = str(Path(__file__).parents[2] / "train.py")
 BRIEF = ["trainer.epochs=2", "trainer.steps_per_epoch=4", "trainer.accelerator=cpu"]
-BRIEF += ["trainer.learning_rate=0.05"]
+BRIEF += ["trainer.learning_rate=0.05", "data.held_out_batches=1"]
 BRIEF += ["model.depth=3", "data.batch_size=2", "data.validation_size=2", "output=run"]
 SMALL_IMAGES = [*BRIEF, "data.patch=12", "data.validation_patch=16"]
 TOO_LIGHT = ["data.weight=0.01", "schedule.learn=[]", "schedule.learn_weight=true"]
@@ -84,15 +84,15 @@ def test_training_lowers_the_validation_loss(cli, overrides):
 
 
 def test_a_gated_network_trains_resumes_and_denoises(cli, monkeypatch):
-    small = ["experiment=blind", *BRIEF, "data.patch=16", "data.validation_patch=35"]
+    small = ["experiment=blind", *BRIEF, "data.patch=16", "data.validation_patch=32"]
     small += ["model.filters=24", "model.depth=2", "trainer.learning_rate=0.01"]
     assert "tuned ADMM" in cli("train", *small, "output=whole")
     assert metrics("whole")[-1]["val_loss"] < metrics("whole")[0]["val_loss"]
-    healthy = Training.loss
+    healthy = Learner.loss_and_output
     with monkeypatch.context() as patch:
         patch.setattr(
-            Training,
-            "loss",
+            Learner,
+            "loss_and_output",
             lambda self, *given: (
                 healthy(self, *given)[0] * (torch.nan if self.global_step == 6 else 1),
                 given[0].clean,
@@ -167,13 +167,13 @@ def test_a_killed_run_resumes_to_the_same_result(cli):
 
 
 def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(cli, monkeypatch):
-    healthy = Training.loss
+    healthy = Learner.loss_and_output
 
     def failing(self, *given):
         loss, output = healthy(self, *given)
         return loss * (torch.nan if self.global_step == 6 else 1), output
 
-    monkeypatch.setattr(Training, "loss", failing)
+    monkeypatch.setattr(Learner, "loss_and_output", failing)
     assert "loss became nan at step 6" in cli("train", *SMALL_IMAGES, status=1)
     checkpoint = torch.load("run/checkpoints/last.ckpt", weights_only=True)
     assert checkpoint["global_step"] == 4
@@ -208,7 +208,7 @@ def test_resuming_runs_no_pickled_code(cli):
         (["data.root=empty"], "holds no images"),
         (["data.root=missing"], "no such folder"),
         (["trainer.gradient=implicit"], "loss=mse"),
-        (["start_from=filters"], "is linearised_admm for data=tv, not ip_admm"),
+        (["start_from=filters", "model=ip_admm"], "is linearised_admm for data=tv, not ip_admm"),
         (["experiment=filters", "model.depth=2", "start_from=filters"], "does not fit"),
         (["experiment=filters-colour"], "add start_from"),
         (["model.shrinkage=colour_spline"], "needs filters"),
@@ -273,8 +273,7 @@ def test_two_processes_give_the_gradient_of_one_on_the_joined_batch(tmp_path):
     (run,) = (tmp_path / "runs").iterdir()
 
     single = config(*overrides)
-    data, model = prepare(single)
-    training = Training(model, single, data.splits)
+    data, learner = prepare(single)
 
     def joined(split):
         ranks = data.splits[split][0], data.splits[split][1]
@@ -284,12 +283,12 @@ def test_two_processes_give_the_gradient_of_one_on_the_joined_batch(tmp_path):
         )
 
     assert metrics(run)[0]["val_loss"] == pytest.approx(
-        training.loss(joined("val"), "val")[0].item()
+        learner.loss_and_output(joined("val"))[0].item()
     )
-    training.loss(joined("train"), "train")[0].backward()
+    learner.loss_and_output(joined("train"))[0].backward()
     # After one step, Adam's first moment is a tenth of the gradient.
     moments = torch.load(run / "checkpoints/last.ckpt", weights_only=True)["optimizer_states"][0]
-    parameters = list(model.parameters())
+    parameters = list(learner.parameters())
     assert len(moments["state"]) > 5
     for index, state in moments["state"].items():
         close(10 * state["exp_avg"], parameters[index].grad, 1e-5)

@@ -1,7 +1,9 @@
 """Validation of what callers pass in. Values are not read while a graph is being traced."""
 
 import math
+from collections.abc import Callable, Collection
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,3 +65,18 @@ def one_per_sample(value: Scalar, like: Tensor, name: str) -> Tensor:
     if value.numel() not in (1, batch):
         raise InputError(f"{name} has {value.numel()} values for {batch} sample(s)")
     return value.to(like.device, like.real.dtype).reshape(-1).expand(batch)
+
+
+def require_choice(value: object, choices: Collection[str], name: str) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def require_fields(
+    spec: object, counts: Collection[str] = (), positive: Collection[str] = (), prefix: str = ""
+) -> None:
+    """Check the named fields of a dataclass."""
+    checks: dict[str, Callable[[Any, str], None]] = dict.fromkeys(counts, require_count)
+    checks |= dict.fromkeys(positive, require_positive)
+    for name, check in checks.items():
+        check(getattr(spec, name), prefix + name)

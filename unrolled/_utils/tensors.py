@@ -1,15 +1,27 @@
 """Per-sample arithmetic. The first dimension of every tensor is the batch."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+
+Tree = TypeVar("Tree")
 
 Scalar = Tensor | float
 """A number, a 0-d tensor, or one value per sample."""
 
 Point = tuple[Tensor, ...]
 """An element of a product space, such as (x, y, z)."""
+
+
+def map_tensors(function: Callable[[Any], Any], tree: Tree, kind: type = Tensor) -> Tree:
+    """Apply `function` to everything of this `kind` in nested tuples."""
+    if isinstance(tree, tuple):
+        parts = [map_tensors(function, part, kind) for part in tree]
+        return cast(Tree, type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts))
+    return cast(Tree, function(tree)) if isinstance(tree, kind) else tree
 
 
 def per_sample(value: Scalar, like: Tensor) -> Scalar:

@@ -1,12 +1,19 @@
-"""What the commands that read images share."""
+"""What the commands share."""
 
 from argparse import Namespace
+
+import torch
 
 from unrolled._utils.checks import require_nonnegative, require_positive
 from unrolled.errors import InputError
 from unrolled.io import units
 from unrolled.io.picture import Page, Picture
+from unrolled.models import Model, load
 from unrolled.solver import Solution
+
+
+def stored_model(name: str, arguments: Namespace, device: torch.device) -> Model:
+    return load(name, allow=arguments.allow).requires_grad_(False).to(device)
 
 
 def check_numbers(arguments: Namespace) -> None:

@@ -12,6 +12,7 @@ from unrolled.io.limits import MAX_PIXELS
 _TRAIN_EXAMPLES = """examples:
   unrolled train
   unrolled train data.root=FOLDER data.sigma=15/255 loss=mse output=runs/mine
+  unrolled train experiment=filters data.inputs=NOISY data.targets=CLEAN
   unrolled train data=sparse model=inertial_admm model.depth=16
   unrolled train -m experiment=ablate_depth output=runs/depth
   unrolled train resume=runs/mine
@@ -114,11 +115,15 @@ def build_parser() -> argparse.ArgumentParser:
     report = command("report", "turn the runs in a folder into a table and plots")
     report.add_argument("folder", type=Path)
 
-    export = command("export", "write a torch.export program that runs without this package")
+    export = command(
+        "export", "write a torch.export or ONNX program that runs without this package"
+    )
     export.add_argument("model", help="a shipped name, a run's folder or a model file")
-    _add_output(export, "a .pt2 file")
+    _add_output(export, "a .pt2 or .onnx file")
     export.add_argument("--channels", type=int, default=1, help="of the images; default: 1")
     export.add_argument("--kernel", type=Path, help="a deblurring model's kernel, to build in")
+    for name in ("train", "denoise", "restore", "recover", "evaluate", "export"):
+        _add_allow(commands.choices[name])
     return parser
 
 
@@ -158,6 +163,16 @@ def _add_image_options(parser: argparse.ArgumentParser, default: str) -> None:
 def _add_pixel_limit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-pixels", type=int, default=MAX_PIXELS, metavar="N", help="default: %(default)s"
+    )
+
+
+def _add_allow(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a class or function of yours, such as my.Net, that a stored model or run may import",
     )
 
 

@@ -17,6 +17,7 @@ from unrolled.cli._common import (
     describe,
     require_unit_sigma,
     require_weight_or_sigma,
+    stored_model,
     with_whites,
 )
 from unrolled.cli.comparison import side_by_side
@@ -54,7 +55,9 @@ def run(arguments: Namespace) -> int:
     model = None
     if arguments.weight is None:
         name = arguments.model or DEFAULT_DENOISER
-        model = cast(Denoiser, resolve(name, Denoiser, TaskSpec(), device))
+        model = cast(
+            Denoiser, resolve(stored_model(name, arguments, device), Denoiser, TaskSpec(), device)
+        )
     failures = 0
     for source, target in tqdm(jobs, "denoising", unit="file", disable=single):
         try:

@@ -8,12 +8,12 @@ from pathlib import Path
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.devices import choose_device
 from unrolled._utils.resources import PHOTOGRAPHS
-from unrolled.cli._common import check_numbers, require_unit_sigma
+from unrolled.cli._common import check_numbers, require_unit_sigma, stored_model
 from unrolled.data.pairs import find_pairs, read_pairs
 from unrolled.errors import InputError
 from unrolled.evaluation import blind, protocols
 from unrolled.evaluation.tables import score_table
-from unrolled.models import REFERENCE_SIGMA, Denoiser, Model, load
+from unrolled.models import REFERENCE_SIGMA, Denoiser, Model
 
 
 def run(arguments: Namespace) -> int:
@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> int:
     if arguments.seed < 0:
         raise InputError("--seed must not be negative")
     device = choose_device(arguments.device)
-    model = load(arguments.model).to(device)
+    model = stored_model(arguments.model, arguments, device)
     settings = protocols.Settings(device, arguments.seed, not arguments.no_baselines)
     task = model.task
     foreign = ("folder", "sigma", "weight", "tune_on") if task.name == "sparse" else ("snr",)

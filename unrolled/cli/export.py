@@ -1,18 +1,24 @@
 """`unrolled export`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.export import Dim
+from tqdm import tqdm
 
 from unrolled._utils.checks import require_count
 from unrolled._utils.files import replacing, require_writable
-from unrolled.cli.restore import read_pattern
+from unrolled.cli.graphs import fold_constants, simplify
+from unrolled.cli.onnx_file import require_onnx, write_onnx
 from unrolled.data.degradations import operator_for
+from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
 from unrolled.models import Model, exported_extras, load
 from unrolled.operators import Operator
+
+_BEYOND_ONNX = {"sparse": "SVD", "mri": "complex numbers"}
 
 
 class _WithOperator(nn.Module):
@@ -29,24 +35,56 @@ class _WithOperator(nn.Module):
 
 
 def run(arguments: Namespace) -> int:
-    if arguments.output.suffix != ".pt2":
-        raise InputError(f"{arguments.output}: the extension must be .pt2")
-    require_writable(arguments.output, arguments.overwrite)
-    model = load(arguments.model).requires_grad_(False)
-    if model.spec.equilibrium is not None:
-        raise InputError("a model that iterates to a tolerance has no fixed graph to export")
-    if (model.task.name == "deblur") != (arguments.kernel is not None):
-        raise InputError("--kernel is needed for a deblurring model, and for no other")
+    output: Path = arguments.output
+    as_onnx = output.suffix.lower() == ".onnx"
+    if output.suffix != ".pt2" and not as_onnx:
+        raise InputError(f"{output}: the extension must be .pt2 or .onnx")
+    require_writable(output, arguments.overwrite)
+    model = load(arguments.model, allow=arguments.allow).requires_grad_(False)
+    _require_exportable(model, as_onnx, arguments)
+    extras = {} if as_onnx else exported_extras(model)
+    model.fused = False
+    fold_constants(model)
     module, example, signature = _example(model, arguments)
     # The number of channels chooses a branch; every other size may vary.
     free = [{dim: Dim.AUTO for dim in range(x.ndim) if (x.ndim, dim) != (4, 1)} for x in example]
-    with torch.no_grad():
-        program = torch.export.export(module, example, dynamic_shapes=free)
-    program.example_inputs = None  # they would be stored as a pickle
-    with replacing(arguments.output) as partial:
-        torch.export.save(program, partial, extra_files=exported_extras(model))
-    print(f"{arguments.output}: run it as torch.export.load(PATH).module()({signature})")
+    stages = len(model.network) + 1 + 2 * as_onnx
+    with tqdm(desc="tracing", total=stages, leave=False, unit="stage") as bar, torch.no_grad():
+        for layer in model.network:
+            layer.register_forward_hook(lambda *_: bar.update() and None)
+        try:
+            program = torch.export.export(module, example, dynamic_shapes=free)
+        except Exception as error:  # the user's own parts can fail in any way
+            reason = str(error).strip().splitlines()[0]
+            raise InputError(f"torch.export cannot trace this model: {reason}") from error
+        bar.set_description("writing")
+        simplify(program)
+        with replacing(output) as partial:
+            if as_onnx:
+                inputs = dict(zip(signature.split(", "), example, strict=True))
+                write_onnx(program, inputs, module(*example), partial, bar)
+            else:
+                program.example_inputs = None  # they would be stored as a pickle
+                torch.export.save(program, partial, extra_files=extras)
+    if as_onnx:
+        print(f"{output}: its inputs are {signature}; onnxruntime gave the same output")
+    else:
+        print(f"{output}: run it as torch.export.load(PATH).module()({signature})")
     return 0
+
+
+def _require_exportable(model: Model, as_onnx: bool, arguments: Namespace) -> None:
+    task = model.task.name
+    if model.spec.equilibrium is not None:
+        raise InputError("a model that iterates to a tolerance has no fixed graph to export")
+    if task == "operator":
+        raise InputError("this model needs your own operator: wrap both, and use torch.export")
+    if (task == "deblur") != (arguments.kernel is not None):
+        raise InputError("--kernel is needed for a deblurring model, and for no other")
+    if as_onnx:
+        if task in _BEYOND_ONNX:
+            raise InputError(f"ONNX has no {_BEYOND_ONNX[task]}, which this model needs; use .pt2")
+        require_onnx()
 
 
 def _example(model: Model, arguments: Namespace) -> tuple[nn.Module, tuple[Tensor, ...], str]:

@@ -6,7 +6,7 @@ import torch
 
 from unrolled._utils.devices import choose_device
 from unrolled._utils.files import require_writable
-from unrolled.cli._common import describe
+from unrolled.cli._common import describe, stored_model
 from unrolled.errors import InputError
 from unrolled.io import matrices
 from unrolled.tasks import lasso, recover
@@ -30,7 +30,10 @@ def run(arguments: Namespace) -> int:
     in_columns = b.ndim == 2 and _in_columns(len(A), b.shape[0], b.shape[1], arguments.vectors)
     b = b.T if in_columns else b
     if arguments.weight is None:
-        x, report = recover(A, b, model=arguments.model or "sparse"), ""
+        x, report = (
+            recover(A, b, model=stored_model(arguments.model or "sparse", arguments, device)),
+            "",
+        )
     else:
         solution = lasso(A, b, arguments.weight, tol=arguments.tol)
         x, report = solution.x, f", {describe(solution)}"

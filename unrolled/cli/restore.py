@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,15 +14,16 @@ from unrolled.cli._common import (
     describe,
     require_unit_sigma,
     require_weight_or_sigma,
+    stored_model,
     with_whites,
 )
 from unrolled.cli.main import note
 from unrolled.data.degradations import operator_for
+from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
 from unrolled.io import images, matrices, units
-from unrolled.io.limits import MAX_PIXELS
 from unrolled.io.picture import Page, Picture, require_within
-from unrolled.models import Model, load
+from unrolled.models import Model
 from unrolled.operators import Operator
 from unrolled.tasks import finite, restore_tv, warn_outside_range
 
@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> int:
     task = next(task for task, flag in _FLAGS.items() if getattr(arguments, flag) is not None)
     if arguments.centred and task != "mri":
         raise InputError("--centred goes with --fourier-mask")
-    model = None if arguments.model is None else load(arguments.model).to(device)
+    model = None if arguments.model is None else stored_model(arguments.model, arguments, device)
     if model is not None and model.task.name != task:
         raise InputError(f"this model was trained for data={model.task.name}, not for {task}")
     pattern = read_pattern(getattr(arguments, _FLAGS[task]), task, arguments.max_pixels).to(device)
@@ -67,25 +67,6 @@ def run(arguments: Namespace) -> int:
         note(f"note: {arguments.output}: {loss}")
     print(f"{arguments.input} -> {arguments.output}")
     return 0
-
-
-def read_pattern(path: Path, task: str, max_pixels: int = MAX_PIXELS) -> Tensor:
-    """A kernel that sums to 1, or a boolean mask."""
-    if path.suffix.lower() in matrices.SUFFIXES:
-        values = np.atleast_2d(matrices.read(str(path)))
-    else:
-        values = images.read(path, max_pixels).pages[0].pixels.mean(2)
-    if values.ndim != 2 or np.iscomplexobj(values):
-        raise InputError(f"{path}: expected a real 2-D array, not {values.dtype} {values.shape}")
-    if task == "deblur":
-        if not values.sum() > 0:
-            raise InputError(f"{path}: a blur kernel must have a positive sum")
-        return torch.tensor(values / values.sum(), dtype=torch.float32)
-    if not values.any():
-        raise InputError(f"{path}: the mask is zero everywhere, so nothing is known")
-    if len(np.unique(values)) > 2:
-        raise InputError(f"{path}: a mask has two values, zero and one other; avoid JPEG for it")
-    return torch.tensor(values != 0)
 
 
 def _from_frequencies(

@@ -8,10 +8,10 @@ from typing import cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.checkpoint import checkpoint
 
 from unrolled._utils.checks import require_count
+from unrolled._utils.tensors import map_tensors
 from unrolled.accelerations import State
 from unrolled.core._layer import Layer
 from unrolled.errors import InputError
@@ -157,15 +157,20 @@ def advance(layers: list[Layer], problem: Problem, state: State, recompute: bool
     return state
 
 
+class _Place(int):
+    """Stands for a tensor, by its position among the arguments."""
+
+
 def _checkpointed(function: Callable[[State], State], state: State) -> State:
     # Only tensors passed one by one are released to an enclosing checkpoint; a tuple is kept.
     # Each goes once, so that the recomputation sees the same aliases and takes the same branches.
-    leaves, structure = tree_flatten(state)
-    distinct = {id(leaf): leaf for leaf in leaves}
-    places = [list(distinct).index(id(leaf)) for leaf in leaves]
+    distinct: dict[int, Tensor] = {}
+    map_tensors(lambda leaf: distinct.setdefault(id(leaf), leaf), state)
+    places = {key: place for place, key in enumerate(distinct)}
+    outline = map_tensors(lambda leaf: _Place(places[id(leaf)]), state)
 
     def run(*parts: Tensor) -> State:
-        return function(tree_unflatten([parts[place] for place in places], structure))
+        return function(map_tensors(parts.__getitem__, outline, kind=_Place))
 
     return checkpoint(run, *distinct.values(), use_reentrant=False)
 

@@ -1,3 +1,14 @@
-"""Seeded training, validation and test batches. Private: the configs are its surface."""
+"""Data sets and degradations, as seeded batches. Each module is imported by its name."""
 
-__all__ = ["batches", "camera", "degradations", "mixed_noise", "pairs", "photographs"]
+__all__ = [
+    "batches",
+    "camera",
+    "degradations",
+    "examples",
+    "images",
+    "mixed_noise",
+    "pairs",
+    "patterns",
+    "photographs",
+    "vectors",
+]

@@ -6,26 +6,38 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import times
+from unrolled.errors import InputError
 from unrolled.models import TaskSpec
 from unrolled.operators import Convolution, Mask, Operator, SubsampledFourier
 
 
-def measure(task: TaskSpec, clean: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor | None]:
-    """A noisy measurement, and the kernel or mask that made it."""
+def measure(
+    task: TaskSpec, clean: Tensor, sigma: Tensor, pattern: Tensor | Operator | None = None
+) -> tuple[Tensor, Tensor | Operator | None]:
+    """A noisy measurement, and the kernel or mask that made it: `pattern`, if that is given."""
     if task.name == "tv":
         return clean + times(sigma, torch.randn_like(clean)), None
-    if task.name == "deblur":
-        pattern = gaussian_kernel(task.blur)
-    elif task.name == "inpaint":
-        pattern = torch.rand(len(clean), 1, *clean.shape[2:]) < task.kept
-    else:
-        pattern = _variable_density_mask(clean, task.kept)
+    pattern = _drawn_pattern(task, clean) if pattern is None else pattern
     exact = operator_for(task.name, pattern)(clean)
     noisy = exact + times(sigma, torch.randn_like(exact))
-    return noisy if task.name == "deblur" else noisy * pattern, pattern
+    if isinstance(pattern, Tensor) and task.name != "deblur":
+        noisy = noisy * pattern
+    return noisy, pattern
 
 
-def operator_for(task: str, pattern: Tensor) -> Operator:
+def _drawn_pattern(task: TaskSpec, clean: Tensor) -> Tensor:
+    if task.name == "deblur":
+        return gaussian_kernel(task.blur)
+    if task.name == "inpaint":
+        return torch.rand(len(clean), 1, *clean.shape[2:]) < task.kept
+    if task.name == "mri":
+        return _variable_density_mask(clean, task.kept)
+    raise InputError("this task measures with your own operator, which only Python can give")
+
+
+def operator_for(task: str, pattern: Tensor | Operator) -> Operator:
+    if not isinstance(pattern, Tensor):
+        return pattern
     if task == "deblur":
         return Convolution(pattern)
     return Mask(pattern) if task == "inpaint" else SubsampledFourier(pattern, real=True)

@@ -1,14 +1,15 @@
 """Scenes under every kind of noise that the default denoiser is trained for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unrolled.data import camera, scenes
 from unrolled.data.batches import Batch, Batches
-from unrolled.data.random import below, chance, log_uniform, uniform
+from unrolled.data.draws import below, chance, log_uniform, uniform
 from unrolled.models import TaskSpec, measure_noise
 from unrolled.problems import Noise, stacked, take, white_noise
 
@@ -98,15 +99,12 @@ class MixedNoiseBatches(Batches):
         size: int,
         seed: int,
         split: str,
-        photographs: list[Tensor],
+        photographs: Sequence[Tensor],
         patch: int,
         channels: int,
     ) -> None:
         super().__init__(task, size, seed, split)
         self.photographs, self.patch, self.channels = photographs, patch, channels
-
-    def inputs(self, batch: Batch) -> tuple[Any, ...]:
-        return batch.measurement, batch.noise, None
 
     def _draw(self, index: int) -> Batch:
         channels = 1 if self.split == "train" and index % 5 in (1, 3) else self.channels

@@ -1,9 +1,9 @@
-"""Folders in which each noisy image lies beside its clean counterpart."""
+"""Noisy images with their clean counterparts, in one folder or in two."""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from torch import Tensor
 
@@ -12,6 +12,7 @@ from unrolled.io import images, units
 
 _NOISY, _CLEAN = ("noisy", "real"), ("clean", "mean", "gt")
 _MARK = re.compile(rf"(?<![a-z])({'|'.join(_NOISY + _CLEAN)})(?![a-z])", re.IGNORECASE)
+_MOST_NAMED = 8
 
 
 class Pair(NamedTuple):
@@ -27,18 +28,70 @@ def find_pairs(folder: Path) -> dict[str, tuple[Path, Path]]:
     The two paths differ by one word, in the file's name or a subfolder's: "noisy" or "real" for
     one, and "clean", "mean" or "gt" for the other.
     """
+    pairs, alone = _marked_pairs(folder)
+    if pairs and alone:
+        raise InputError(f"{folder} holds pairs, but {_without_partner(alone, folder)}")
+    return pairs
+
+
+def looks_like_pairs(folder: Path) -> bool:
+    names = {path.name.lower() for path in folder.iterdir() if path.is_dir()}
+    pairs, alone = _marked_pairs(folder)
+    return (
+        2 * len(pairs) > len(alone)
+        or {"inputs", "targets"} <= names
+        or {"input", "target"} <= names
+    )
+
+
+def match_folders(inputs: Path, targets: Path) -> dict[str, tuple[Path, Path]]:
+    """The files of two folders, matched by their names without extensions or words like "noisy"."""
+    if inputs.resolve() == targets.resolve():
+        return find_pairs(inputs) or _refuse_same(inputs)
+    sides = []
+    for folder in (inputs, targets):
+        named: dict[str, Path] = {}
+        for path in images.list_images(folder)[0]:
+            if (twin := named.setdefault(_unmarked(path, folder)[0], path)) != path:
+                raise InputError(f"{twin} and {path} have the same name, so neither can be matched")
+        sides.append(named)
+    alone = [
+        side[name]
+        for side in sides
+        for name in sorted(side.keys() - (sides[0].keys() & sides[1].keys()))
+    ]
+    if alone:
+        raise InputError(_without_partner(alone, None))
+    return {name: (path, sides[1][name]) for name, path in sides[0].items()}
+
+
+def _refuse_same(folder: Path) -> NoReturn:
+    raise InputError(f"inputs and targets are both {folder}, whose names do not mark any pairs")
+
+
+def _unmarked(path: Path, folder: Path) -> tuple[str, str | None]:
+    """The name that a file shares with its partner, and the word that tells them apart."""
+    name = path.relative_to(folder).with_suffix("").as_posix()
+    if not (marks := list(_MARK.finditer(name))):
+        return name, None
+    shared = name[: marks[-1].start()].rstrip("_-. ") + name[marks[-1].end() :]
+    return shared.strip("/_-. "), marks[-1][0].lower()
+
+
+def _marked_pairs(folder: Path) -> tuple[dict[str, tuple[Path, Path]], list[Path]]:
     paths, _ = images.list_images(folder)
     sides: tuple[dict[str, Path], dict[str, Path]] = {}, {}
     for path in paths:
-        name = path.relative_to(folder).with_suffix("").as_posix()
-        if marks := list(_MARK.finditer(name)):
-            key = f"{name[: marks[-1].start()].rstrip('_-. ')}{name[marks[-1].end() :]}"
-            sides[marks[-1][0].lower() in _CLEAN].setdefault(key.strip("/_-. "), path)
+        name, mark = _unmarked(path, folder)
+        if mark is not None:
+            sides[mark in _CLEAN].setdefault(name, path)
     pairs = {name: (path, sides[1][name]) for name, path in sides[0].items() if name in sides[1]}
-    if pairs and (alone := sorted(set(paths).difference(*pairs.values()))):
-        names = ", ".join(str(path.relative_to(folder)) for path in alone[:5])
-        raise InputError(f"{folder} holds pairs, but {len(alone)} file(s) have no partner: {names}")
-    return pairs
+    return pairs, sorted(set(paths).difference(*pairs.values()))
+
+
+def _without_partner(paths: list[Path], folder: Path | None) -> str:
+    names = [str(path.relative_to(folder) if folder else path) for path in paths[:_MOST_NAMED]]
+    return f"{len(paths)} file(s) have no partner: {', '.join(names)}"
 
 
 def read_pairs(pairs: dict[str, tuple[Path, Path]], max_pixels: int) -> Iterator[Pair]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ def read_folder(
         except InputError as error:
             warnings.warn(f"skipped {error}", UnreadableFileWarning, stacklevel=2)
             continue
-        files.append([_centre(page, _MOST_VALUES // (len(paths) * len(pages))) for page in pages])
+        files.append([within_memory(page, len(paths) * len(pages)) for page in pages])
     if not files:
         raise InputError(f"none of the images in {folder} can be read")
     return files
@@ -55,32 +56,49 @@ def read_clean(
     for page in images.read(path, max_pixels).pages:
         white = units.white_level(page.pixels)
         pixels = to_rgb(page.pixels, white) if page.colour == "cmyk" else page.pixels
-        image = units.to_tensor(pixels, white)
-        if channels == 1 and len(image) != 1:
-            image = rgb_to_grayscale(image) if page.colour != "bands" else image.mean(0, True)
-        elif channels is not None and len(image) != channels:
-            image = image.mean(0, True).expand(channels, -1, -1)
-        pages.append(image)
+        pages.append(
+            with_channels(units.to_tensor(pixels, white), channels, page.colour != "bands")
+        )
     return pages
 
 
+def with_channels(image: Tensor, channels: int | None, is_rgb: bool = True) -> Tensor:
+    if channels is None or len(image) == channels:
+        return image
+    if channels == 1 and len(image) == 3 and is_rgb:
+        return rgb_to_grayscale(image)
+    return image.mean(0, True).expand(channels, -1, -1)
+
+
 def split_folder(folder: Path, channels: int, patch: int) -> Splits:
-    """Use subfolders train, val and test if all exist; else hold out evenly spaced files."""
+    return split_files(folder, lambda part: read_folder(folder / part, channels), patch)
+
+
+def split_files(folder: Path, read: Callable[[str], list[list[Tensor]]], patch: int) -> Splits:
+    """Use subfolders train, val and test if all exist; else hold out evenly spaced files.
+
+    `read` gives the pages of each file in a subfolder, or with "" in the whole folder.
+    """
     if all((folder / name).is_dir() for name in SPLITS):
-        groups = [_large_enough(folder / name, channels, patch) for name in SPLITS]
+        groups = [_large_enough(read(name), folder / name, patch) for name in SPLITS]
     else:
-        files = _large_enough(folder, channels, patch)
+        files = _large_enough(read(""), folder, patch)
         if len(files) < 3:
             return _strips([page for pages in files for page in pages], folder, patch)
-        count = min(max(1, len(files) // 10), _MOST_HELD_OUT)
-        held = [(2 * i + 1) * len(files) // (4 * count) for i in range(2 * count)]
-        train = [pages for i, pages in enumerate(files) if i not in held]
-        groups = [train, [files[i] for i in held[::2]], [files[i] for i in held[1::2]]]
+        groups = [[files[i] for i in numbers] for numbers in held_out(len(files), _MOST_HELD_OUT)]
     return Splits(*([page for pages in group for page in pages] for group in groups))
 
 
-def _large_enough(folder: Path, channels: int, patch: int) -> list[list[Tensor]]:
-    files = read_folder(folder, channels)
+def held_out(count: int, most: int) -> tuple[list[int], list[int], list[int]]:
+    """The numbers for each split: a tenth each, at `most`, to validate and to test."""
+    if count < 3:
+        raise InputError(f"{count} example(s) cannot be split into train, validation and test")
+    each = min(max(1, count // 10), most)
+    held = [(2 * i + 1) * count // (4 * each) for i in range(2 * each)]
+    return sorted(set(range(count)) - set(held)), held[::2], held[1::2]
+
+
+def _large_enough(files: list[list[Tensor]], folder: Path, patch: int) -> list[list[Tensor]]:
     kept = [[page for page in pages if min(page.shape[1:]) >= patch] for pages in files]
     if not any(kept):
         raise InputError(f"no image in {folder} is as large as a patch; lower data.patch={patch}")
@@ -106,7 +124,9 @@ def _strips(pages: list[Tensor], folder: Path, patch: int) -> Splits:
     return splits
 
 
-def _centre(image: Tensor, most_values: int) -> Tensor:
+def within_memory(image: Tensor, count: int) -> Tensor:
+    """The image, or as much of its centre as leaves room for `count` like it."""
+    most_values = _MOST_VALUES // count
     if image.numel() <= most_values:
         return image
     side = math.isqrt(most_values // len(image))

@@ -1,3 +1,3 @@
 """Scores and tuned baselines. Private: `unrolled evaluate` and training runs are its surface."""
 
-__all__ = ["baselines", "blind", "cases", "metrics", "protocols", "runs", "tables"]
+__all__ = ["baselines", "blind", "cases", "metrics", "protocols", "risk", "runs", "tables"]

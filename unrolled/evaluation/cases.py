@@ -20,14 +20,15 @@ Scores = dict[str, float]
 class Case:
     problem: Constrained
     units: Tensor | float
-    clean: Tensor
+    clean: Tensor | None
 
     @property
     def is_sparse(self) -> bool:
-        return self.clean.ndim == 2
+        return self.problem.start.x.ndim == 2
 
     def distortion(self, answer: Tensor) -> float:
         """Decibels, lower being better: NMSE, or minus the mean PSNR."""
+        assert self.clean is not None
         output = answer * self.units
         return (
             nmse(output, self.clean) if self.is_sparse else -psnr(output, self.clean).mean()
@@ -64,8 +65,10 @@ class Case:
 
 def score(cases: Sequence[Case], answers: Sequence[Tensor], with_objective: bool) -> Scores:
     pairs = list(zip(cases, answers, strict=True))
-    outputs = [(answer * case.units, case.clean) for case, answer in pairs]
-    if cases[0].is_sparse:
+    outputs = [(x * case.units, case.clean) for case, x in pairs if case.clean is not None]
+    if not outputs:
+        scores = {}
+    elif cases[0].is_sparse:
         scores = {"nmse": nmse(*(torch.cat(parts) for parts in zip(*outputs, strict=True))).item()}
     else:
         scores = {
@@ -76,4 +79,7 @@ def score(cases: Sequence[Case], answers: Sequence[Tensor], with_objective: bool
         errors = [case.objective_error(answer) for case, answer in pairs]
         if known := [error for error in errors if error is not None]:
             scores["objective_error"] = torch.cat(known).mean().item()
+        else:
+            values = [case.problem.objective(answer) for case, answer in pairs]
+            scores["objective"] = torch.cat(values).mean().item()
     return scores

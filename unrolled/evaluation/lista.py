@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from unrolled.data.batches import SparseBatches
+from unrolled.data.vectors import SparseBatches
 from unrolled.evaluation.metrics import nmse
 
 
@@ -44,7 +44,7 @@ def train_lista(batches: SparseBatches, depth: int, steps: int, device: torch.de
     for index in tqdm(range(1, steps + 1), "training LISTA", leave=False, disable=None):
         batch = batches[index].to(device)
         optimiser.zero_grad()
-        nmse(lista(batch.measurement), batch.clean).backward()
+        nmse(lista(batch.measurement), batch.truth).backward()
         nn.utils.clip_grad_norm_(lista.parameters(), 1.0)
         optimiser.step()
         scheduler.step()

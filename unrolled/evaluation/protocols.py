@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.resources import PHOTOGRAPHS
-from unrolled.data.batches import Batch, ImageBatches, SparseBatches, seeded
+from unrolled.data.batches import Batch, seeded
 from unrolled.data.degradations import measure
+from unrolled.data.images import ImageBatches
 from unrolled.data.photographs import read_folder
+from unrolled.data.vectors import SparseBatches
 from unrolled.errors import InputError, RangeWarning
 from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case, score
@@ -60,7 +62,7 @@ def on_images(
         return given if weight is None else (*given[:2], weight)
 
     def case(batch: Batch) -> Case:
-        return Case(*model.pose(*inputs(batch)), batch.clean.to(settings.device))
+        return Case(*model.pose(*inputs(batch)), batch.truth.to(settings.device))
 
     def run_model(batch: Batch) -> Tensor:
         given = inputs(batch)
@@ -90,7 +92,7 @@ def on_images(
         tuned = {
             key: tune(method, len(model.network), [each], objective) for key, each in tuning.items()
         }
-        runs = [partial(tuned[each.clean.shape[1]], each.problem) for each in cases]
+        runs = [partial(tuned[each.problem.start.x.shape[1]], each.problem) for each in cases]
         rows[method] = _timed(runs, cases, objective)
         rows[method]["settings"] = "; ".join(map(str, tuned.values()))
     return rows
@@ -106,7 +108,7 @@ def on_sparse_signals(
 
     def first_case(batches: SparseBatches) -> tuple[Batch, Case]:
         batch = batches[0].to(settings.device)
-        return batch, Case(*model.pose(*batches.inputs(batch)), batch.clean)
+        return batch, Case(*model.pose(*batches.inputs(batch)), batch.truth)
 
     batches = SparseBatches(task, signals, settings.seed, "test")
     batch, case = first_case(batches)
@@ -119,7 +121,7 @@ def on_sparse_signals(
         rows[method] = _timed([partial(tuned, case.problem)], [case], objective)
         rows[method]["settings"] = str(tuned)
 
-    raw = [Case(case.problem, 1.0, batch.clean)]
+    raw = [Case(case.problem, 1.0, batch.truth)]
     if lista_steps > 0:
         same_matrix = SparseBatches(task, 64, settings.seed, "test")
         lista = train_lista(same_matrix, depth, lista_steps, settings.device)
@@ -138,8 +140,8 @@ def _degraded(task: TaskSpec, image: Tensor, seed: int, index: int) -> Batch:
 
 
 def _on_true_support(A: Tensor, batch: Batch) -> Tensor:
-    x = torch.zeros_like(batch.clean)
-    for row, clean, b in zip(x, batch.clean, batch.measurement, strict=True):
+    x = torch.zeros_like(batch.truth)
+    for row, clean, b in zip(x, batch.truth, batch.measurement, strict=True):
         if (support := clean != 0).any():
             row[support] = torch.linalg.lstsq(A[:, support], b[:, None], driver="gels").solution[
                 :, 0

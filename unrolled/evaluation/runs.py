@@ -21,6 +21,8 @@ class Group:
     settings: tuple[str, ...]
     runs: int = 0
     scores: dict[str, list[float]] = field(default_factory=dict)
+    references: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    """The same for the untrained network and each tuned baseline, by its name."""
 
 
 def collect(root: Path) -> tuple[list[str], list[Group], dict[str, str]]:
@@ -44,24 +46,29 @@ def collect(root: Path) -> tuple[list[str], list[Group], dict[str, str]]:
                 failures[name] = f"its files cannot be read ({type(error).__name__})"
     keys = _telling_keys([settings for settings, _ in runs])
     groups: dict[tuple[str, ...], Group] = {}
-    for settings, scores in runs:
+    for settings, methods in runs:
         values = tuple(settings.get(key, "") for key in keys)
         group = groups.setdefault(values, Group(values))
         group.runs += 1
-        for name, value in scores.items():
-            group.scores.setdefault(name, []).append(value)
+        for method, scores in methods.items():
+            kept = group.scores if method == "learned" else group.references.setdefault(method, {})
+            for name, value in scores.items():
+                kept.setdefault(name, []).append(value)
     return keys, list(groups.values()), failures
 
 
-def _read(folder: Path) -> tuple[dict[str, str], dict[str, float]]:
+def _read(folder: Path) -> tuple[dict[str, str], dict[str, dict[str, float]]]:
     config = OmegaConf.to_container(OmegaConf.load(folder / CONFIG), resolve=False)
     results = json.loads((folder / RESULTS).read_bytes())
-    scores = {
-        name: float(value) for name, value in results.get("test", {}).get("learned", {}).items()
+    methods = {
+        method: {name: float(value) for name, value in row.items() if name != "settings"}
+        for method, row in results.get("test", {}).items()
     }
-    if not scores and "validation" in results:
-        scores["val_loss"] = float(results["validation"]["best"])
-    return {key: value for key, value in _flatten(config).items() if key not in _IGNORED}, scores
+    if not methods and "validation" in results:
+        validation = results["validation"]
+        methods = {"learned": {"val_loss": float(validation["best"])}}
+        methods["untrained"] = {"val_loss": float(validation["untrained"])}
+    return {key: value for key, value in _flatten(config).items() if key not in _IGNORED}, methods
 
 
 def _flatten(tree: Any, prefix: str = "") -> dict[str, str]:

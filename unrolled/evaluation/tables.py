@@ -10,6 +10,8 @@ COLUMNS = {
     "ssim": ("SSIM", ".4f"),
     "nmse": ("NMSE, dB", ".2f"),
     "objective_error": ("objective error", ".2e"),
+    "objective": ("objective", ".5g"),
+    "estimated_psnr": ("estimated PSNR, dB", ".2f"),
     "milliseconds": ("time, ms", ".1f"),
     "settings": ("settings", ""),
 }

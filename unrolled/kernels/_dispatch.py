@@ -1,5 +1,8 @@
 """Chooses the kernel, if there is one, that computes exactly what a network would."""
 
+import warnings
+from functools import cache
+from importlib import import_module
 from typing import cast
 
 import torch
@@ -17,8 +20,24 @@ from unrolled.steps import Linearised
 
 def can_fuse(x: Tensor) -> bool:
     """Whether `x` is ordinary real CPU data that a kernel can read."""
-    ordinary = is_free_to_read(x) and not torch._C._are_functorch_transforms_active()
-    return ordinary and x.dtype in (torch.float32, torch.float64)
+    ordinary = is_free_to_read(x) and not _under_a_transform()
+    return ordinary and x.dtype in (torch.float32, torch.float64) and _compiler_loads()
+
+
+def _under_a_transform() -> bool:
+    """Whether `torch.func` is at work. No public call says so; with none, kernels stay off."""
+    return bool(getattr(torch._C, "_are_functorch_transforms_active", lambda: True)())
+
+
+@cache
+def _compiler_loads() -> bool:
+    try:
+        import_module("unrolled.kernels.cpu.simd")
+    except (ImportError, AttributeError) as error:
+        message = f"Numba cannot build the kernels ({error}), so the slower plain layers run"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return False
+    return True
 
 
 def solve_tv(

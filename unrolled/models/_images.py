@@ -9,6 +9,7 @@ from unrolled._utils.checks import one_per_sample
 from unrolled._utils.tensors import Scalar, is_traced
 from unrolled.errors import InputError
 from unrolled.models._base import Model, Posed
+from unrolled.models._profile import image_profile, warn_if_unlike
 from unrolled.operators import Operator, mirror
 from unrolled.problems import (
     DescribedDenoising,
@@ -19,6 +20,8 @@ from unrolled.problems import (
     white_noise,
 )
 from unrolled.regularisers import CELL
+
+_OPERATOR_NAMES = {"deblur": "kernel", "inpaint": "mask", "mri": "mask"}
 
 
 class Denoiser(Model):
@@ -49,13 +52,15 @@ class Denoiser(Model):
         if is_traced(image) or height % CELL or width % CELL:
             image = mirror(image, whole_cells)
         answer = self.answer(self.pose(image, sigma, weight).problem)
-        return answer.narrow(2, 0, height).narrow(3, 0, width)
+        return answer[:, :, :height, :width]
 
     @property
     def reach(self) -> int | None:
         """How many pixels away the input can affect the output; None if there is no limit."""
         spec = self.spec
-        looks_everywhere = spec.adaptive or spec.restart or spec.equilibrium
+        looks_everywhere = any(
+            (spec.adaptive, spec.restart, spec.equilibrium, spec.prox, spec.step, spec.layer)
+        )
         if spec.algorithm != "linearised_admm" or not spec.filters or looks_everywhere:
             return None
         if spec.is_gated:  # the coarsest filters, there and back, and one position between
@@ -112,7 +117,13 @@ class Restorer(Model):
         """The images behind `measurement`, given its `operator` and the noise level `sigma`."""
         if sigma is None:
             sigma = math.sqrt(self.task.sigma[0] * self.task.sigma[1])
-        return self.answer(self.pose(measurement, operator, sigma).problem)
+        problem = self.pose(measurement, operator, sigma).problem
+        if self.task.operator_profile is not None and not (self.training or is_traced(measurement)):
+            what = _OPERATOR_NAMES.get(self.task.name, "operator")
+            warn_if_unlike(
+                image_profile(operator, problem.start.x), self.task.operator_profile, what
+            )
+        return self.answer(problem)
 
     def _problem(self, *inputs: Any) -> Posed:
         measurement, operator, sigma = inputs

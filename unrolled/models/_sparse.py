@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import ratio, root, squared
+from unrolled._utils.tensors import is_traced, ratio, root, squared
 from unrolled.models._base import Model, Posed
+from unrolled.models._profile import matrix_profile, warn_if_unlike
 from unrolled.operators import Dense
 from unrolled.problems import Lasso
 
@@ -43,6 +44,8 @@ class SparseRecovery(Model):
 
     def _problem(self, *inputs: Any) -> Posed:
         (operator, lengths), b = inputs
+        if self.task.operator_profile is not None and not (self.training or is_traced(b)):
+            warn_if_unlike(matrix_profile(operator), self.task.operator_profile, "matrix")
         # Dividing by the peak first keeps the squares within floating-point range.
         peak = b.abs().amax(1, keepdim=True)
         size = peak * root(squared(ratio(b, peak)).mean(1, keepdim=True))

@@ -1,4 +1,4 @@
-"""The plain data from which a model is rebuilt. It names things from fixed lists, never code."""
+"""The plain data from which a model is rebuilt. Only a `_target_` in it can name code."""
 
 import inspect
 from collections.abc import Callable
@@ -7,8 +7,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from unrolled import algorithms
-from unrolled._utils.checks import require_count, require_nonnegative, require_positive
+from unrolled import accelerations, algorithms, regularisers, schedules, steps
+from unrolled._utils.checks import (
+    require_fields,
+    require_nonnegative,
+)
+from unrolled._utils.targets import TARGET, instantiate
 from unrolled.core import Layer, Network, unroll
 from unrolled.errors import InputError
 from unrolled.regularisers import (
@@ -16,14 +20,16 @@ from unrolled.regularisers import (
     Filters,
     Firm,
     GatedRegulariser,
+    PlugAndPlay,
     Regulariser,
     Soft,
     Spline,
 )
 from unrolled.schedules import Power, Rule, Vanishing
+from unrolled.steps import Step
 
 REFERENCE_SIGMA = 25 / 255
-TASKS = ("tv", "sparse", "deblur", "inpaint", "mri")
+TASKS = ("tv", "sparse", "deblur", "inpaint", "mri", "operator")
 ALGORITHMS = tuple(name for name in algorithms.__all__ if name != "kim_coefficients")
 _RULES: dict[str, Callable[..., Rule]] = {"power": Power, "vanishing": Vanishing}
 # A file is untrusted, so it must not be able to ask for more memory than a real model needs.
@@ -39,7 +45,8 @@ class TaskSpec:
         weight·(σ/(25/255))^weight_exponent
 
     Args:
-        name: "tv" for denoising, "sparse", "deblur", "inpaint" or "mri".
+        name: "tv" for denoising, "sparse", "deblur", "inpaint", "mri", or "operator"
+            for any other linear measurement of images.
         weight: The regulariser's weight; for images, at σ = 25/255.
         weight_exponent: The power of σ in that rule.
         sigma: The lowest and the highest noise level in training, as shares of white.
@@ -52,6 +59,8 @@ class TaskSpec:
         kept: For inpainting and MRI, the share of pixels or frequencies that is measured.
         minimises_objective: Whether it was trained to minimise the objective, rather than to match
             clean signals.
+        operator_profile: The range of the operators that it was trained for, as training records
+            it. The model warns of an operator outside that range.
     """
 
     name: str = "tv"
@@ -66,15 +75,13 @@ class TaskSpec:
     blur: float = 1.6
     kept: float = 0.3
     minimises_objective: bool = True
+    operator_profile: list[list[float]] | None = None
 
     def __post_init__(self) -> None:
         if self.name not in TASKS:
             raise InputError(f"unknown task {self.name!r}; choose from {', '.join(TASKS)}")
         require_nonnegative(self.weight, "weight")
-        for name in ("blur", "kept", "density"):
-            require_positive(getattr(self, name), name)
-        for name in ("rows", "columns"):
-            require_count(getattr(self, name), name)
+        require_fields(self, ("rows", "columns"), ("blur", "kept", "density"))
         if self.kept > 1 or self.density > 1:
             raise InputError("kept and density are shares, at most 1")
         if len(self.sigma) != 2 or not 0 < self.sigma[0] <= self.sigma[1] <= 1:
@@ -112,6 +119,11 @@ class NetworkSpec:
         inner_iterations: The most iterations for a step with no closed form, such as PIMM's.
         equilibrium: If given, the model solves its first layer's problem to this tolerance, in
             place of running its layers.
+        prox: Your module in place of the prox of g, as {"_target_": "my.Net", its arguments}.
+            One whose `forward` takes (v) or (v, sigma) denoises x itself. One that takes
+            (v, threshold, level) shrinks Ax, as the modules of `unrolled.regularisers` do.
+        step: Your `Step` in place of the algorithm's own, named in the same way.
+        layer: Your function that returns a `Layer`, in place of `algorithm` and `options`.
     """
 
     algorithm: str = "ip_admm"
@@ -129,11 +141,14 @@ class NetworkSpec:
     adaptive: bool = False
     inner_iterations: int = 10
     equilibrium: float | None = None
+    prox: dict[str, Any] | None = None
+    step: dict[str, Any] | None = None
+    layer: dict[str, Any] | None = None
 
     @property
     def replaces_regulariser(self) -> bool:
         """Whether the layers bring their own regulariser, in place of the problem's."""
-        return bool(self.filters or self.shrinkage or self.adaptive)
+        return bool(self.filters or self.shrinkage or self.adaptive or self.prox)
 
     @property
     def is_gated(self) -> bool:
@@ -142,12 +157,15 @@ class NetworkSpec:
 
     def build(self) -> Network:
         """The untrained network."""
-        require_count(self.depth, "depth")
-        require_count(self.inner_iterations, "inner_iterations")
+        require_fields(self, ("depth", "inner_iterations"))
         for name, limit in _LIMITS.items():
             if getattr(self, name) > limit:
                 raise InputError(f"{name} is {getattr(self, name)}; the most allowed is {limit}")
-        layer = self._layer()
+        if self.prox is not None and self.shrinkage is not None:
+            raise InputError("prox and shrinkage both replace the prox; give one")
+        layer = self._layer() if self.layer is None else _made(self.layer, Layer)
+        if self.step is not None:
+            layer.step = _made(self.step, Step)
         if self.restart is not None:
             layer = layer.restarted(self.restart)  # type: ignore[arg-type]
         if self.is_gated:
@@ -177,6 +195,8 @@ class NetworkSpec:
         return GatedRegulariser(self.filters, self.filter_size)
 
     def _shrinkage(self) -> nn.Module:
+        if self.prox is not None:
+            return _as_shrinkage(_made(self.prox, nn.Module))
         if self.shrinkage in (None, "soft"):
             return Soft()
         if self.shrinkage == "firm":
@@ -193,6 +213,34 @@ class NetworkSpec:
             )
         convex = self.shrinkage == "convex_spline"
         return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)
+
+
+def names_no_foreign_code(target: str) -> bool:
+    """Whether `target` is one of the library's own parts of a layer."""
+    module, _, name = target.rpartition(".")
+    return target == "unrolled.Layer" or any(
+        module == part.__name__ and name in part.__all__
+        for part in (accelerations, algorithms, regularisers, schedules, steps)
+    )
+
+
+def _made(node: dict[str, Any], kind: type) -> Any:
+    part = instantiate(node)
+    if not isinstance(part, kind):
+        raise InputError(f"{node[TARGET]} gives a {type(part).__name__}, not a {kind.__name__}")
+    return part
+
+
+def _as_shrinkage(module: nn.Module) -> nn.Module:
+    parameters = inspect.signature(module.forward).parameters
+    if "threshold" in parameters:
+        return module
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD
+    ]
+    if len(required) > 2:
+        return module
+    return PlugAndPlay(module, takes_sigma=len(required) == 2 or "sigma" in parameters)
 
 
 def _rule(value: Any) -> Any:

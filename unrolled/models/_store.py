@@ -4,9 +4,12 @@ import base64
 import json
 import warnings
 import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError
@@ -16,13 +19,16 @@ from torch import Tensor, nn
 
 from unrolled._utils.files import replacing
 from unrolled._utils.resources import PRETRAINED
+from unrolled._utils.targets import require_allowed
 from unrolled.errors import InputError, TheoremWarning
 from unrolled.models._base import Model
 from unrolled.models._images import Denoiser, Restorer
 from unrolled.models._sparse import SparseRecovery
-from unrolled.models._spec import NetworkSpec, TaskSpec
+from unrolled.models._spec import NetworkSpec, TaskSpec, names_no_foreign_code
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A model that uses none of these is written as version 1, which earlier releases read too.
+_SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
 SHIPPED = ("blind", "filters", "tv", "sparse", "sparse-40db", "sparse-20db")
 _KEY = "unrolled"
@@ -75,13 +81,15 @@ def exported_extras(model: Model) -> dict[str, str]:
     return {_EXPORTED_COPY: base64.b64encode(_to_bytes(model)).decode()}
 
 
-def load(name_or_path: str | PathLike[str]) -> Model:
-    """Read a model. No code in the file is run.
+def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> Model:
+    """Read a model. The file runs no code unless you allow it.
 
     Use it to call a model directly, to inspect its layers, or to train it further.
 
     Args:
         name_or_path: A shipped model's name, a run's folder, a model file or an exported program.
+        allow: The dotted names of your own classes and functions that the file may import and
+            call. A file that names any other is refused before anything is imported.
 
     Returns:
         A `Model`, on the CPU and in evaluation mode.
@@ -91,6 +99,62 @@ def load(name_or_path: str | PathLike[str]) -> Model:
         10
     """
     path = _locate(name_or_path)
+    description, tensors = _opened(path)
+    with _naming(path):
+        model = rebuilt(description, allow)
+    _require_same_tensors(model, tensors, str(path))
+    for name, value in _tensors(model).items():
+        value.data = tensors[name].clone()
+    return model.eval()
+
+
+def read_specs(
+    name_or_path: str | PathLike[str], allow: Collection[str]
+) -> tuple[TaskSpec, NetworkSpec]:
+    """A stored model's description, with nothing built."""
+    path = _locate(name_or_path)
+    description = _opened(path)[0]
+    with _naming(path):
+        return _specs(description, allow)
+
+
+def described(model: Model) -> dict[str, Any]:
+    """Plain data from which `rebuilt` makes the same model, untrained."""
+    parts = {"task": asdict(model.task), "network": asdict(model.spec)}
+    for part in parts.values():
+        for key in [key for key in _SINCE_VERSION_2 if part.get(key, ...) is None]:
+            del part[key]
+    newer = any(key in part for key in _SINCE_VERSION_2 for part in parts.values())
+    return {"version": 2 if newer else 1, **parts}
+
+
+def rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model:
+    with torch.random.fork_rng(devices=[]):  # a user's module may draw its first weights
+        return build(*_specs(description, allow))
+
+
+def _specs(description: dict[str, Any], allow: Collection[str]) -> tuple[TaskSpec, NetworkSpec]:
+    if description["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {description['version']}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade unrolled"
+        )
+    specs = TaskSpec(**description["task"]), NetworkSpec(**description["network"])
+    require_allowed(description, allow, names_no_foreign_code)
+    return specs
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} has a damaged description ({error!r})") from error
+
+
+def _opened(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
         data = _read(path)
         tensors = deserialise(data)
@@ -101,32 +165,21 @@ def load(name_or_path: str | PathLike[str]) -> Model:
     text = (metadata or {}).get(_KEY)
     if text is None:
         raise InputError(f"{path} is a safetensors file, but not a model of this library")
-    try:
-        header = json.loads(text)
-        if header["version"] > FORMAT_VERSION:
-            raise InputError(
-                f"it has format version {header['version']}, and this release reads up to "
-                f"{FORMAT_VERSION}; upgrade unrolled"
-            )
-        model = build(TaskSpec(**header["task"]), NetworkSpec(**header["network"]))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path} has a damaged description ({error!r})") from error
-    _require_same_tensors(model, tensors, str(path))
-    for name, value in _tensors(model).items():
-        value.data = tensors[name].clone()
-    return model.eval()
+    with _naming(path):
+        return json.loads(text), tensors
 
 
 def _to_bytes(model: Model) -> bytes:
-    header = {"version": FORMAT_VERSION, "task": asdict(model.task), "network": asdict(model.spec)}
     tensors = {name: value.detach().cpu().contiguous() for name, value in _tensors(model).items()}
-    rebuilt = build(model.task, model.spec)
-    if repr(rebuilt) != repr(model):
-        raise InputError("the model's layers no longer match its description")
-    _require_same_tensors(rebuilt, tensors, "the model")
-    return serialise(tensors, {_KEY: json.dumps(header, sort_keys=True)})
+    with torch.random.fork_rng(devices=[]):
+        fresh = build(model.task, model.spec)
+    if repr(fresh) != repr(model):
+        raise InputError(
+            "the model's layers no longer match its description; name your own parts in its "
+            "NetworkSpec, as prox, step or layer"
+        )
+    _require_same_tensors(fresh, tensors, "the model")
+    return serialise(tensors, {_KEY: json.dumps(described(model), sort_keys=True)})
 
 
 def _read(path: Path) -> bytes:
@@ -170,5 +223,6 @@ def _require_same_tensors(model: Model, tensors: dict[str, Tensor], source: str)
             or expected[name].shape != tensors[name].shape
         ):
             raise InputError(f"{source} does not match its own description, at {name}")
-        if not (torch.is_floating_point(tensors[name]) and tensors[name].isfinite().all()):
+        alike = tensors[name].is_floating_point() == expected[name].is_floating_point()
+        if not (alike and tensors[name].isfinite().all()):
             raise InputError(f"{source} has non-finite weights, at {name}")

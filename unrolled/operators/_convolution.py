@@ -48,18 +48,32 @@ class Convolution(Operator):
             raise InputError(f"the kernel needs a batch of signals, not shape {tuple(x.shape)}")
         if self.periodic:
             return self._circular(x, conjugate=False)
+        if self._sums_directly:
+            return self._directly(mirror(x, self._margins), self.kernel.flip(self._dims))
         y = self._within_margins(mirror(x, self._margins), conjugate=False)
         return _crop(y, self._margins)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.periodic:
             return self._circular(y, conjugate=True)
+        if self._sums_directly:
+            full = [(before + after, before + after) for before, after in self._margins]
+            return fold(self._directly(_pad_with_zeros(y, full), self.kernel), self._margins)
         spread = self._within_margins(_pad_with_zeros(y, self._margins), conjugate=True)
         return fold(spread, self._margins)
 
     def norm(self, like: Tensor) -> Scalar:
         spectrum = self.gram_spectrum(like)
         return super().norm(like) if spectrum is None else spectrum.values.amax().sqrt()
+
+    @property
+    def _sums_directly(self) -> bool:
+        """An exported program does, since ONNX has no complex numbers."""
+        return torch.compiler.is_exporting() and self.kernel.ndim == 2
+
+    def _directly(self, x: Tensor, kernel: Tensor) -> Tensor:
+        planes = conv2d(x.flatten(0, -3)[:, None], kernel.to(x.dtype)[None, None])
+        return planes[:, 0].unflatten(0, x.shape[:-2])
 
     def _within_margins(self, x: Tensor, conjugate: bool) -> Tensor:
         """Margins stop any wrapping, so zeros may be added up to a size that suits the FFT."""
@@ -74,13 +88,15 @@ class Convolution(Operator):
 
     def _response(self, like: Tensor, turn: float) -> Tensor:
         """The frequency response at angles turn·j/n, summed directly so that any size fits."""
-        response = self.kernel.to(like.real.dtype) + 0j
+        response = self.kernel.to(like.real.dtype)
+        is_real = self._cosine is not None  # a symmetric kernel's sines cancel
+        response = response if is_real else response + 0j
         for dim in self._dims:
             size, taps = like.shape[dim], self.kernel.shape[dim]
             frequency = torch.arange(size, device=like.device, dtype=torch.float64) * (turn / size)
-            offset = torch.arange(taps, device=like.device) - taps // 2
-            phases = torch.exp(-1j * offset[:, None] * frequency).to(response.dtype)
-            response = torch.tensordot(response, phases, dims=([0], [0]))
+            angles = (torch.arange(taps, device=like.device) - taps // 2)[:, None] * frequency
+            phases = angles.cos() if is_real else torch.exp(-1j * angles)
+            response = torch.tensordot(response, phases.to(response.dtype), dims=([0], [0]))
         return response
 
     def gram_spectrum(self, like: Tensor) -> Spectrum | None:
@@ -137,7 +153,7 @@ def fold(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     """The adjoint of `mirror`."""
     for dim, margin in enumerate(margins, -len(margins)):
         shape = list(x.shape)
-        shape[dim] -= sum(margin)
+        shape[dim] -= margin[0] + margin[1]
         x = x.new_zeros(shape).index_add(dim, mirror_index(shape[dim], margin, x.device), x)
     return x
 
@@ -148,13 +164,15 @@ def _pad_with_zeros(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
 
 def _crop(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     for dim, margin in enumerate(margins, -len(margins)):
-        x = x.narrow(dim, margin[0], x.shape[dim] - sum(margin))
+        x = x[(..., slice(margin[0], x.shape[dim] - margin[1]), *[slice(None)] * (-1 - dim))]
     return x
 
 
 def mirror_index(size: int, margin: tuple[int, int], device: torch.device) -> Tensor:
-    index = torch.arange(-margin[0], size + margin[1], device=device) % (2 * size)
-    return torch.minimum(index, 2 * size - 1 - index)
+    index = torch.arange(-margin[0], size + margin[1], device=device)
+    period = index.new_full((), 2 * size)  # ONNX takes no symbolic number as a modulus
+    index = index % period
+    return torch.minimum(index, period - 1 - index)
 
 
 def _fast_size(least: int) -> int:

@@ -87,21 +87,31 @@ def _conjugate_gradients(
     residual = direction = rhs if guess is None else rhs - multiply(x)
     size = inner(residual, residual)
     enough = (4 * epsilon(rhs)) ** 2 * torch.maximum(inner(rhs, rhs), size)
+
+    def advance(x: Tensor, residual: Tensor, direction: Tensor, size: Tensor) -> tuple[Tensor, ...]:
+        active, product = size > enough, multiply(direction)
+        length = ratio(size, inner(direction, product)) * active
+        residual = residual - times(length, product)
+        smaller = inner(residual, residual)
+        turned = residual + times(ratio(smaller, size) * active, direction)
+        return x + times(length, direction), residual, turned, smaller
+
+    state: tuple[Tensor, ...] = x, residual, direction, size
+    if torch.compiler.is_exporting():  # one loop in the graph, which a hundred copies would swamp
+        return torch.while_loop(
+            lambda count, *state: (count < _MOST_ITERATIONS) & (state[3] > enough).any(),
+            lambda count, *state: (count + 1, *advance(*state)),
+            (torch.zeros((), dtype=torch.long), *(part.contiguous().clone() for part in state)),
+        )[1]
     watched = is_free_to_read(rhs)
     for _ in range(_MOST_ITERATIONS if watched else _BLIND_ITERATIONS):
-        active = size > enough
-        if watched and not active.any():
-            return x.clone()
-        product = multiply(direction)
-        length = ratio(size, inner(direction, product)) * active
-        x = x + times(length, direction)
-        residual = residual - times(length, product)
-        previous, size = size, inner(residual, residual)
-        direction = residual + times(ratio(size, previous) * active, direction)
+        if watched and not (state[3] > enough).any():
+            return state[0].clone()
+        state = advance(*state)
     if watched:
         message = f"a linear solve did not converge in {_MOST_ITERATIONS} iterations"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return x
+    return state[0]
 
 
 class _SolveInBackward(torch.autograd.Function):

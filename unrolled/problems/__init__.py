@@ -10,6 +10,7 @@ from unrolled.problems._finite_sum import FiniteSum
 from unrolled.problems._finite_sum import Terms as Terms
 from unrolled.problems._inclusions import Inclusion, SumInclusion
 from unrolled.problems._inclusions import as_monotone as as_monotone
+from unrolled.problems._noise import BAND_EDGES as BAND_EDGES
 from unrolled.problems._noise import BANDS as BANDS
 from unrolled.problems._noise import DescribedDenoising as DescribedDenoising
 from unrolled.problems._noise import Noise as Noise

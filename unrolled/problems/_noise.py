@@ -134,7 +134,7 @@ def white_noise(sigma: Tensor, channels: int) -> Noise:
 def band_members(size: int, device: torch.device | None = None, stride: int = 1) -> Tensor:
     """(size², bands): 1 where a DCT atom lies in a band, if its samples are `stride` apart."""
     frequency = torch.arange(size, device=device) / (2 * size * stride)
-    radius = torch.hypot(frequency[:, None], frequency).flatten()
+    radius = (frequency[:, None].square() + frequency.square()).sqrt().flatten()
     band = (radius[:, None] >= torch.tensor(BAND_EDGES, device=device)).sum(1)
     return (band[:, None] == torch.arange(BANDS, device=device)).float()
 

@@ -104,8 +104,10 @@ def side_by_side(scales: list[Tensor]) -> Tensor:
 def by_scale(joined: Tensor) -> list[Tensor]:
     rows, columns = joined.shape[2] // (CELL // 2), joined.shape[3] // (CELL - 1)
     sizes = [2**scale for scale in reversed(range(SCALES))]
-    parts = joined.split([columns * size for size in sizes], 3)
-    return [part.narrow(2, 0, rows * size) for part, size in zip(parts, sizes, strict=True)]
+    return [
+        joined[:, :, : rows * size, columns * (CELL - 2 * size) : columns * (CELL - size)]
+        for size in sizes
+    ]
 
 
 def scattered(*shape: int) -> Tensor:

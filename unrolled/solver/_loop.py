@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -11,14 +11,14 @@ from torch import Tensor
 
 from unrolled import algorithms
 from unrolled._utils.checks import require_count, require_positive
-from unrolled._utils.tensors import choose, epsilon
+from unrolled._utils.tensors import choose, epsilon, map_tensors
+from unrolled.accelerations import State
 from unrolled.core import Layer, Network, advance
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
 from unrolled.problems import Constrained, Estimate, FiniteSum, Inclusion, Problem
 from unrolled.solver._implicit import attach_implicit_gradient
 
 Gradient = Literal["unrolled", "checkpoint", "implicit"]
-Tree = TypeVar("Tree")
 
 FIRST_CHECK = 8
 _CHECK_GRID = 4
@@ -225,9 +225,5 @@ def _record(outcome: Outcome, latest: Outcome, samples: Tensor, checked: Tensor)
     )
 
 
-def _take(tree: Tree, samples: Tensor) -> Tree:
-    """These samples of every batched tensor in nested tuples."""
-    if isinstance(tree, tuple):
-        parts = [_take(part, samples) for part in tree]
-        return cast(Tree, type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts))
-    return cast(Tree, tree[samples]) if isinstance(tree, Tensor) and tree.ndim else tree
+def _take(state: State, samples: Tensor) -> State:
+    return map_tensors(lambda part: part[samples] if part.ndim else part, state)

@@ -1,15 +1,22 @@
 """The schema of a run's config. The values are in configs/, and docs/configs.md explains them."""
 
-from dataclasses import dataclass, field, fields
+import inspect
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, cast
 
+import lightning
 from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
-from unrolled._utils.checks import require_count, require_positive
+from unrolled._utils.checks import require_choice, require_count, require_fields
 from unrolled._utils.numbers import parse_number
+from unrolled._utils.targets import TARGET
 from unrolled.errors import InputError
-from unrolled.models import NetworkSpec, TaskSpec
+from unrolled.models import TASKS, NetworkSpec, TaskSpec
+
+Target = dict[str, Any] | None
+"""A `_target_` with its arguments. In a group, `own` gathers those, or the Trainer's arguments."""
+PATH_KEYS = ("root", "inputs", "targets", "matrix", "kernel", "mask")
 
 
 @dataclass
@@ -36,6 +43,16 @@ class Data:
     density: float = 0.1
     harder: float = 1.0
     snr: float | None = None
+    inputs: str | None = None
+    targets: str | None = None
+    matrix: str | None = None
+    kernel: str | None = None
+    mask: str | None = None
+    operator: Target = None
+    # A run from before these two keys has one batch of each kind, drawn by its own seed.
+    held_out_batches: int = 1
+    held_out_seed: int | None = None
+    own: Target = None
 
 
 @dataclass
@@ -50,6 +67,9 @@ class Network:
     knots: list[float] | None = None
     adaptive: bool = False
     inner_iterations: int = 10
+    prox: Target = None
+    step: Target = None
+    own: Target = None
 
 
 @dataclass
@@ -65,6 +85,11 @@ class Loss:
     kind: str = MISSING
     every: int | None = None
     power: float = 1.0
+    own: Target = None
+
+    @property
+    def is_objective(self) -> bool:
+        return self.own is None and self.kind in ("objective", "gap")
 
 
 @dataclass
@@ -80,11 +105,13 @@ class Trainer:
     nodes: int = MISSING
     precision: str = MISSING
     progress: bool = MISSING
+    own: Target = None
 
 
 @dataclass
 class Logger:
     tensorboard: bool = MISSING
+    own: Target = None
 
 
 @dataclass
@@ -95,7 +122,9 @@ class Config:
     loss: Loss = field(default_factory=Loss)
     trainer: Trainer = field(default_factory=Trainer)
     logger: Logger = field(default_factory=Logger)
-    optimizer: dict[str, Any] | None = None
+    optimizer: Target = None
+    scheduler: Target = None
+    callbacks: dict[str, Any] = field(default_factory=dict)
     seed: int = MISSING
     output: str = MISSING
     resume: str | None = None
@@ -108,10 +137,11 @@ class Config:
         bounds = data.sigma if isinstance(data.sigma, list) else [data.sigma] * 2
         same = {f.name: getattr(data, f.name) for f in fields(TaskSpec) if hasattr(data, f.name)}
         same["sigma"] = tuple(parse_number(bound, "data.sigma") for bound in bounds)
-        return TaskSpec(data.task, minimises_objective=self.loss.kind != "mse", **same)
+        return TaskSpec(data.task, minimises_objective=self.loss.is_objective, **same)
 
     def network_spec(self) -> NetworkSpec:
         arguments = vars(self.model) | vars(self.schedule)
+        arguments["layer"] = arguments.pop("own")
         if self.trainer.gradient == "implicit":
             # The solution depends on the regulariser alone, not on the way to it.
             arguments |= {"learn": False, "learn_weight": True, "tied": True, "depth": 1}
@@ -121,9 +151,13 @@ class Config:
         return NetworkSpec(**arguments)
 
 
+_OPEN_GROUPS = {"data": Data, "model": Network, "loss": Loss, "trainer": Trainer, "logger": Logger}
+
+
 def parse(raw: DictConfig) -> Config:
     try:
-        config = cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, _resolved(raw))))
+        tree = _gathered(cast(dict[str, Any], OmegaConf.to_container(raw, resolve=True)))
+        config = cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, tree)))
     except ConfigKeyError as error:
         raise InputError(f"unknown config key {error.full_key}") from error
     except OmegaConfBaseException as error:
@@ -132,41 +166,74 @@ def parse(raw: DictConfig) -> Config:
     return config
 
 
-def _resolved(raw: DictConfig) -> Any:
-    return OmegaConf.to_container(raw, resolve=True)
+def as_written(config: Config) -> dict[str, Any]:
+    """Plain data with the keys that a user types, which `parse` reads back."""
+    tree = asdict(config)
+    for name in _OPEN_GROUPS:
+        tree[name] |= tree[name].pop("own") or {}
+    return tree
+
+
+def _gathered(tree: dict[str, Any]) -> dict[str, Any]:
+    for name, schema in _OPEN_GROUPS.items():
+        group = tree.get(name)
+        if not isinstance(group, dict):
+            continue
+        known = {each.name for each in fields(schema)} - {"own"}
+        own = {key: group.pop(key) for key in list(group) if key not in known}
+        accepted = inspect.signature(lightning.Trainer).parameters if name == "trainer" else ()
+        if own.get(TARGET) is None or name == "trainer":
+            own.pop(TARGET, None)
+            for key in own.keys() - set(accepted):
+                raise InputError(f"unknown config key {name}.{key}")
+        group["own"] = own or None
+    for path in ("optimizer", "scheduler", "data.operator", "model.prox", "model.step"):
+        *parents, key = path.split(".")
+        holder = tree.get(parents[0]) if parents else tree
+        if isinstance(holder, dict) and key in holder:
+            holder[key] = _target(holder[key], path)
+    callbacks = tree.get("callbacks") or {}
+    tree["callbacks"] = {
+        name: node for name in callbacks if (node := _target(callbacks[name], f"callbacks.{name}"))
+    }
+    return tree
+
+
+def _target(node: Any, path: str) -> Target:
+    if node is None or node == {TARGET: None}:
+        return None
+    if not isinstance(node, dict) or node.get(TARGET) is None:
+        raise InputError(f"{path} needs {path}.{TARGET}, the dotted name of a class or function")
+    return node
 
 
 def _check(config: Config) -> None:
+    """What no single part can check for itself."""
     data, trainer, loss = config.data, config.trainer, config.loss
-    for name in ("batch_size", "validation_size", "channels", "patch", "validation_patch"):
-        require_count(getattr(data, name), f"data.{name}")
-    for name in ("epochs", "steps_per_epoch", "nodes"):
-        require_count(getattr(trainer, name), f"trainer.{name}")
-    for name in ("learning_rate", "clip", "tol"):
-        require_positive(getattr(trainer, name), f"trainer.{name}")
-    require_positive(data.weight_spread, "data.weight_spread")
-    require_positive(data.harder, "data.harder")
-    require_positive(loss.power, "loss.power")
-    if loss.every is not None:
-        require_count(loss.every, "loss.every")
+    require_fields(data, positive=("weight_spread", "harder"), prefix="data.")
+    require_fields(trainer, ("epochs", "nodes"), ("tol",), "trainer.")
     if trainer.devices != -1:
         require_count(trainer.devices, "trainer.devices")
-    if config.seed < 0 or data.workers < 0:
-        raise InputError("seed and data.workers must not be negative")
-    for key, value, choices in (
-        ("data.noise", data.noise, ("white", "mixed")),
-        ("loss.kind", loss.kind, ("mse", "objective", "gap")),
-        ("trainer.gradient", trainer.gradient, ("unrolled", "checkpoint", "implicit")),
-        ("trainer.accelerator", trainer.accelerator, ("auto", "cpu", "cuda")),
-        ("trainer.precision", trainer.precision, ("32-true", "bf16-mixed", "16-mixed")),
-    ):
-        if value not in choices:
-            raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
-    if trainer.gradient == "implicit" and (loss.kind != "mse" or loss.every is not None):
+    require_choice(trainer.gradient, ("unrolled", "checkpoint", "implicit"), "trainer.gradient")
+    require_choice(trainer.accelerator, ("auto", "cpu", "cuda"), "trainer.accelerator")
+    require_choice(trainer.precision, ("32-true", "bf16-mixed", "16-mixed"), "trainer.precision")
+    if trainer.gradient == "implicit" and (loss.is_objective or loss.every is not None):
         raise InputError("trainer.gradient=implicit learns from clean signals: add loss=mse")
-    if loss.kind == "gap" and config.model.filters:
-        raise InputError("learned filters have no duality gap: use loss=mse")
+    if loss.kind == "gap" and (config.model.filters or config.model.prox):
+        raise InputError("a learned regulariser has no duality gap: use loss=mse")
     if data.noise == "mixed" and (config.model.shrinkage != "gate" or data.channels not in (1, 3)):
         raise InputError("data.noise=mixed needs model.shrinkage=gate, and 1 or 3 channels")
-    if data.task == "sparse" and data.root is not None:
-        raise InputError("data.root is for images; sparse problems are generated")
+    images = set(TASKS) - {"sparse"}
+    for key, tasks in {
+        "root": images,
+        "operator": images - {"tv"},
+        "matrix": {"sparse"},
+        "kernel": {"deblur"},
+        "mask": {"inpaint", "mri"},
+    }.items():
+        if getattr(data, key) is not None and data.task not in tasks:
+            raise InputError(
+                f"data.{key} goes with data={' or '.join(sorted(tasks))}, not {data.task}"
+            )
+    if data.operator is not None and (data.kernel or data.mask):
+        raise InputError("data.operator takes the place of data.kernel and data.mask; give one")

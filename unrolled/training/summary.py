@@ -1,19 +1,26 @@
 """The end of a run: the test scores beside tuned baselines, and the pictures."""
 
+import math
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from unrolled.data.batches import Batches
+from unrolled._utils.targets import foreign_targets
+from unrolled.data.batches import Batch, Batches, seeded
 from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case, score
 from unrolled.evaluation.protocols import ADMM_BASELINES, Rows
-from unrolled.evaluation.tables import score_table
-from unrolled.models import Model, build
+from unrolled.evaluation.risk import noise_like, risk_with_noise
+from unrolled.evaluation.tables import COLUMNS, score_table
+from unrolled.models import Model, build, names_no_foreign_code
 from unrolled.training import pictures
+from unrolled.training._data import Data
 
 _COMMANDS = {
     "tv": "unrolled denoise IN -o OUT",
@@ -25,31 +32,101 @@ _COMMANDS = {
 
 
 @torch.no_grad()
-def summarise(model: Model, splits: Mapping[str, Batches], folder: Path) -> Rows:
+def summarise(model: Model, data: Data, folder: Path) -> Rows:
     """Baselines are tuned on the validation split; everything is scored on the test split."""
-    tuning, case = (_first_case(model, splits[name]) for name in ("val", "test"))
-    objective = model.task.minimises_objective
+    tests = [data.splits["test"][index] for index in range(data.sampling.held_out_batches)]
+    cases = [_case(model, data.splits["test"], batch) for batch in tests]
+    with seeded(data.sampling.seed):
+        untrained = build(model.task, model.spec).eval()
     # A solve to equilibrium has no depth; its baselines get as many layers as the default.
     depth = len(model.network) if model.spec.equilibrium is None else 10
-    baselines = {name: tune(name, depth, [tuning], objective) for name in ADMM_BASELINES}
-    outputs = {"untrained": _outputs(build(model.task, model.spec), case)}
-    outputs |= {f"tuned {name}": list(run.outputs(case.problem)) for name, run in baselines.items()}
-    outputs["learned"] = _outputs(model, case)
-
-    rows: Rows = {name: {**score([case], each[-1:], objective)} for name, each in outputs.items()}
-    for name, run in baselines.items():
-        rows[f"tuned {name}"]["settings"] = str(run)
-    pictures.draw_examples(case, outputs["learned"][-1], folder / "examples.png")
-    pictures.draw_errors(case, outputs, objective, folder / "error_by_layer.png")
-    pictures.draw_schedules(model.network, case.problem.level, folder / "schedules.png")
+    if cases[0].clean is None and not model.task.minimises_objective:
+        rows = _estimated_scores({"untrained": untrained, "learned": model}, data, tests)
+    else:
+        rows = _scores_beside_baselines(model, untrained, depth, data, cases, folder)
+    pictures.draw_examples(cases[0], model.answer(cases[0].problem), folder / "examples.png")
+    level = cases[0].problem.level
+    pictures.draw_schedules(model.network, untrained.network, level, folder / "schedules.png")
     print(f"\nOn the test split, after {depth} layers:\n\n{score_table(rows)}\n")
-    command = f"{_COMMANDS[model.task.name]} --model {shlex.quote(str(folder))}"
-    print(f"The run is in {folder}. To use its model:\n\n  {command}\n")
+    print(f"{_verdict(rows, model.task.minimises_objective)}\n")
+    print(f"The run is in {folder}. To use its model:\n\n  {_usage(model, folder)}\n")
     return rows
 
 
-def _first_case(model: Model, batches: Batches) -> Case:
-    batch = batches[0]
+def _scores_beside_baselines(
+    model: Model, untrained: Model, depth: int, data: Data, cases: list[Case], folder: Path
+) -> Rows:
+    objective, validation = model.task.minimises_objective, data.splits["val"]
+    # One batch is enough to tune on, unless each has another kernel or mask.
+    count = min(len(cases), max(1, len(getattr(validation, "patterns", ()))))
+    tuning = [_case(model, validation, validation[index]) for index in range(count)]
+    baselines = {f"tuned {name}": tune(name, depth, tuning, objective) for name in ADMM_BASELINES}
+    methods: dict[str, Callable[[Any], Tensor]] = {
+        "untrained": untrained.answer,
+        **baselines,
+        "learned": model.answer,
+    }
+    rows: Rows = {
+        name: {**score(cases, [run(case.problem) for case in cases], objective)}
+        for name, run in methods.items()
+    }
+    outputs = {"untrained": _outputs(untrained, cases[0])}
+    for name, run in baselines.items():
+        rows[name]["settings"], outputs[name] = str(run), list(run.outputs(cases[0].problem))
+    outputs["learned"] = _outputs(model, cases[0])
+    pictures.draw_errors(cases[0], outputs, objective, folder / "error_by_layer.png")
+    return rows
+
+
+def _estimated_scores(models: Mapping[str, Model], data: Data, tests: list[Batch]) -> Rows:
+    """With no clean images there is only Stein's estimate, which trusts the noise level."""
+    errors: dict[str, list[Tensor]] = {name: [] for name in ("input", *models)}
+    for index, batch in enumerate(tests):
+        noisy, noise, _ = data.splits["test"].inputs(batch)
+        with seeded(index):
+            probe = noise_like(noisy, noise)
+        errors["input"].append(variance := probe.square().mean())
+        for name, model in models.items():
+            denoiser = partial(model, sigma=noise)
+            errors[name].append(
+                risk_with_noise(denoiser, noisy, denoiser(noisy), probe).mean() - variance
+            )
+    means = {name: torch.stack(values).mean().item() for name, values in errors.items()}
+    return {
+        name: {"estimated_psnr": -10 * math.log10(mean)} if mean > 0 else {}
+        for name, mean in means.items()
+    }
+
+
+def _verdict(rows: Rows, objective: bool) -> str:
+    """What it was trained for, and how it stands there against the best baseline."""
+    keys = ("objective_error", "objective") if objective else ("psnr", "nmse")
+    key = next((key for key in keys if key in rows["learned"]), None)
+    if key is None:
+        return (
+            "It was trained for the estimated PSNR, which is only as good as the noise's estimate."
+        )
+    own = cast(float, rows["learned"][key])
+    rivals = [cast(float, row[key]) for name, row in rows.items() if name.startswith("tuned")]
+    if objective:
+        standing = f"the best tuned baseline's is {min(rivals) / max(own, 1e-300):.3g}× as large"
+    else:
+        lead = own - max(rivals) if key == "psnr" else min(rivals) - own
+        side = "ahead of" if lead > 0 else "behind"
+        standing = f"it is {abs(lead):.2f} dB {side} the best tuned baseline"
+    return f"It was trained for {COLUMNS[key][0].removesuffix(', dB')}: {standing}."
+
+
+def _usage(model: Model, folder: Path) -> str:
+    own = foreign_targets(asdict(model.spec), names_no_foreign_code)
+    if model.task.name not in _COMMANDS:
+        allow = f", allow={own}" if own else ""
+        return f"unrolled.load({str(folder)!r}{allow})(measurement, operator)"
+    words = ["--model", str(folder), *(word for name in own for word in ("--allow", name))]
+    return f"{_COMMANDS[model.task.name]} {shlex.join(words)}"
+
+
+def _case(model: Model, batches: Batches, batch: Batch) -> Case:
     return Case(*model.pose(*batches.inputs(batch)), batch.clean)
 
 

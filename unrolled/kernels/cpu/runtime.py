@@ -1,12 +1,10 @@
 """Compiling kernels, and the arrays that they work on."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
@@ -15,25 +13,34 @@ Array = NDArray[Any]
 _ALIGNMENT = 64
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Loads without first importing all of Numba's library, which takes half a second.
-
-    That only serves code that allocates or calls into it, and the kernels do neither.
-    """
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return self._load_overload(sig, target_context)
-        except (AttributeError, OSError):  # a Numba that works otherwise, or a busy file
-            return super().load_overload(sig, target_context)
-
-
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, and cache on disk where some folder can be written."""
-    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
-    with suppress(RuntimeError):
-        compiled._cache = _QuickCache(function)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written
+        compiled = numba.njit(**options)(function)
+    _load_quickly(getattr(compiled, "_cache", None))
     return compiled
+
+
+def _load_quickly(cache: Any) -> None:
+    """Have a cache load without importing all of Numba's library, which takes half a second.
+
+    That only serves code that allocates or calls into it, and the kernels do neither. Numba has
+    no public way to ask for this, so wherever it fails, the usual way is taken.
+    """
+    if not hasattr(cache, "_load_overload"):
+        return
+    usual = cache.load_overload
+
+    def load(*arguments: Any) -> Any:
+        try:
+            return cache._load_overload(*arguments)
+        except (AttributeError, TypeError, OSError):
+            return usual(*arguments)
+
+    cache.load_overload = load
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

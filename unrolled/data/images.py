@@ -1,0 +1,133 @@
+"""Batches of image patches: clean ones that are degraded as they are drawn, or the user's pairs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torchvision.transforms import v2
+
+from unrolled.data.batches import Batch, Batches
+from unrolled.data.degradations import measure
+from unrolled.data.draws import below
+from unrolled.models import TaskSpec
+from unrolled.operators import Operator
+from unrolled.problems import Noise, stacked
+from unrolled.tasks import describe_noise, estimate_noise
+
+Patterns = Sequence[Tensor | Operator]
+Size = tuple[int, int]
+
+
+class ImageBatches(Batches):
+    """Random patches, flipped and turned, with noise levels spread evenly in the logarithm.
+
+    Each batch takes the next of `patterns`, if there are any, or else one that the task draws.
+    """
+
+    def __init__(
+        self,
+        task: TaskSpec,
+        size: int,
+        seed: int,
+        split: str,
+        images: Sequence[Tensor],
+        patch: int | Size,
+        weight_spread: float = 1.0,
+        patterns: Patterns = (),
+    ) -> None:
+        super().__init__(task, size, seed, split)
+        self.images, self.weight_spread, self.patterns = images, weight_spread, patterns
+        self.augment = v2.Compose(
+            [v2.RandomCrop(patch), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
+        )
+
+    def _draw(self, index: int) -> Batch:
+        patches = [self.augment(self.images[i]) for i in self._chosen(len(self.images), index)]
+        square = patches[0].shape[1] == patches[0].shape[2]
+        clean = torch.stack([x.mT if square and i % 2 else x for i, x in enumerate(patches)])
+        lowest, highest = self.task.sigma
+        sigma = lowest * torch.exp(self._strata() * math.log(highest / lowest))
+        pattern = self.patterns[index % len(self.patterns)] if self.patterns else None
+        if self.task.name == "inpaint" and isinstance(pattern, Tensor):
+            cut = v2.RandomCrop(clean.shape[2:])
+            pattern = torch.stack([cut(pattern[None]) for _ in clean])
+        measurement, pattern = measure(self.task, clean, sigma, pattern)
+        weight = None
+        if self.weight_spread != 1:
+            weight = self.task.weight_for(sigma) * self.weight_spread ** (2 * self._strata() - 1)
+        return Batch(measurement, clean, sigma, pattern, weight)
+
+    def _strata(self) -> Tensor:
+        """One draw from each equal part of [0, 1], so that every batch spans the range."""
+        return (torch.randperm(self.size) + torch.rand(self.size)) / self.size
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One of the user's measurements, and what it should become if that is known."""
+
+    measurement: Tensor
+    clean: Tensor | None
+
+
+class MeasuredBatches(Batches):
+    """Patches of the user's own measurements.
+
+    `noise` is "white" or "described" to estimate each image's noise, or "known" for the task's σ.
+    """
+
+    def __init__(
+        self,
+        task: TaskSpec,
+        size: int,
+        seed: int,
+        split: str,
+        examples: Sequence[Measured],
+        patch: Size | None,
+        noise: str,
+        pattern: Tensor | Operator | None = None,
+    ) -> None:
+        super().__init__(task, size, seed, split)
+        self.examples, self.patch, self.noise, self.pattern = examples, patch, noise, pattern
+        self._estimates: dict[int, Tensor | Noise] = {}
+
+    def noise_of(self, number: int) -> Tensor | Noise:
+        if self.noise == "known":
+            return torch.tensor(math.sqrt(self.task.sigma[0] * self.task.sigma[1]))
+        if number not in self._estimates:
+            estimate = describe_noise if self.noise == "described" else estimate_noise
+            self._estimates[number] = estimate(self.examples[number].measurement, channel_axis=0)
+        return self._estimates[number]
+
+    def _draw(self, index: int) -> Batch:
+        chosen = self._chosen(len(self.examples), index)
+        measurement, clean, mask = (
+            None if parts[0] is None else torch.stack(parts)
+            for parts in zip(*(self._patches(self.examples[i]) for i in chosen), strict=True)
+        )
+        assert measurement is not None
+        estimates = [self.noise_of(i) for i in chosen]
+        noise = (
+            stacked(found) if (found := [x for x in estimates if isinstance(x, Noise)]) else None
+        )
+        sigma = torch.stack([x.sigma if isinstance(x, Noise) else x for x in estimates])
+        if mask is not None:
+            return Batch(measurement * mask, clean, sigma, mask)
+        return Batch(measurement, clean, sigma.clamp(min=1e-4), self.pattern, noise=noise)
+
+    def _patches(self, example: Measured) -> list[Tensor | None]:
+        masked = self.task.name == "inpaint" and isinstance(self.pattern, Tensor)
+        mask = self.pattern[None] if masked and isinstance(self.pattern, Tensor) else None
+        parts = [example.measurement, example.clean, mask]
+        if self.patch is None:
+            return parts
+        spans = zip(example.measurement.shape[1:], self.patch, strict=True)
+        (top, rows), (left, columns) = ((below(size - own + 1), own) for size, own in spans)
+        # A kernel has a direction, so its images must keep theirs.
+        flips = [dim for dim in (1, 2) if self.task.name == "tv" and below(2)]
+        return [
+            None if x is None else x[:, top : top + rows, left : left + columns].flip(flips)
+            for x in parts
+        ]

@@ -1,0 +1,47 @@
+"""Blur kernels and masks from files."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.errors import InputError
+from unrolled.io import images, matrices
+from unrolled.io.limits import MAX_PIXELS
+
+
+def read_pattern(path: Path, task: str, max_pixels: int = MAX_PIXELS) -> Tensor:
+    """A kernel that sums to 1, or a boolean mask."""
+    if path.suffix.lower() in matrices.SUFFIXES:
+        values = np.atleast_2d(matrices.read(str(path)))
+    else:
+        values = images.read(path, max_pixels).pages[0].pixels.mean(2)
+    if values.ndim != 2 or np.iscomplexobj(values):
+        raise InputError(f"{path}: expected a real 2-D array, not {values.dtype} {values.shape}")
+    if task == "deblur":
+        if not values.sum() > 0:
+            raise InputError(f"{path}: a blur kernel must have a positive sum")
+        return torch.tensor(values / values.sum(), dtype=torch.float32)
+    if not values.any():
+        raise InputError(f"{path}: the mask is zero everywhere, so nothing is known")
+    if len(np.unique(values)) > 2:
+        raise InputError(f"{path}: a mask has two values, zero and one other; avoid JPEG for it")
+    return torch.tensor(values != 0)
+
+
+def read_patterns(path: Path, task: str) -> list[Tensor]:
+    """Those of a file, or of every file in a folder."""
+    paths = [path]
+    if path.is_dir():
+        found = sorted(each for each in path.rglob("*") if each.is_file())
+        paths = [p for p in found if images.is_image(p) or p.suffix.lower() in matrices.SUFFIXES]
+        if not paths:
+            raise InputError(f"{path} holds no images or matrix files")
+    patterns = [read_pattern(each, task) for each in paths]
+    for each, pattern in zip(paths, patterns, strict=True):
+        if task == "mri" and not pattern[0, 0]:
+            raise InputError(f"{each}: the zero frequency must come first; apply ifftshift")
+        if task == "mri" and pattern.shape != patterns[0].shape:
+            raise InputError(f"{each} and {paths[0]} differ in size")
+    return patterns

@@ -1,0 +1,200 @@
+"""`ImageData`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled._utils.checks import require_choice, require_fields
+from unrolled._utils.resources import PHOTOGRAPHS
+from unrolled.data import examples
+from unrolled.data.examples import DatasetItems
+from unrolled.data.images import ImageBatches, Measured, MeasuredBatches, Patterns
+from unrolled.data.mixed_noise import MixedNoiseBatches
+from unrolled.data.pairs import looks_like_pairs
+from unrolled.data.patterns import read_patterns
+from unrolled.data.photographs import SPLITS, split_folder
+from unrolled.errors import InputError
+from unrolled.models import TaskSpec, image_profile, profile_range
+from unrolled.operators import LinearMap, Operator
+from unrolled.problems import Noise
+from unrolled.regularisers import CELL
+from unrolled.training._data import Data, Sampling
+
+PathName = str | PathLike[str]
+_PROFILED_BATCHES = 8
+_SURVEYED_EXAMPLES = 32
+
+
+class ImageData(Data):
+    """Batches of image patches for a `Learner`, from folders or from your own `Dataset`.
+
+    Clean images are degraded as they are drawn, as the task says:
+
+        measurement = operator(clean) + noise
+
+    Choose `inputs` instead when you have real measurements. A tenth of the images, at most 12, are
+    held out to validate and as many to test, unless there are subfolders train, val and test. Its
+    attribute `task` then also records the noise levels and operators, so build the model from that.
+
+    Args:
+        task: What to simulate, or for `inputs` what kind of measurement they are.
+        root: A folder of clean images. The default is the bundled photographs.
+        inputs: A folder of your own measurements, in place of `root`.
+        targets: The folder of what they should become, matched by name.
+        dataset: In place of folders. An item is a clean image, or (input, target).
+        operator: A file or folder of blur kernels or masks, or your own `Operator` or linear
+            function. By default the task draws its own.
+        noise: For clean images, "white", or "mixed" for every kind that `denoise` knows. For
+            measurements, "white" or "mixed" says what to estimate, and "known" takes the task's σ.
+        channels: 1 for grey, or 3 for colour.
+        patch: The side of a training patch.
+        validation_patch: The side of a validation or test patch, at most.
+        weight_spread: Train on weights up to this factor either side of the task's own.
+        unpaired_are_inputs: Whether a `dataset` of single images holds measurements.
+        sampling: The sizes and seeds of the batches.
+
+    Example:
+        >>> data = ImageData(unrolled.models.TaskSpec("tv"), patch=32)
+        >>> data.splits["train"][0].clean.shape
+        torch.Size([8, 1, 32, 32])
+    """
+
+    def __init__(
+        self,
+        task: TaskSpec,
+        root: PathName | None = None,
+        *,
+        inputs: PathName | None = None,
+        targets: PathName | None = None,
+        dataset: Any = None,
+        operator: Any = None,
+        noise: str = "white",
+        channels: int = 1,
+        patch: int = 48,
+        validation_patch: int = 96,
+        weight_spread: float = 1.0,
+        unpaired_are_inputs: bool = False,
+        sampling: Sampling | None = None,
+    ) -> None:
+        super().__init__(sampling)
+        self.task, self.channels, self.noise = task, channels, noise
+        self.patch, self.validation_patch = patch, validation_patch
+        require_fields(self, ("channels", "patch", "validation_patch"))
+        require_choice(noise, ("white", "mixed", "known"), "noise")
+        if sum(each is not None for each in (root, inputs or targets, dataset)) > 1:
+            raise InputError("give only one of root, inputs with targets, and a dataset")
+        self.patterns = self._patterns(operator)
+        items = None if dataset is None else DatasetItems(dataset, images=True)
+        side = max(self._fixed_size() or (patch,))
+        if items is not None and (items.is_paired or unpaired_are_inputs):
+            self._take_measurements(examples.split_lazily(items.measured, items.count))
+        elif items is not None:
+            self._take_clean(examples.split_lazily(items.first, items.count), weight_spread)
+        elif inputs is not None:
+            folders = _path(inputs), None if targets is None else _path(targets)
+            self._take_measurements(examples.measured_folders(*folders, channels, side))
+        else:
+            folder = _path(root or targets or PHOTOGRAPHS)
+            if folder.is_dir() and looks_like_pairs(folder):
+                raise InputError(
+                    f"{folder} seems to hold noisy and clean pairs, but data.root is for clean "
+                    "images; give data.inputs and data.targets instead"
+                )
+            in_colour = 3 if noise == "mixed" else channels
+            self._take_clean(split_folder(folder, in_colour, side), weight_spread)
+        if task.name != "tv":
+            self.task = replace(self.task, operator_profile=self._profile())
+
+    def _patterns(self, operator: Any) -> Patterns:
+        name = self.task.name
+        if operator is None:
+            if name == "operator":
+                raise InputError("data=operator needs data.operator._target_")
+            return []
+        if name == "tv":
+            raise InputError("denoising has no operator; use data=deblur, inpaint, mri or operator")
+        if isinstance(operator, str | PathLike):
+            return read_patterns(_path(operator), name)
+        if isinstance(operator, Operator | Tensor):
+            return [operator]
+        if not callable(operator):
+            raise InputError(f"the operator must be an Operator or a function, not {operator!r}")
+        return [LinearMap(operator, torch.zeros(1, self.channels, self.patch, self.patch))]
+
+    def _fixed_size(self) -> tuple[int, int] | None:
+        """The one size of image that the operator takes, if it may not take others."""
+        if not self.patterns:
+            return None
+        if not isinstance(first := self.patterns[0], Tensor):
+            return self.patch, self.patch
+        return (first.shape[-2], first.shape[-1]) if self.task.name == "mri" else None
+
+    def _size(self, split: str, images: Sequence[Tensor]) -> tuple[int, int]:
+        shapes = [images[i].shape[-2:] for i in _survey(images)]
+        if self.task.name == "inpaint":
+            shapes += [mask.shape[-2:] for mask in self.patterns if isinstance(mask, Tensor)]
+        side = min(self.patch if split == "train" else self.validation_patch, *map(min, shapes))
+        if split != "train" and side > CELL and side < self.validation_patch:
+            side -= side % CELL  # which every kind of network takes
+        return self._fixed_size() or (side, side)
+
+    def _take_clean(self, groups: Sequence[Sequence[Tensor]], weight_spread: float) -> None:
+        self.splits = {}
+        for split, images in zip(SPLITS, groups, strict=True):
+            settings, size = self._settings(split), self._size(split, images)
+            self.splits[split] = (
+                MixedNoiseBatches(*settings, images, size[0], self.channels)
+                if self.noise == "mixed"
+                else ImageBatches(*settings, images, size, weight_spread, self.patterns)
+            )
+
+    def _take_measurements(self, groups: Sequence[Sequence[Measured]]) -> None:
+        name, first = self.task.name, groups[0][0]
+        if name != "tv" and len(self.patterns) != 1:
+            raise InputError(
+                "your own measurements need the one kernel, mask or operator behind them"
+            )
+        pattern = self.patterns[0] if self.patterns else None
+        whole = name == "mri" or not (pattern is None or isinstance(pattern, Tensor))
+        if name == "mri" and not first.measurement.is_complex():
+            raise InputError(
+                "measurements for data=mri are complex k-space; give them as a dataset"
+            )
+        if name == "inpaint" and isinstance(pattern, Tensor):
+            sizes = {group[i].measurement.shape[1:] for group in groups for i in _survey(group)}
+            if sizes != {pattern.shape}:
+                raise InputError(f"the mask is {tuple(pattern.shape)}, and every input must be too")
+        noise = {"mixed": "described"}.get(self.noise, self.noise) if name == "tv" else "known"
+        splits = {}
+        for split, group in zip(SPLITS, groups, strict=True):
+            images = [group[i].measurement for i in _survey(group)]
+            size = None if whole else self._size(split, images)
+            splits[split] = MeasuredBatches(*self._settings(split), group, size, noise, pattern)
+        self.splits = dict(splits)
+        if noise != "known":
+            found = map(splits["train"].noise_of, _survey(groups[0]))
+            levels = torch.stack([x.sigma if isinstance(x, Noise) else x for x in found])
+            low, high = (end.item() for end in levels.clamp(1e-4, 1).aminmax())
+            self.task = replace(self.task, sigma=(low, high))
+
+    def _profile(self) -> list[list[float]]:
+        batches, profiles = self.splits["train"], []
+        for index in range(max(_PROFILED_BATCHES, len(self.patterns))):
+            measurement, operator, _ = batches.inputs(batches[index])
+            profiles.append(image_profile(operator, operator.adjoint(measurement)))
+        return profile_range(profiles)
+
+
+def _survey(images: Sequence[object]) -> Sequence[int]:
+    """All of a list's numbers, but few of a dataset's, whose items may be slow to fetch."""
+    step = 1 if isinstance(images, list) else 1 + len(images) // _SURVEYED_EXAMPLES
+    return range(0, len(images), step)
+
+
+def _path(name: PathName) -> Path:
+    return Path(name).expanduser()

@@ -1,0 +1,277 @@
+"""The LightningModule: losses, optimiser, and the record of a run."""
+
+import copy
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+from torch.optim import Optimizer
+
+from unrolled._utils.checks import require_choice, require_count, require_fields
+from unrolled.core import Network
+from unrolled.data.batches import Batch, ModelInputs
+from unrolled.errors import DivergenceError, InputError
+from unrolled.evaluation.metrics import nmse, psnr
+from unrolled.models import Denoiser, Model, TaskSpec, described, rebuilt
+from unrolled.operators import Operator
+from unrolled.tasks import estimate_noise, resolve
+from unrolled.training.losses import LOSSES, LossFunction, errors_and_output
+
+CHECKPOINT_VERSION = 1
+_WARM_UP = 0.03
+_DECAY = 0.7
+_TINY = 1e-30
+_OWN_LOSS = "your own"  # stands for it in a checkpoint, which holds no code
+
+
+class Learner(LightningModule):
+    """Trains a model with Lightning's `Trainer`, and needs no config.
+
+    With eᵢ the error of sample i, over the batches of all processes, it minimises
+
+        log (mean of eᵢ^power)^(1/power)
+
+    The logarithm makes the gradient's size independent of the units. A batch comes from
+    `ImageData` or `SparseData`, or from any `DataLoader` as (input, target) or as the input alone.
+    It logs "val_loss", and with targets "val_psnr" or "val_nmse". `load_from_checkpoint` rebuilds
+    it; pass that any argument that was an object of yours, since a checkpoint holds no code.
+
+    Args:
+        model: A `Model`, from `build` or `load`, or a bare `Network` for denoising.
+        loss: "mse" against the targets; "objective" or "gap" of the problem that the layers solve;
+            "self_supervised" for Stein's estimate of the squared error, from noisy images alone;
+            or your own function of (output, target), which is minimised as it is.
+        operator: For plain batches, the `Operator` or matrix behind the inputs.
+        sigma: For plain batches, the noise level. By default a denoiser's is estimated from each
+            input, and a restorer's is its task's own.
+        every: Also apply the loss after every so many layers.
+        power: The power in the mean. A small one gives easy and hard samples an equal say.
+        learning_rate: The peak rate.
+        clip: The largest norm of the gradient.
+        optimizer: Makes the optimiser from the parameters. The default is Adam.
+        scheduler: Makes a scheduler from the optimiser, or Lightning's dict that holds one. The
+            default warms up, holds the peak rate, and then falls linearly to zero.
+        allow: The classes of yours that a checkpoint may name, as in `load`.
+
+    Example:
+        >>> from lightning import Trainer
+        >>> from unrolled.models import NetworkSpec, TaskSpec, build
+        >>> clean = torch.rand(8, 1, 1, 1).expand(8, 1, 16, 16)
+        >>> pairs = torch.utils.data.TensorDataset(clean + 0.1 * torch.randn(8, 1, 16, 16), clean)
+        >>> learner = Learner(build(TaskSpec(), NetworkSpec("ip_admm", depth=3)), sigma=0.1)
+        >>> trainer = Trainer(max_epochs=2, barebones=True)
+        >>> trainer.fit(learner, torch.utils.data.DataLoader(pairs, batch_size=4))
+    """
+
+    def __init__(
+        self,
+        model: Model | Network | dict[str, Any],
+        loss: str | LossFunction = "mse",
+        *,
+        operator: Operator | Tensor | None = None,
+        sigma: float | None = None,
+        every: int | None = None,
+        power: float = 1.0,
+        learning_rate: float = 0.01,
+        clip: float = 1.0,
+        optimizer: Callable[[Any], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], Any] | None = None,
+        allow: Collection[str] = (),
+    ) -> None:
+        super().__init__()
+        self._is_bare = isinstance(model, Network)
+        self.model = _as_model(model, allow).train()
+        self.loss, self.operator, self.sigma = loss, operator, sigma
+        self.every, self.power, self.learning_rate, self.clip = every, power, learning_rate, clip
+        self._optimizer, self._scheduler = optimizer, scheduler
+        require_fields(self, positive=("power", "learning_rate", "clip"))
+        if every is not None:
+            require_count(every, "every")
+        if isinstance(loss, str) and loss != _OWN_LOSS:
+            require_choice(loss, LOSSES, "the loss")
+        self.history: list[dict[str, float]] = []
+        """A row of scores for each validation."""
+        self.best: dict[str, Tensor] = {}
+        """The model's state at the lowest validation loss."""
+        self._inputs = ModelInputs(self.model.task)
+        self._losses: list[float] = []
+        self._scores: list[dict[str, float]] = []
+
+    def forward(self, *inputs: Any) -> Tensor:
+        """The model's output for `inputs`."""
+        return self.model(*inputs)
+
+    def loss_and_output(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """The loss on `batch`, and the model's output."""
+        if self.loss == _OWN_LOSS:
+            raise InputError("this was trained with your own loss: pass loss= when you load it")
+        batch = self._completed(batch)
+        errors, output = errors_and_output(
+            self.model, self._inputs(batch), batch, self.loss, self.every
+        )
+        if not isinstance(self.loss, str):
+            return errors.mean(), output
+        return self._log_mean(errors + _TINY), output
+
+    def training_step(self, batch: Any) -> Tensor:
+        """The loss on `batch`."""
+        loss, _ = self.loss_and_output(batch)
+        self._losses.append(self._finite(loss.item(), "loss"))
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        """Score `batch`. Its number `batch_idx` seeds any draw that the loss makes."""
+        if self.trainer.sanity_checking and self.history:  # resumed, so already scored
+            return
+        batch = self._completed(batch)
+        with torch.random.fork_rng(devices=[self.device] * (self.device.type == "cuda")):
+            torch.manual_seed(batch_idx)
+            loss, output = self.loss_and_output(batch)
+        scores = {"val_loss": self._finite(self._mean_over_ranks(loss).item(), "validation loss")}
+        if batch.clean is not None:
+            metric = nmse if self.model.task.name == "sparse" else psnr
+            quality = self._mean_over_ranks(metric(output, batch.clean).mean())
+            scores[f"val_{metric.__name__}"] = quality.item()
+        self._scores.append(scores)
+
+    def on_validation_epoch_end(self) -> None:
+        """Record the scores, and keep the weights if they are the best so far."""
+        if not self._scores:
+            return
+        row = {
+            key: sum(x[key] for x in self._scores) / len(self._scores) for key in self._scores[0]
+        }
+        if self._losses:
+            row["train_loss"] = sum(self._losses) / len(self._losses)
+        self._scores, self._losses = [], []
+        if all(row["val_loss"] < earlier["val_loss"] for earlier in self.history):
+            self.best = copy.deepcopy(self.model.state_dict())
+        self.history.append({"step": self.global_step, **row})
+        self.log_dict(row, logger=False)  # for callbacks and schedulers to watch
+        for logger in self.loggers:
+            logger.log_metrics(row, self.global_step)
+
+    def configure_optimizers(self) -> Any:
+        """The optimiser, with its scheduler."""
+        if self._optimizer is None:
+            optimiser: Optimizer = torch.optim.Adam(
+                self.parameters(), self.learning_rate, betas=(0.9, 0.99), foreach=True
+            )
+        else:
+            optimiser = self._optimizer(self.parameters())
+        if self._scheduler is not None:
+            made = self._scheduler(optimiser)
+            settings = made if isinstance(made, dict) else {"scheduler": made}
+            return [optimiser], [{"monitor": "val_loss"} | settings]
+        steps = self.trainer.estimated_stepping_batches
+
+        def factor(step: int) -> float:
+            if not 0 < steps < math.inf:
+                return 1.0
+            return max(0, min(1, (step + 1) / (_WARM_UP * steps), (1 - step / steps) / _DECAY))
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+        return [optimiser], [{"scheduler": scheduler, "interval": "step"}]
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        """Clip for `optimizer`, by the `Trainer`'s settings if it has any.
+
+        Those are `gradient_clip_val` and `gradient_clip_algorithm`.
+        """
+        limit = self.clip if gradient_clip_val is None else math.inf
+        size = torch.nn.utils.clip_grad_norm_(self.parameters(), limit, foreach=True)
+        if self.trainer.precision != "16-mixed":  # whose scaler skips such steps itself
+            self._finite(size.item(), "gradient")
+        if gradient_clip_val is not None:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the record so far to `checkpoint`, and the arguments that are plain data."""
+        checkpoint["unrolled"] = {
+            "version": CHECKPOINT_VERSION,
+            "history": self.history,
+            "best": self.best,
+        }
+        names = ("sigma", "every", "power", "learning_rate", "clip")
+        arguments = {name: getattr(self, name) for name in names}
+        arguments["loss"] = self.loss if isinstance(self.loss, str) else _OWN_LOSS
+        arguments["model"] = None if self._is_bare else described(self.model)
+        arguments["operator"] = self.operator if isinstance(self.operator, Tensor) else None
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = arguments
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Take the record so far from `checkpoint`."""
+        record = checkpoint.get("unrolled", {})
+        if record.get("version") != CHECKPOINT_VERSION:
+            raise InputError("the checkpoint is foreign, or comes from a newer release")
+        self.history, self.best = record["history"], record["best"]
+
+    def _completed(self, batch: Any) -> Batch:
+        """A plain batch, with the operator and the noise level that it lacks."""
+        if isinstance(batch, Batch):
+            return batch
+        parts = [batch] if isinstance(batch, Tensor) else batch
+        if not isinstance(parts, list | tuple) or len(parts) not in (1, 2):
+            raise InputError("a batch must be (input, target), or the input alone")
+        task, measurement = self.model.task, parts[0]
+        if (task.name == "tv") != (self.operator is None):
+            raise InputError(
+                f"operator= is needed for every task but denoising; this is {task.name}"
+            )
+        sigma = None
+        if task.name == "tv" and self.sigma is None:
+            sigma = estimate_noise(measurement, channel_axis=1).clamp(min=1e-4)
+        elif task.name != "sparse":
+            level = self.sigma or math.sqrt(task.sigma[0] * task.sigma[1])
+            sigma = measurement.real.new_full((len(measurement),), level)
+        clean = parts[1] if len(parts) == 2 else None
+        return Batch(measurement, clean, sigma, self.operator).to(measurement.device)
+
+    def _log_mean(self, errors: Tensor) -> Tensor:
+        """The logarithm of the power mean over samples, averaged over the layers.
+
+        DDP averages gradients, so dividing by the mean of all ranks gives the gradient of one
+        process on the joined batch.
+        """
+        local = errors.double().pow(self.power).mean(1)
+        joined = self._mean_over_ranks(local)
+        return (joined.log() + (local - local.detach()) / joined).mean() / self.power
+
+    def _mean_over_ranks(self, value: Tensor) -> Tensor:
+        value = value.detach().clone()
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            torch.distributed.all_reduce(value)
+            value /= torch.distributed.get_world_size()
+        return value
+
+    def _finite(self, value: float, what: str) -> float:
+        if not math.isfinite(value):
+            raise DivergenceError(
+                f"the {what} became {value} at step {self.global_step}; any earlier checkpoint "
+                "is kept. Lower the learning rate, or the algorithm's step"
+            )
+        return value
+
+
+def _as_model(model: object, allow: Collection[str]) -> Model:
+    if isinstance(model, dict):  # from a checkpoint
+        try:
+            return rebuilt(model, allow)
+        except InputError as error:
+            raise InputError(f"the checkpoint: {error}") from error
+    if isinstance(model, Network):
+        model = resolve(model, Denoiser, TaskSpec("tv", weight_exponent=1.3), torch.device("cpu"))
+    if not isinstance(model, Model):
+        raise InputError(
+            "model must be a Model or a Network; to load the checkpoint of a bare Network, "
+            "pass model= too"
+        )
+    return model

@@ -1,0 +1,79 @@
+"""The errors that training minimises."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled._utils.tensors import squared
+from unrolled.data.batches import Batch
+from unrolled.errors import InputError
+from unrolled.evaluation.risk import noise_like, risk_with_noise
+from unrolled.models import Model
+
+LossFunction = Callable[[Tensor, Tensor], Tensor]
+LOSSES = ("mse", "objective", "gap", "self_supervised")
+_LEAST_RISK = 0.05  # of the noise's variance; a rare estimate from few pixels is negative
+
+
+def errors_and_output(
+    model: Model,
+    inputs: tuple[Any, ...],
+    batch: Batch,
+    loss: str | LossFunction,
+    every: int | None,
+) -> tuple[Tensor, Tensor]:
+    """Errors (scored layers, samples), and the last layer's output."""
+    if loss == "self_supervised":
+        return _self_supervised(model, inputs, batch, every)
+    problem, units = model.pose(*inputs)
+    estimates = []
+    if every is None and loss != "gap":
+        answers = [model.answer(problem)]
+    else:
+        for k, state in enumerate(model.network.states(problem), 1):
+            if k == len(model.network) or (every is not None and k % every == 0):
+                estimates.append(state.estimate)
+        answers = [problem.answer(estimate) for estimate in estimates]
+
+    if loss == "gap":
+        errors = [problem.gap(estimate) for estimate in estimates]
+    elif loss == "objective":
+        errors = [problem.objective(answer) for answer in answers]
+    elif batch.clean is None:
+        raise InputError(
+            "this loss needs targets; without them use loss=self_supervised for noisy images, "
+            "or loss=objective"
+        )
+    elif answers[0].shape != batch.clean.shape:
+        shapes = tuple(answers[0].shape), tuple(batch.clean.shape)
+        raise InputError("the model gives {}, but the targets are {}".format(*shapes))
+    elif isinstance(loss, str):
+        squares = [squared(answer * units - batch.clean).flatten(1).mean(1) for answer in answers]
+        errors = [_evened(error, batch) for error in squares]
+    else:
+        errors = [loss(answer * units, batch.clean).flatten() for answer in answers]
+    return torch.stack(errors), answers[-1] * units
+
+
+def _self_supervised(
+    model: Model, inputs: tuple[Any, ...], batch: Batch, every: int | None
+) -> tuple[Tensor, Tensor]:
+    if model.task.name != "tv" or every is not None:
+        raise InputError(
+            "loss=self_supervised is for denoising, at the last layer; for other measurements "
+            "without targets use loss=objective"
+        )
+    noisy, noise, weight = inputs
+    assert batch.sigma is not None
+    output = model(*inputs)
+    risk = risk_with_noise(
+        lambda x: model(x, noise, weight), noisy, output, noise_like(noisy, noise)
+    )
+    return _evened(risk.maximum(_LEAST_RISK * batch.sigma.square()), batch)[None], output
+
+
+def _evened(error: Tensor, batch: Batch) -> Tensor:
+    """Dividing by σ gives each noise level about the same say."""
+    return error if batch.sigma is None else error / batch.sigma

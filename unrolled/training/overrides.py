@@ -1,0 +1,75 @@
+"""Makes the command line mean to Hydra what a user means by it."""
+
+import re
+from typing import NamedTuple
+
+from unrolled.errors import InputError
+from unrolled.training.config import PATH_KEYS
+
+_PATHS = ("output", "resume", "start_from", *(f"data.{key}" for key in PATH_KEYS))
+# These take keys that no config file lists, so a "+" before them is neither needed nor refused.
+_OPEN = ("optimizer.", "scheduler.", "callbacks.", "data.operator.", "model.prox.", "model.step.")
+_IMPLIED_DATA = {
+    "data.matrix": "sparse",
+    "data.kernel": "deblur",
+    "data.mask": "inpaint",
+    "data.operator._target_": "operator",
+}
+_SWEEP = re.compile(r"(choice|glob|range|interval|sort|shuffle)\(")
+
+
+class CommandLine(NamedTuple):
+    words: list[str]
+    """For Hydra."""
+    allow: list[str]
+
+
+def prepare_words(words: list[str]) -> CommandLine:
+    words, allow = _without_allow(words)
+    keys = {key_of(word) for word in words}
+    targeted = tuple(key.removesuffix("_target_") for key in keys if key.endswith("._target_"))
+    sweeping = bool({"-m", "--multirun"} & set(words))
+    prepared = []
+    for word in words:
+        key, (_, equals, value) = key_of(word), word.partition("=")
+        if word.startswith("+trainer.") and not equals:
+            word += "=true"
+        elif equals and key in _PATHS and not word.startswith("~"):
+            word = f"++{key}={_quoted(value, sweeping)}"
+        elif equals and key.startswith(_OPEN + targeted) and not word.startswith("~"):
+            word = f"++{key}={value}"
+        prepared.append(word)
+    implied = [group for key, group in _IMPLIED_DATA.items() if key in keys]
+    if implied and not keys & {"data", "experiment", "data.task"}:
+        first = next(i for i, word in enumerate(prepared) if "=" in word and word[0] != "-")
+        prepared.insert(first, f"data={implied[0]}")
+    return CommandLine(prepared, allow)
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def _without_allow(words: list[str]) -> tuple[list[str], list[str]]:
+    rest, allow, remaining = [], [], iter(words)
+    for word in remaining:
+        flag, equals, value = word.partition("=")
+        if flag != "--allow":
+            rest.append(word)
+        elif name := (value if equals else next(remaining, "")):
+            allow.append(name)
+        else:
+            raise InputError("--allow needs a dotted name, such as my.Net")
+    return rest, allow
+
+
+def _quoted(value: str, sweeping: bool) -> str:
+    """A path as Hydra's grammar needs it, which has its own uses for = ( ) and much else."""
+    if value in ("", "null") or value[0] in "'\"" or (sweeping and _SWEEP.match(value)):
+        return value
+    parts = value.split(",") if sweeping else [value]
+    return ",".join("'" + re.sub(r"(\\*)('|$)", _escaped, part) + "'" for part in parts)
+
+
+def _escaped(match: re.Match[str]) -> str:
+    return 2 * match[1] + ("\\'" if match[2] else "")

@@ -1,0 +1,181 @@
+"""The data, the model, the learner and the trainer that a config describes."""
+
+import inspect
+import logging
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
+from torch.optim import Optimizer
+
+from unrolled._utils.devices import choose_device
+from unrolled._utils.targets import TARGET, instantiate, locate
+from unrolled.data.batches import seeded
+from unrolled.errors import InputError, NotApplicableError
+from unrolled.io.run_folder import CHECKPOINT, METRICS
+from unrolled.models import build
+from unrolled.training._data import Data, Sampling
+from unrolled.training._image_data import ImageData
+from unrolled.training._learner import Learner
+from unrolled.training._sparse_data import SparseData
+from unrolled.training.callbacks import MetricsFile, Progress, SafeCheckpoints, SeededSteps
+from unrolled.training.config import Config
+from unrolled.training.start import take_weights
+
+
+def prepare(config: Config, allow: Collection[str] = ()) -> tuple[Data, Learner]:
+    """Every mistake in a config's data, model or loss shows here, before any file is written."""
+    choose_device(config.trainer.accelerator)
+    with seeded(config.seed):  # for whatever the user's own classes draw
+        model = build(config.task_spec(), config.network_spec())
+        model.network.checkpoint = config.trainer.gradient == "checkpoint"
+        if config.start_from is not None:
+            take_weights(model, config.start_from, config.freeze_start, allow)
+        elif config.freeze_start:
+            raise InputError("freeze_start needs a model to start from: add start_from=RUN")
+        data = _data(config)
+        model.task = data.task
+        learner = _learner(model, config)
+        try:
+            with torch.no_grad():
+                batches = data.splits["train"]
+                batch = batches[0]
+                model.network[0].start(model.pose(*batches.inputs(batch)).problem)
+                if batch.clean is None or not config.loss.is_objective:
+                    learner.eval().loss_and_output(batch)
+        except NotApplicableError as error:
+            raise NotApplicableError(
+                f"{config.model.algorithm} does not apply to data={config.data.task}: {error}"
+            ) from error
+    return data, learner.train()
+
+
+def _data(config: Config) -> Data:
+    data, task = config.data, config.task_spec()
+    held_out_seed = config.seed if data.held_out_seed is None else data.held_out_seed
+    sampling = Sampling(
+        *(data.batch_size, config.trainer.steps_per_epoch),
+        *(data.validation_size, data.held_out_batches),
+        *(config.seed, held_out_seed, data.workers),
+    )
+    root, dataset = data.root, None
+    if data.own is not None:
+        takes_root = "root" in inspect.signature(locate(data.own[TARGET])).parameters
+        dataset = instantiate(data.own, **({"root": root} if root and takes_root else {}))
+        root = None if takes_root else root
+    sources: dict[str, Any] = {"inputs": data.inputs, "targets": data.targets, "dataset": dataset}
+    if task.name == "sparse":
+        return SparseData(task, data.matrix, harder=data.harder, sampling=sampling, **sources)
+    return ImageData(
+        task,
+        root,
+        operator=instantiate(data.operator) if data.operator else data.kernel or data.mask,
+        noise=data.noise,
+        channels=data.channels,
+        patch=data.patch,
+        validation_patch=data.validation_patch,
+        weight_spread=data.weight_spread,
+        unpaired_are_inputs=config.loss.kind == "self_supervised",
+        sampling=sampling,
+        **sources,
+    )
+
+
+def _learner(model: Any, config: Config) -> Learner:
+    loss, settings = config.loss, config.trainer
+    optimizer = scheduler = None
+    if config.optimizer is not None:
+        optimizer = partial(instantiate, config.optimizer, lr=settings.learning_rate)
+    if config.scheduler is not None:
+        scheduler = partial(_scheduler, config.scheduler)
+    if optimizer or scheduler:  # made once now, for their mistakes
+        trial = (optimizer or torch.optim.Adam)([torch.zeros(1, requires_grad=True)])
+        if scheduler:
+            scheduler(trial)
+    return Learner(
+        model,
+        loss.kind if loss.own is None else _own_loss(loss.own),
+        every=loss.every,
+        power=loss.power,
+        learning_rate=settings.learning_rate,
+        clip=settings.clip,
+        optimizer=optimizer,
+        scheduler=scheduler,
+    )
+
+
+def _own_loss(node: dict[str, Any]) -> Any:
+    """A class is made first. A function is the loss itself."""
+    return instantiate(node | {"_partial_": not inspect.isclass(locate(node[TARGET]))})
+
+
+def _scheduler(node: dict[str, Any], optimiser: Optimizer) -> dict[str, Any]:
+    for_lightning: dict[str, Any] = {
+        key: node[key] for key in ("interval", "monitor", "frequency") if key in node
+    }
+    own = {key: value for key, value in node.items() if key not in for_lightning}
+    return {"scheduler": instantiate(own, optimiser), **for_lightning}
+
+
+def build_trainer(config: Config, folder: Path) -> Trainer:
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    settings, checkpoint = config.trainer, folder / CHECKPOINT
+    own = dict(settings.own or {})
+    own = {
+        key: instantiate(x) if isinstance(x, dict) and TARGET in x else x for key, x in own.items()
+    }
+    several = settings.devices != 1 or settings.nodes > 1
+    callbacks = [
+        MetricsFile(folder / METRICS),
+        Progress(settings.progress),
+        SeededSteps(config.seed),
+    ]
+    if own.get("enable_checkpointing", True):
+        last = ModelCheckpoint(
+            checkpoint.parent,
+            checkpoint.stem,
+            save_on_train_epoch_end=True,
+            enable_version_counter=False,
+        )
+        callbacks.append(last)
+    loggers = [_tensorboard(folder)] if config.logger.tensorboard else []
+    loggers += [instantiate(config.logger.own)] if config.logger.own else []
+    arguments: dict[str, Any] = {
+        "accelerator": choose_device(settings.accelerator).type,
+        "devices": "auto" if settings.devices == -1 else settings.devices,
+        "num_nodes": settings.nodes,
+        # The first layer's inertia and the last layer's relaxation never reach the loss.
+        "strategy": DDPStrategy(find_unused_parameters=True) if several else "auto",
+        "precision": settings.precision,
+        "max_epochs": settings.epochs,
+        "num_sanity_val_steps": -1,  # scores the untrained network
+        "logger": loggers or False,
+        "callbacks": callbacks + list(map(instantiate, config.callbacks.values())),
+        "plugins": [SafeCheckpoints()],
+        "default_root_dir": folder,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "use_distributed_sampler": False,
+        "inference_mode": False,
+    }
+    if "callbacks" in own:
+        raise InputError("name each callback as callbacks.NAME._target_, not trainer.callbacks")
+    try:
+        return Trainer(**arguments | own)
+    except (TypeError, ValueError, RuntimeError, MisconfigurationException) as error:
+        raise InputError(f"trainer: {error}") from error
+
+
+def _tensorboard(folder: Path) -> TensorBoardLogger:
+    try:
+        return TensorBoardLogger(folder, "tensorboard", version="", default_hp_metric=False)
+    except ModuleNotFoundError as error:
+        raise InputError("logger=tensorboard needs: pip install tensorboard") from error
