@@ -122,10 +122,20 @@ def unfolded_primal_dual(depth: int, weight: float) -> Callable[[Tensor], Tensor
     return partial(network, physics=deepinv.physics.Denoising())
 
 
-def dncnn_shaped() -> nn.Module:
-    """17 layers of 64 channels, with batch normalisation folded away, as at inference."""
-    widths = [1, *[64] * 16, 1]
+def ffdnet_shaped(channels: int) -> Callable[[Tensor], Tensor]:
+    """FFDNet's layers with random weights, channels last, and no batch normalisation."""
+    depth, width = (15, 64) if channels == 1 else (12, 96)
     layers = []
-    for inputs, outputs in pairwise(widths):
+    for inputs, outputs in pairwise([4 * channels + 1, *[width] * (depth - 1), 4 * channels]):
         layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(inplace=True)]
-    return nn.Sequential(*layers[:-1]).eval()
+        nn.init.kaiming_normal_(layers[-2].weight)  # or the values fade to slow subnormals
+    body = nn.Sequential(*layers[:-1]).eval().to(memory_format=torch.channels_last)
+
+    def run(images: Tensor) -> Tensor:
+        cells = nn.functional.pixel_unshuffle(images, 2)
+        cells = torch.cat([cells, torch.full_like(cells[:, :1], 0.1)], 1)
+        return nn.functional.pixel_shuffle(
+            body(cells.contiguous(memory_format=torch.channels_last)), 2
+        )
+
+    return run

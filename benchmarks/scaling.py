@@ -32,7 +32,7 @@ def tv(size: int, batch: int) -> Work:
     return partial(unrolled.denoise_tv, images, 0.07)
 
 
-def filters(size: int, batch: int) -> Work:
+def denoise(size: int, batch: int) -> Work:
     return partial(unrolled.denoise, noisy(photograph(size=size).expand(batch, -1, -1, -1)), SIGMA)
 
 
@@ -79,9 +79,9 @@ def growth() -> None:
         "denoise_tv, 512²": partial(tv, 512, 1),
         "denoise_tv, 10× the pixels": partial(tv, 1620, 1),
         "denoise_tv, 10× the batch": partial(tv, 512, 10),
-        "denoise, 400²": partial(filters, 400, 1),
-        "denoise, 10× the pixels": partial(filters, 1265, 1),
-        "denoise, 10× the batch": partial(filters, 400, 10),
+        "denoise, 400²": partial(denoise, 400, 1),
+        "denoise, 10× the pixels": partial(denoise, 1265, 1),
+        "denoise, 10× the batch": partial(denoise, 400, 10),
         "lasso, 1,000 right-hand sides": partial(lasso, 1000),
         "lasso, 10× the batch": partial(lasso, 10_000),
         "training, 10 layers": partial(training, 10, False),

@@ -157,12 +157,27 @@ def training() -> Iterator[Row]:
         yield against("training step", ours, "DeepInverse, unfolded primal-dual", step(network))
 
 
-def filters() -> Iterator[Row]:
-    image, network = noisy(photograph()[None, :, :321, :481]), peers.dncnn_shaped()
-    ours = seconds(lambda: unrolled.denoise(image, SIGMA))
-    layouts = torch.contiguous_format, torch.channels_last
-    theirs = min(seconds(partial(network.to(memory_format=each), image), 2) for each in layouts)
-    yield against("filters, 481×321", ours, "DnCNN-shaped", theirs)
+def denoisers() -> Iterator[Row]:
+    for kind, name in {"grey": "camera", "colour": "astronaut"}.items():
+        image = noisy(photograph(name)[None])
+        theirs = seconds(partial(peers.ffdnet_shaped(image.shape[1]), image), 3)
+        for job, run in {
+            "blind, noise estimated": partial(unrolled.denoise, image),
+            "blind, σ given": partial(unrolled.denoise, image, SIGMA),
+            "filters, σ given": partial(unrolled.denoise, image, SIGMA, model="filters"),
+        }.items():
+            yield against(f"{job}, {kind} 512²", seconds(run, 3), "FFDNet-shaped", theirs)
+
+        model = unrolled.load("blind")
+        patches = image[0].unfold(1, 80, 160).unfold(2, 80, 160).flatten(1, 2).transpose(0, 1)[:6]
+        with torch.enable_grad():
+            times = [
+                seconds(
+                    lambda model=model, x=patches: model(x, SIGMA).square().mean().backward(), 2
+                )
+                for model.fused in (True, False)
+            ]
+        yield against(f"training step of blind, {kind}", times[0], "our plain layers", times[1])
 
 
 def gpu() -> Iterator[Row]:
@@ -171,7 +186,7 @@ def gpu() -> Iterator[Row]:
     image = noisy(photograph())
     for job, run in {
         "TV 512², tol 0.0001": lambda x: unrolled.denoise_tv(x, 0.07).x,
-        "filters, 512²": lambda x: unrolled.denoise(x, SIGMA),
+        "blind, 512²": lambda x: unrolled.denoise(x, SIGMA),
     }.items():
         on_gpu, on_cpu = (seconds(lambda x=x, run=run: run(x).cpu()) for x in (image.cuda(), image))
         yield against(f"{job}, on the GPU", on_gpu, "us, on the CPU", on_cpu)
@@ -205,7 +220,7 @@ def draw(path: Path) -> None:
 
 def main() -> None:
     jobs = {
-        job.__name__: job for job in (tv, tv_variants, anisotropic, lasso, training, filters, gpu)
+        job.__name__: job for job in (tv, tv_variants, anisotropic, lasso, training, denoisers, gpu)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

@@ -27,8 +27,8 @@ CLEAN_SHARE = 0.2
 BLOCKS = 256
 BATCH = 48
 # A real camera leaves more noise in texture than its flat regions show, and more than the
-# simulation does. These factors on the truth were chosen on the PolyU pairs.
-UNDERSTATEMENT = {"camera": 1.45, "grain": 1.2}
+# simulation does. This factor on the truth, for colour, was chosen on the PolyU pairs.
+CAMERA_FACTOR = 1.45
 
 
 class Example(NamedTuple):
@@ -61,15 +61,18 @@ def with_noiseless_region(noisy: Tensor, clean: Tensor) -> tuple[Tensor, Tensor]
 
 def draw_example(photographs: list[Tensor]) -> Example | None:
     channels = 1 if chance(0.35) else 3
-    kind = "none" if chance(CLEAN_SHARE) else mixed_noise.draw_kind(channels)
+    kind = "grain" if chance(0.07) else mixed_noise.draw_kind(channels)
+    kind = "none" if chance(CLEAN_SHARE) else kind
     photograph, side = photographs[below(len(photographs))], SIDES[below(len(SIDES))]
+    if kind != "none" and chance(0.08):  # a wall, a sky or a blank page
+        photograph = torch.lerp(photograph.mean((1, 2), keepdim=True), photograph, uniform(0, 0.15))
     noisy, clean, sigma = mixed_noise.draw_shot(photograph, side, channels, kind, SIGMA)
     scale = 1.0
     if kind in ("white", "photons") and chance(0.3):  # an instrument's own scale and offset
         scale = log_uniform(0.15, 1.3)
         offset = uniform(0, max(0, 1 - scale)) * chance(0.6)
         noisy, clean = noisy * scale + offset, clean * scale + offset
-    if kind in UNDERSTATEMENT and chance(0.5):
+    if kind in ("camera", "grain") and chance(0.5):
         noisy, clean = unevenly_smoothed(noisy, clean)
     if kind != "none" and chance(0.15):
         noisy, clean = with_noiseless_region(noisy, clean)
@@ -79,7 +82,11 @@ def draw_example(photographs: list[Tensor]) -> Example | None:
     truth = measure_noise(noisy, clean)
     # The truth has its own knots, as it counts the blank blocks too.
     gain = knot_weights(evidence.knots[:, None], truth.brightness[0]) @ truth.gain[0]
-    deviation = truth.spectrum[..., None] * gain * UNDERSTATEMENT.get(kind, 1)
+    deviation = (
+        truth.spectrum[..., None]
+        * gain
+        * (CAMERA_FACTOR if (kind, channels) == ("camera", 3) else 1)
+    )
     if sigma is not None:
         deviation = torch.full_like(deviation, sigma * scale)
     occupancy = knot_weights(blocks_of(noisy).mean((2, 3)), evidence.knots).mean(0).sqrt()
@@ -140,7 +147,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photographs", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--examples", type=int, default=32_000)
+    parser.add_argument("--examples", type=int, default=36_000)
     parser.add_argument("--steps", type=int, default=14_000)
     arguments = parser.parse_args()
     torch.manual_seed(0)

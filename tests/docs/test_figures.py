@@ -41,7 +41,8 @@ def test_kim_5_falls_linearly_with_restarts_and_as_one_over_k_without():
     drawn = curves("kim_5")
     restarted, accelerated = drawn["restarted every 20"], drawn["accelerated"]
     assert len(restarted) == 1000
-    print(restarted[99::100], accelerated[99::100], drawn["plain"][99::100])
+    peaks = restarted.reshape(10, 100).max(1)[2:]
+    assert np.allclose(peaks[:-1] / peaks[1:], 17, rtol=0.2) and restarted[-1] < 1e-12
     assert accelerated[900:].max() > accelerated[400:500].max() / 10
 
 

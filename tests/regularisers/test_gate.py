@@ -30,7 +30,7 @@ def test_a_filters_energy_predicts_its_response_to_white_noise_at_every_scale():
 
 
 def test_the_gate_is_its_formula():
-    model, image = gated(1).double(), torch.rand(1, 1, 8, 16).double()
+    model, image = gated(1).double().requires_grad_(False), torch.rand(1, 1, 8, 16).double()
     problem, regulariser = model.pose(image, 0.1, None).problem, model.network[0].regulariser
     with torch.no_grad():
         bank, weights = regulariser.parts(problem, 1.0)

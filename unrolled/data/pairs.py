@@ -72,10 +72,10 @@ def _refuse_same(folder: Path) -> NoReturn:
 def _unmarked(path: Path, folder: Path) -> tuple[str, str | None]:
     """The name that a file shares with its partner, and the word that tells them apart."""
     name = path.relative_to(folder).with_suffix("").as_posix()
-    if not (marks := list(_MARK.finditer(name))):
-        return name, None
-    shared = name[: marks[-1].start()].rstrip("_-. ") + name[marks[-1].end() :]
-    return shared.strip("/_-. "), marks[-1][0].lower()
+    marks = _MARK.findall(name)
+    parts = re.sub(rf"[_\-. ]?{_MARK.pattern}", "", name, flags=re.IGNORECASE).split("/")
+    shared = "/".join(filter(None, (part.strip("_-. ") for part in parts)))
+    return shared, marks[-1].lower() if marks else None
 
 
 def _marked_pairs(folder: Path) -> tuple[dict[str, tuple[Path, Path]], list[Path]]:

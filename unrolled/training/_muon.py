@@ -44,6 +44,7 @@ class Muon(torch.optim.Adam):
         torch.optim.Optimizer.__setstate__(self, state)  # Adam's expects a count in every entry
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, after calling `closure` if it is given. Returns what that returns."""
         loss = None if closure is None else closure()
         by_shape = defaultdict(list)
         for matrix in self.matrices:
