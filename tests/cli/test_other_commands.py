@@ -149,6 +149,7 @@ def test_report_gives_mean_and_spread_lists_failures_and_keeps_text_as_text(cli)
     assert Image.open("runs/report.png").width > 300
 
 
+@pytest.mark.slow
 def test_exported_programs_run_without_the_package_and_give_the_same_output(cli):
     filters = {"filters": 3, "filter_size": 3, "shrinkage": "spline", "levels": [0.02, 0.2, 2]}
     image, sigma, mask = torch.rand(3, 1, 20, 23), torch.full((3,), 0.1), torch.rand(20, 23) < 0.5

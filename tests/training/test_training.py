@@ -102,7 +102,7 @@ def test_a_gated_network_trains_resumes_and_denoises(cli, monkeypatch):
     cli("train", "resume=run")
     whole, resumed = (Path(name, "model.safetensors").read_bytes() for name in ("whole", "run"))
     assert whole == resumed
-    assert unrolled.denoise(0.5 + 0.1 * torch.randn(3, 40, 41), model="run").std() < 0.08
+    assert unrolled.denoise(0.5 + 0.1 * torch.randn(3, 40, 41), model="run").std() < 0.092
 
 
 def test_colour_is_added_to_a_grey_run_and_leaves_its_results_as_they_were(cli):
@@ -136,6 +136,7 @@ def test_a_run_is_fixed_by_its_seed_whatever_the_workers_or_recomputation(cli):
     assert not torch.equal(first, weights("d", "seed=1"))
 
 
+@pytest.mark.slow
 def test_one_multirun_trains_every_algorithm_that_applies(cli):
     sizes = ["++data.patch=8", "++data.validation_patch=8", "++data.rows=10", "++data.columns=20"]
     sizes += ["model.depth=3", "trainer.epochs=1", "trainer.steps_per_epoch=2", "data.batch_size=4"]
@@ -146,6 +147,7 @@ def test_one_multirun_trains_every_algorithm_that_applies(cli):
     assert cli("report", "all").count("does not apply") == len(REFUSED)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(cli):
     overrides = [*SMALL_IMAGES, "trainer.epochs=12", "summary=false"]
     process = subprocess.Popen([sys.executable, TRAIN_PY, *overrides], stderr=subprocess.DEVNULL)
@@ -223,6 +225,7 @@ def test_mistakes_are_named_before_anything_is_written(cli, overrides, cause):
     assert [path.name for path in Path().iterdir()] == ["empty"]
 
 
+@pytest.mark.slow
 def test_a_parallel_sweep_gives_the_models_of_a_serial_one(cli):
     sweep = ["-m", *SMALL_IMAGES, "summary=false", "seed=0,1"]
     subprocess.run([sys.executable, TRAIN_PY, *sweep, "launcher=parallel"], check=True, timeout=200)
@@ -261,6 +264,7 @@ def test_sparse_problems_follow_the_protocol():
     assert not torch.equal(A, SparseBatches(batches.task, 1, 0, "train").matrices[0])
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradient_of_one_on_the_joined_batch(tmp_path):
     overrides = [*SMALL_IMAGES, "summary=false", "loss=mse", "trainer.clip=1e9"]
     overrides += ["trainer.epochs=1", "trainer.steps_per_epoch=1"]

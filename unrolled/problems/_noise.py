@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -145,11 +144,14 @@ class DescribedDenoising(TVDenoising):
     def __init__(self, image: Tensor, noise: Noise, weight: Scalar) -> None:
         super().__init__(image, weight, level=noise.sigma)
         self.noise = noise
+        self._variance: Tensor | None = None
 
-    @cached_property
+    @property
     def variance(self) -> Tensor:
         """The square of the gain, (N, 1, H/2, W/2)."""
-        return _relative_variance(self.f.target, self.noise)
+        if self._variance is None:
+            self._variance = _relative_variance(self.f.target, self.noise)
+        return self._variance
 
     def select_samples(self, samples: Tensor) -> "DescribedDenoising":
         image, weight = self.f.target[samples], self.weight[samples]
