@@ -2,19 +2,22 @@
 
 import sys
 
-from common import SIGMA, noisy, photograph
+import numpy as np
 from matplotlib.figure import Figure
+from skimage.data import hubble_deep_field
 
 import unrolled
-from unrolled.evaluation.metrics import psnr
+
+CROP = np.s_[250:490, 130:430]
+# The noise lies in the shadows, so both sides are brightened alike.
+GAMMA = 0.6
 
 if __name__ == "__main__":
-    clean = photograph("astronaut")[:, 20:276, 100:356]
-    before = noisy(clean)
-    panels = {"noisy": before, "unrolled.denoise": unrolled.denoise(before, SIGMA)}
-    figure = Figure((7, 3.75), layout="constrained")
+    photograph = hubble_deep_field()
+    panels = {"as published": photograph, "unrolled denoise": unrolled.denoise(photograph).numpy()}
+    figure = Figure((10, 4.3), layout="constrained")
     for axes, (name, image) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        axes.imshow(image.clamp(0, 1).movedim(0, -1))
-        axes.set_title(f"{name}, {psnr(image[None], clean[None]).item():.1f} dB")
+        axes.imshow((image[CROP] / 255).clip(0, 1) ** GAMMA, interpolation="nearest")
+        axes.set_title(name)
         axes.set_axis_off()
-    figure.savefig(sys.argv[1], dpi=90, bbox_inches="tight")
+    figure.savefig(sys.argv[1], dpi=120, bbox_inches="tight", pil_kwargs={"quality": 92})

@@ -10,7 +10,7 @@ from support import ROTATION, Signal, close, last, optimum, randn, shake, soft, 
 
 import unrolled
 from unrolled import algorithms, monotone
-from unrolled.errors import NotApplicableError
+from unrolled.errors import NotApplicableError, TheoremWarning
 from unrolled.functions import L1, Box, LeastSquares, Linear
 from unrolled.operators import Dense
 from unrolled.problems import Constrained, Estimate, Inclusion, SumInclusion
@@ -189,6 +189,12 @@ def test_corollary_6_1_on_example_6_2():
     du, dv = u - u_star, v - v_star
     radius = ((du.square().sum() + dv.square().sum()) / size - 2 * (du @ K.T * dv).sum()).sqrt()
     assert_both_bounds(plain, fast, problem, radius, start=Estimate(u, None, v))
+
+
+def test_corollary_6_1_needs_its_steps_strictly_below_the_limit():
+    assert algorithms.accelerated_pdhg(1.0, 0.99).schedule.check()
+    with pytest.warns(TheoremWarning, match="< 1"):
+        assert not algorithms.accelerated_pdhg(1.0, 1.0).schedule.check()
 
 
 def test_corollary_6_2():

@@ -8,8 +8,9 @@ from safetensors.torch import load_file, save_file
 from support import close, shake
 
 import unrolled
-from unrolled.errors import InputError
+from unrolled.errors import InputError, RangeWarning
 from unrolled.models import NetworkSpec, TaskSpec, build, save
+from unrolled.operators import Convolution
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -37,6 +38,27 @@ def test_a_version_1_colour_file_gives_the_output_that_it_gave_when_written():
     recorded = load_file(FIXTURES / "colour_outputs-v1.safetensors")
     model = unrolled.load(FIXTURES / "colour-v1.safetensors")
     close(model(recorded["image"], recorded["sigma"]), recorded["colour"], 1e-4)
+
+
+def test_version_2_files_give_the_outputs_that_they_gave_when_written(monkeypatch):
+    recorded = load_file(FIXTURES / "outputs-v2.safetensors")
+    colour, grey = recorded["image"], recorded["image"][:, :1]
+    gate = unrolled.load(FIXTURES / "gate-v2.safetensors")
+    close(gate(colour, 0.1), recorded["gate"], 1e-4)
+    close(gate(grey, 0.1), recorded["gate_grey"], 1e-4)
+
+    monkeypatch.syspath_prepend(FIXTURES.with_name("training"))
+    deblurrer = unrolled.load(FIXTURES / "own_prox-v2.safetensors", allow=["own.Net"])
+    close(deblurrer(grey, Convolution(recorded["kernel"]), 0.05), recorded["own_prox"], 1e-4)
+    with pytest.warns(RangeWarning, match="unlike"):
+        deblurrer(grey, Convolution(recorded["kernel"].T), 0.05)
+
+
+@pytest.mark.parametrize(("name", "version"), [("filters-v1", 1), ("gate-v2", 2)])
+def test_a_file_is_written_in_the_oldest_version_that_holds_it(tmp_path, name, version):
+    save(unrolled.load(FIXTURES / f"{name}.safetensors"), tmp_path / "m.safetensors")
+    with safe_open(tmp_path / "m.safetensors", "pt") as file:
+        assert json.loads(file.metadata()["unrolled"])["version"] == version
 
 
 @pytest.mark.parametrize("tied", [False, True])

@@ -27,7 +27,7 @@ from unrolled.models._sparse import SparseRecovery
 from unrolled.models._spec import NetworkSpec, TaskSpec, names_no_foreign_code
 
 FORMAT_VERSION = 2
-# A model that uses none of these is written as version 1, which earlier releases read too.
+# A model with none of these, and no gate, is written as version 1, which earlier releases read.
 _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
 SHIPPED = ("blind", "filters", "tv", "sparse", "sparse-40db", "sparse-20db")
@@ -125,7 +125,7 @@ def described(model: Model) -> dict[str, Any]:
         for key in [key for key in _SINCE_VERSION_2 if part.get(key, ...) is None]:
             del part[key]
     newer = any(key in part for key in _SINCE_VERSION_2 for part in parts.values())
-    return {"version": 2 if newer else 1, **parts}
+    return {"version": 2 if newer or model.spec.is_gated else 1, **parts}
 
 
 def rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model:
