@@ -97,7 +97,7 @@ def test_steins_estimate_is_the_true_error(described):
         spectrum = torch.linspace(0.2, 0.03, 6) * torch.tensor([1, 0.5, 0.3])[:, None]
         knots, gain = (torch.tensor(row).expand(3, 2) for row in ([0.0, 1.0], [1.0, 1.0]))
         noise = take(unrolled.Noise(spectrum, knots, gain, True), None)
-    noisy, probe = clean + noise_like(clean, noise), noise_like(clean, noise)
+    noisy = clean + noise_like(clean, noise)
     if described:
         close(
             measure_noise(noisy[0], clean[0]).spectrum[:, 1:5] / spectrum[:, 1:5],
@@ -105,8 +105,22 @@ def test_steins_estimate_is_the_true_error(described):
             0.1,
         )
     blur = Convolution(gaussian_kernel(0.8))
-    estimate = risk_with_noise(blur, noisy, blur(noisy), probe) - probe.square().mean()
+    estimate = risk_with_noise(blur, noisy, blur(noisy), noise) - (noisy - clean).square().mean()
     assert estimate.item() == pytest.approx((blur(noisy) - clean).square().mean().item(), rel=0.05)
+
+
+def test_steins_estimate_allows_for_the_skew_of_shot_noise():
+    """A denoiser with curvature and no slope has no divergence, yet follows skewed noise."""
+    clean, photons = torch.full((1, 1, 512, 512), 0.5), 16
+    noisy = torch.poisson(photons * clean) / photons
+    knots = torch.tensor([[0.0, 2.0]])
+    noise = take(unrolled.Noise(torch.full((1, 6), photons**-0.5), knots, knots.sqrt()), None)
+
+    def curved(y):
+        return 0.5 + 2 * (y - 0.5).square()
+
+    risk = risk_with_noise(curved, noisy, curved(noisy), noise) - (noisy - clean).square().mean()
+    assert risk.item() == pytest.approx((curved(noisy) - clean).square().mean().item(), rel=0.15)
 
 
 @pytest.mark.parametrize(

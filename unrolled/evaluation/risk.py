@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from unrolled._utils.tensors import inner, times
 from unrolled.operators import cosine_matrix
-from unrolled.problems import BAND_EDGES, DescribedDenoising, Noise
+from unrolled.problems import BAND_EDGES, Noise, relative_variance
 from unrolled.regularisers import opponent
 
 _NUDGE = 0.05  # of the noise
@@ -24,17 +23,19 @@ def noise_like(images: Tensor, noise: Tensor | Noise) -> Tensor:
     band = torch.bucketize(torch.hypot(rows[:, None], columns), images.new_tensor(BAND_EDGES))
     down, across = (cosine_matrix(size).to(images) for size in (height, width))
     shaped = down.T @ (white * noise.spectrum[:, :, band]) @ across
-    variance = DescribedDenoising(images, noise, 0.0).variance
-    return opponent(shaped, inverse=True) * interpolate(variance, (height, width)).sqrt()
+    return opponent(shaped, inverse=True) * relative_variance(images, noise).sqrt()
 
 
 def risk_with_noise(
-    denoiser: Callable[[Tensor], Tensor], noisy: Tensor, output: Tensor, probe: Tensor
+    denoiser: Callable[[Tensor], Tensor], noisy: Tensor, output: Tensor, noise: Tensor | Noise
 ) -> Tensor:
     """An unbiased estimate of each image's mean squared error, plus its noise's variance.
 
-    `output` is `denoiser(noisy)`, and `probe` a fresh draw of the noise. The sum is the error
-    against a second noisy copy, which is positive, and has the error's own minimum.
+    `output` is `denoiser(noisy)`. The sum is the error against a second noisy copy, which is
+    positive, and has the error's own minimum.
     """
+    # Shot noise is skewed, which a network would learn to exploit. Taking its variance halfway
+    # from the scene to the pixel's own value accounts for that, to second order.
+    probe = noise_like((output.detach() + noisy) / 2, noise)
     response = inner(probe, denoiser(noisy + _NUDGE * probe) - output) / _NUDGE
     return (inner(output - noisy, output - noisy) + 2 * response) / noisy[0].numel()

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -164,7 +164,8 @@ def _pad_with_zeros(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
 
 def _crop(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     for dim, margin in enumerate(margins, -len(margins)):
-        x = x[(..., slice(margin[0], x.shape[dim] - margin[1]), *[slice(None)] * (-1 - dim))]
+        kept: list[Any] = [..., slice(margin[0], x.shape[dim] - margin[1])]
+        x = x[(*kept, *[slice(None)] * (-1 - dim))]
     return x
 
 

@@ -16,6 +16,7 @@ from unrolled.problems._noise import DescribedDenoising as DescribedDenoising
 from unrolled.problems._noise import Noise as Noise
 from unrolled.problems._noise import band_members as band_members
 from unrolled.problems._noise import moved_to as moved_to
+from unrolled.problems._noise import relative_variance as relative_variance
 from unrolled.problems._noise import require_valid as require_valid
 from unrolled.problems._noise import stacked as stacked
 from unrolled.problems._noise import take as take

@@ -150,7 +150,9 @@ class DescribedDenoising(TVDenoising):
     def variance(self) -> Tensor:
         """The square of the gain, (N, 1, H/2, W/2)."""
         if self._variance is None:
-            self._variance = _relative_variance(self.f.target, self.noise)
+            # Over 6×6 pixels, so that the noise hardly moves it.
+            brightness = avg_pool2d(avg_pool2d(self.f.target, 2), 3, 1, 1, count_include_pad=False)
+            self._variance = relative_variance(brightness, self.noise)
         return self._variance
 
     def select_samples(self, samples: Tensor) -> "DescribedDenoising":
@@ -158,10 +160,9 @@ class DescribedDenoising(TVDenoising):
         return DescribedDenoising(image, take(self.noise, samples), weight)
 
 
-def _relative_variance(image: Tensor, noise: Noise) -> Tensor:
+def relative_variance(brightness: Tensor, noise: Noise) -> Tensor:
+    """The square of the gain at each of these pixels, (N, 1, H, W)."""
     knots, squares = noise.brightness[..., None, None], noise.gain.square()[..., None, None]
-    # Over 6×6 pixels, so that the noise hardly moves it.
-    brightness = avg_pool2d(avg_pool2d(image, 2), 3, 1, 1, count_include_pad=False)
     variance = squares[:, :, 0].expand_as(brightness)
     slopes = squares.diff(dim=2) / knots.diff(dim=2).clamp(min=1e-12)
     for k in range(knots.shape[2] - 1):

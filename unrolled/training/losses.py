@@ -9,7 +9,7 @@ from torch import Tensor
 from unrolled._utils.tensors import squared
 from unrolled.data.batches import Batch
 from unrolled.errors import InputError
-from unrolled.evaluation.risk import noise_like, risk_with_noise
+from unrolled.evaluation.risk import risk_with_noise
 from unrolled.models import Model
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
@@ -68,9 +68,7 @@ def _self_supervised(
     noisy, noise, weight = inputs
     assert batch.sigma is not None
     output = model(*inputs)
-    risk = risk_with_noise(
-        lambda x: model(x, noise, weight), noisy, output, noise_like(noisy, noise)
-    )
+    risk = risk_with_noise(lambda x: model(x, noise, weight), noisy, output, noise)
     return _evened(risk.maximum(_LEAST_RISK * batch.sigma.square()), batch)[None], output
 
 

@@ -84,13 +84,12 @@ def _estimated_scores(models: Mapping[str, Model], data: Data, tests: list[Batch
     for index, batch in enumerate(tests):
         noisy, noise, _ = data.splits["test"].inputs(batch)
         with seeded(index):
-            probe = noise_like(noisy, noise)
-        errors["input"].append(variance := probe.square().mean())
+            errors["input"].append(variance := noise_like(noisy, noise).square().mean())
         for name, model in models.items():
             denoiser = partial(model, sigma=noise)
-            errors[name].append(
-                risk_with_noise(denoiser, noisy, denoiser(noisy), probe).mean() - variance
-            )
+            with seeded(index):
+                risk = risk_with_noise(denoiser, noisy, denoiser(noisy), noise)
+            errors[name].append(risk.mean() - variance)
     means = {name: torch.stack(values).mean().item() for name, values in errors.items()}
     return {
         name: {"estimated_psnr": -10 * math.log10(mean)} if mean > 0 else {}
