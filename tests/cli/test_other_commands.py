@@ -127,6 +127,13 @@ def fake_run(name, config, psnr=None):
         )
 
 
+def test_a_key_in_a_reports_heading_stays_text(cli):
+    for number in (0, 1):
+        fake_run(str(number), {"=SUM(1)|<b>": number, "seed": 0}, 30)
+    assert r"=SUM(1)\|\<b>" in cli("report", "runs")
+    assert Path("runs/report.csv").read_text(encoding="utf-8-sig").startswith("'=SUM(1)")
+
+
 def test_report_gives_mean_and_spread_lists_failures_and_keeps_text_as_text(cli):
     formula = "=1+$x^{|2$"
     for name, root, seed, value in [

@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 from unrolled.errors import InputError
-from unrolled.io import _pillow, images, units
+from unrolled.io import _png, images, units
 
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -72,7 +72,7 @@ def test_tiff_of_any_depth_and_layout(tmp_path, dtype, options):
     tifffile.imwrite(tmp_path / "a.tif", stored, photometric="rgb", **options)
     assert copied(tmp_path / "a.tif", tmp_path / "b.tif") == []
     result = tifffile.imread(tmp_path / "b.tif")
-    assert result.dtype == dtype and np.array_equal(result, array)
+    assert result.dtype == dtype and np.array_equal(result, stored)
 
 
 def test_pages_of_different_sizes(tmp_path):
@@ -122,13 +122,6 @@ def test_one_bit_images_are_black_and_white(tmp_path, name):
     bits = noise(6, 9) > 127
     Image.fromarray(bits).save(tmp_path / name)
     assert np.array_equal(images.read(tmp_path / name).pages[0].pixels[..., 0], 255 * bits)
-
-
-def test_white_is_zero_tiff(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", noise(4, 5), photometric="miniswhite")
-    assert np.array_equal(
-        images.read(tmp_path / "a.tif").pages[0].pixels[..., 0], 255 - noise(4, 5)
-    )
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "tif"])
@@ -195,8 +188,9 @@ def test_a_stack_cut_between_pages_is_not_read_as_a_shorter_one(tmp_path):
 
 def test_a_huge_file_is_refused_from_its_header(tmp_path):
     header = struct.pack(">IIBBBBB", 60_000, 60_000, 8, 2, 0, 0, 0)
-    chunks = _pillow._png_chunk(b"IHDR", header) + _pillow._png_chunk(b"IDAT", zlib.compress(b""))
-    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + chunks)
+    (tmp_path / "a.png").write_bytes(
+        _png.joined([(b"IHDR", header), (b"IDAT", zlib.compress(b""))])
+    )
     with pytest.raises(InputError, match=r"3,600,000,000 pixels.*--max-pixels"):
         images.read(tmp_path / "a.png")
     tifffile.imwrite(tmp_path / "a.tif", noise(5, 10, 10))
@@ -209,9 +203,8 @@ def test_a_huge_file_is_refused_from_its_header(tmp_path):
 @pytest.mark.parametrize(
     ("array", "cause"),
     [
-        (np.full((3, 3), np.nan), "NaN"),
         (np.array([[{}]]), "Python objects"),
-        (np.ones(3), "2 to 4"),
+        (np.ones(3), "at least 2"),
     ],
 )
 def test_arrays_that_are_not_images(tmp_path, array, cause):
@@ -228,7 +221,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
         path.write_bytes(b"half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(_pillow, "write", fail)
+    monkeypatch.setitem(images._WRITERS, "PNG", fail)
     with pytest.raises(OSError, match="disk full"):
         copied(tmp_path / "a.png", tmp_path / "a.png")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]

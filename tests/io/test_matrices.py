@@ -13,7 +13,7 @@ SEMICOLONS = "1,5;-0,25;3\r\n2E-03;1200;-7,125\r\n"
 
 def read(tmp_path, content, **options):
     (tmp_path / "a.CSV").write_bytes(content.encode() if isinstance(content, str) else content)
-    return matrices.read(str(tmp_path / "a.CSV"), **options)
+    return matrices.read(str(tmp_path / "a.CSV"), "", matrices.Options(**options))
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,7 @@ def test_csv_as_spreadsheets_save_it(tmp_path, content):
         ("1,5\n2,25\n", "decimal comma", {"decimal": "."}, [[1, 5], [2, 25]]),
         ("1.234;5\n7;2.500\n", "thousands", {"decimal": ","}, [[1234, 5], [7, 2500]]),
         ("0,1,2\n" + CLEAN, "column numbers", {"header": 1}, VALUES),
+        ("0,1,2\n4,5,6\n7,8,9\n", "column numbers", {"header": 1}, [[4, 5, 6], [7, 8, 9]]),
         ("0\n0.5\n-1.5\n", "column numbers", {"header": 0}, [[0], [0.5], [-1.5]]),
     ],
 )

@@ -239,14 +239,14 @@ def test_their_prox_trains_resumes_and_loads_but_only_when_allowed(cli, own, mon
     cli("denoise", "in.npy", "-o", "out.npy", "--model", "run", "--allow", "my.Net")
 
 
-def test_a_target_inside_a_safe_ones_arguments_is_refused_too(tmp_path):
+def test_a_target_inside_an_allowed_ones_arguments_is_refused_too(tmp_path):
     prox = {
-        "_target_": "unrolled.regularisers.PlugAndPlay",
-        "denoiser": {"_target_": "torch.nn.Tanh"},
+        "_target_": "torch.nn.Sequential",
+        "_args_": [{"_target_": "torch.nn.Tanh"}],
     }
     save(build(TaskSpec(), NetworkSpec("admm", depth=1, prox=prox)), tmp_path / "m")
     with pytest.raises(InputError, match=r"names torch\.nn\.Tanh"):
-        unrolled.load(tmp_path / "m")
+        unrolled.load(tmp_path / "m", allow=["torch.nn.Sequential"])
 
 
 def test_optimiser_scheduler_callback_logger_and_trainer_arguments(cli):

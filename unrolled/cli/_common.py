@@ -6,7 +6,8 @@ import torch
 
 from unrolled._utils.checks import require_nonnegative, require_positive
 from unrolled.errors import InputError
-from unrolled.io import units
+from unrolled.io import matrices, units
+from unrolled.io.missing import filled
 from unrolled.io.picture import Page, Picture
 from unrolled.models import Model, load
 from unrolled.solver import Solution
@@ -14,6 +15,10 @@ from unrolled.solver import Solution
 
 def stored_model(name: str, arguments: Namespace, device: torch.device) -> Model:
     return load(name, allow=arguments.allow).requires_grad_(False).to(device)
+
+
+def matrix_options(arguments: Namespace) -> matrices.Options:
+    return matrices.Options(arguments.decimal, arguments.header, arguments.max_values)
 
 
 def check_numbers(arguments: Namespace) -> None:
@@ -39,12 +44,16 @@ def require_unit_sigma(sigma: float | None, white: float = 255) -> None:
 
 
 def with_whites(picture: Picture, given: float | None) -> list[tuple[Page, float]]:
-    """Each page with its white. Pages of one dtype share it, so a dark one keeps their units."""
+    """Each page, with its gaps filled, and its white.
+
+    Pages of one dtype share their white, so that a dark one keeps their units.
+    """
     whites: dict[object, float] = {}
-    for page in picture.pages:
+    pages = list(map(filled, picture.pages))
+    for page in pages:
         own = given or units.white_level(page.pixels)
         whites[page.pixels.dtype] = max(own, whites.get(page.pixels.dtype, 0))
-    return [(page, whites[page.pixels.dtype]) for page in picture.pages]
+    return [(page, whites[page.pixels.dtype]) for page in pages]
 
 
 def describe(solution: Solution) -> str:

@@ -7,7 +7,7 @@ from typing import NoReturn
 from unrolled import __version__
 from unrolled._utils.numbers import parse_number
 from unrolled.errors import InputError
-from unrolled.io.limits import MAX_PIXELS
+from unrolled.io.limits import MAX_PIXELS, MAX_VALUES
 
 _TRAIN_EXAMPLES = """examples:
   unrolled train
@@ -67,12 +67,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_image_options(restore, "default: what the model was trained for")
 
     recover = command("recover", "recover sparse x from A and b = Ax")
-    recover.add_argument("matrix", metavar="A", help=".npy, .npz, .mat or .csv; FILE:NAME picks")
+    recover.add_argument(
+        "matrix", metavar="A", help=".npy, .npz, .mat, .h5 or .csv; FILE:NAME picks"
+    )
     recover.add_argument("measurements", metavar="B", help="one vector, or several")
-    _add_output(recover, ".npy, .npz, .mat or .csv")
+    _add_output(recover, ".npy, .npz, .mat, .h5 or .csv")
     _add_method(recover, "default: sparse", "solve the lasso at this weight, and print the gap")
-    recover.add_argument("--decimal", choices=[".", ","], help="a CSV's decimal mark")
-    recover.add_argument("--header", type=int, metavar="N", help="the rows above a CSV's numbers")
     recover.add_argument(
         "--vectors", choices=["rows", "columns"], help="how a square B is laid out"
     )
@@ -124,6 +124,8 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--kernel", type=Path, help="a deblurring model's kernel, to build in")
     for name in ("train", "denoise", "restore", "recover", "evaluate", "export"):
         _add_allow(commands.choices[name])
+    for name in ("train", "restore", "recover", "export"):
+        _add_matrix_options(commands.choices[name])
     return parser
 
 
@@ -163,6 +165,18 @@ def _add_image_options(parser: argparse.ArgumentParser, default: str) -> None:
 def _add_pixel_limit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-pixels", type=int, default=MAX_PIXELS, metavar="N", help="default: %(default)s"
+    )
+
+
+def _add_matrix_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--decimal", choices=[".", ","], help="a CSV's decimal mark")
+    parser.add_argument("--header", type=int, metavar="N", help="the rows above a CSV's numbers")
+    parser.add_argument(
+        "--max-values",
+        type=int,
+        default=MAX_VALUES,
+        metavar="N",
+        help="in a matrix; default: %(default)s",
     )
 
 

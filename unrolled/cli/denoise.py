@@ -21,12 +21,12 @@ from unrolled.cli._common import (
     with_whites,
 )
 from unrolled.cli.comparison import side_by_side
-from unrolled.cli.main import note
-from unrolled.errors import DivergenceError, InputError
+from unrolled.cli.main import explained, note
+from unrolled.errors import InputError
 from unrolled.io import images, units
-from unrolled.io.picture import Page
+from unrolled.io.missing import filled, with_gaps_of
+from unrolled.io.picture import Page, Pixels
 from unrolled.models import Denoiser, TaskSpec
-from unrolled.problems import Noise
 from unrolled.tasks import (
     DEFAULT_DENOISER,
     denoise,
@@ -39,6 +39,7 @@ from unrolled.tasks import (
 # Deep data that use less of their scale than this are stretched, as models expect contrast.
 _LEAST_CONTRAST = 0.25
 _STRONGEST_NOISE = 50 / 255
+_MOST_REPORTED = 6
 
 
 def run(arguments: Namespace) -> int:
@@ -63,10 +64,11 @@ def run(arguments: Namespace) -> int:
         try:
             comparison = _comparison_path(target, single, arguments)
             _denoise_file(source, target, comparison, model, device, arguments)
-        except (InputError, OSError, DivergenceError) as error:
+        except Exception as error:  # one file must never cost the rest, whatever it does
             if single:
                 raise
-            note(f"error: {error}" if str(source) in str(error) else f"error: {source}: {error}")
+            reason = explained(error)
+            note(f"error: {reason}" if str(source) in reason else f"error: {source}: {reason}")
             failures += 1
     if failures:
         note(f"error: {failures} of {len(jobs)} file(s) were not done")
@@ -86,13 +88,17 @@ def _plan(inputs: list[Path], output: Path, single: bool) -> list[tuple[Path, Pa
             if given.resolve() in output.resolve().parents:  # leave out earlier results
                 found = [path for path in found if output.resolve() not in path.resolve().parents]
             pairs = [(path, output / path.relative_to(given)) for path in found]
-        elif single or images.is_image(given) or not given.exists():
-            pairs, strays = [(given, output / given.name)], []
+        elif single or images.is_writable(given) or images.is_image(given) or not given.exists():
+            pairs, strays = [(given, output / images.file_of(given).name)], []
         else:
             pairs, strays = [], [given]
         for stray in strays:
             note(f"note: skipped {stray}, which is not an image")
         for source, target in pairs:
+            if not images.is_writable(target):  # a format that is only read
+                target = target.with_name(
+                    f"{target.name}.{'png' if target.suffix.lower() == '.gif' else 'tif'}"
+                )
             if sources.setdefault(target, source) != source:
                 raise InputError(
                     f"{sources[target]} and {source} would both be written to {target}"
@@ -134,20 +140,21 @@ def _denoise_file(
     arguments: Namespace,
 ) -> None:
     for path in filter(None, (target, comparison)):
-        require_writable(path, arguments.overwrite)
+        require_writable(images.file_of(path), arguments.overwrite)
     picture = images.read(source, arguments.max_pixels)
     pages, reports = [], []
-    for page, white in with_whites(picture, arguments.white):
+    prepared = with_whites(picture, arguments.white)
+    for original, (page, white) in zip(picture.pages, prepared, strict=True):
         require_unit_sigma(arguments.sigma, white)
         restored, report = _denoise_page(page, white, model, device, arguments)
-        pages.append(restored)
+        pages.append(with_gaps_of(original, restored))
         reports.append(report + ("" if white in (1, 255) else f", white {white:g}"))
     for loss in images.write(target, replace(picture, pages=pages)):
         note(f"note: {target}: {loss}")
     more = f" (first of {len(pages)} pages)" if len(pages) > 1 else ""
     tqdm.write(f"{source} -> {target}: {reports[0]}{more}")
     if comparison is not None:
-        panels, gain = side_by_side(picture.pages[0], pages[0])
+        panels, gain = side_by_side(prepared[0][0], filled(pages[0]))
         images.write(comparison, panels)
         tqdm.write(f"{comparison}: the input, the result, and {gain:g}× what was removed{more}")
 
@@ -155,32 +162,38 @@ def _denoise_file(
 def _denoise_page(
     page: Page, white: float, model: Denoiser | None, device: torch.device, arguments: Namespace
 ) -> tuple[Page, str]:
-    black, brightest = (0.0, white) if page.pixels.dtype == np.uint8 else units.extent(page.pixels)
-    image, span = units.to_tensor(page.pixels, white, black).to(device), white
+    if model is None or page.colour == "rgb":
+        pixels, report = _denoise_bands(page.pixels, white, model, device, arguments)
+        return replace(page, pixels=pixels), report
+    # Bands that are not colours each have their own range and their own noise.
+    bands = np.split(page.pixels, page.pixels.shape[2], 2)
+    results = [_denoise_bands(band, white, model, device, arguments) for band in bands]
+    reports = [report for _, report in results]
+    if len(set(reports)) > 1:
+        reports = [f"band {number}, {report}" for number, report in enumerate(reports, 1)]
+    report = "; ".join(list(dict.fromkeys(reports))[:_MOST_REPORTED])
+    return replace(page, pixels=np.dstack([band for band, _ in results])), report
+
+
+def _denoise_bands(
+    pixels: Pixels, white: float, model: Denoiser | None, device: torch.device, arguments: Namespace
+) -> tuple[Pixels, str]:
+    black, brightest = (0.0, white) if pixels.dtype == np.uint8 else units.extent(pixels)
+    image, span = units.to_tensor(pixels, white, black).to(device), white
+    options = {"model": model, "strength": arguments.strength, "channel_axis": 0}
     if model is None:
         solution = denoise_tv(image, arguments.weight, tol=arguments.tol, channel_axis=0)
-        image, report = solution.x, describe(solution)
+        restored, report = solution.x, describe(solution)
+    elif model.spec.is_gated and arguments.sigma is None:
+        noise = describe_noise(image, channel_axis=0)
+        restored, report = denoise(image, noise=noise, **options), f"noise {noise}"
     else:
-        # Bands that are not colours are a batch, so that each has its own level.
-        image = image[None] if page.colour == "rgb" else image[:, None]
-        options = {"model": model, "strength": arguments.strength, "channel_axis": 1}
-        if model.spec.is_gated and arguments.sigma is None:
-            noise = describe_noise(image, channel_axis=1)
-            image, report = denoise(image, noise=noise, **options), _summary(noise)
-        else:
-            sigma = image.new_tensor([arguments.sigma or 0.0])
-            sigma = estimate_noise(image, channel_axis=1) if arguments.sigma is None else sigma
-            report = "sigma " + ", ".join(f"{255 * each:.3g}/255" for each in sigma.tolist())
-            report += " (estimated)" * (arguments.sigma is None)
-            contrast = max((brightest - black) / white, sigma.max().item() / _STRONGEST_NOISE)
-            stretch = contrast if 0 < contrast < _LEAST_CONTRAST else 1.0
-            image, span = denoise(image.div_(stretch), sigma / stretch, **options), white * stretch
-        image = image.flatten(0, 1)
-    return replace(page, pixels=units.from_tensor(image, page.pixels.dtype, span, black)), report
-
-
-def _summary(noise: Noise) -> str:
-    lines = str(noise).splitlines()
-    if len(lines) == 1:
-        return f"noise {lines[0]}"
-    return "noise " + "; ".join(f"in band {i} {line}" for i, line in enumerate(lines, 1))
+        given = arguments.sigma is not None
+        sigma = arguments.sigma if given else estimate_noise(image, channel_axis=0).item()
+        report = f"sigma {255 * sigma:.3g}/255" + " (estimated)" * (not given)
+        contrast = max((brightest - black) / white, sigma / _STRONGEST_NOISE)
+        stretch = contrast if 0 < contrast < _LEAST_CONTRAST else 1.0
+        restored, span = denoise(image.div_(stretch), sigma / stretch, **options), white * stretch
+    change = torch.sub(restored, image, out=image)
+    del restored  # as large as the image
+    return units.moved(pixels, change, span), report

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from unrolled._utils.checks import require_count
 from unrolled._utils.files import replacing, require_writable
+from unrolled.cli._common import matrix_options
 from unrolled.cli.graphs import fold_constants, simplify
 from unrolled.cli.onnx_file import require_onnx, write_onnx
 from unrolled.data.degradations import operator_for
@@ -97,7 +98,7 @@ def _example(model: Model, arguments: Namespace) -> tuple[nn.Module, tuple[Tenso
     if task.name == "tv":
         return model, (image, sigma), "images, sigma"
     if task.name == "deblur":
-        blur = read_pattern(arguments.kernel, "deblur")
+        blur = read_pattern(arguments.kernel, "deblur", options=matrix_options(arguments))
         return _WithOperator(model, blur), (image, sigma), "images, sigma"
     mask = torch.rand(image.shape[2:]) < task.kept
     measurement = operator_for(task.name, mask)(image)

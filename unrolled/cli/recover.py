@@ -6,23 +6,19 @@ import torch
 
 from unrolled._utils.devices import choose_device
 from unrolled._utils.files import require_writable
-from unrolled.cli._common import describe, stored_model
+from unrolled.cli._common import describe, matrix_options, stored_model
 from unrolled.errors import InputError
-from unrolled.io import matrices
+from unrolled.io import images, matrices
 from unrolled.tasks import lasso, recover
 
 
 @torch.no_grad()
 def run(arguments: Namespace) -> int:
     matrices.require_format(arguments.output)
-    require_writable(arguments.output, arguments.overwrite)
-    if arguments.header is not None and arguments.header < 0:
-        raise InputError("--header must not be negative")
+    require_writable(images.file_of(arguments.output), arguments.overwrite)
     device = choose_device(arguments.device)
     A, b = (
-        torch.tensor(
-            matrices.read(source, name, arguments.decimal, arguments.header), device=device
-        )
+        torch.tensor(matrices.read(source, name, matrix_options(arguments)), device=device)
         for source, name in ((arguments.matrix, "A"), (arguments.measurements, "b"))
     )
     if A.ndim != 2 or b.ndim not in (1, 2):

@@ -12,6 +12,7 @@ from unrolled._utils.files import require_writable
 from unrolled.cli._common import (
     check_numbers,
     describe,
+    matrix_options,
     require_unit_sigma,
     require_weight_or_sigma,
     stored_model,
@@ -22,7 +23,9 @@ from unrolled.data.degradations import operator_for
 from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
 from unrolled.io import images, matrices, units
-from unrolled.io.picture import Page, Picture, require_within
+from unrolled.io.limits import require_within
+from unrolled.io.missing import with_gaps_of
+from unrolled.io.picture import Page, Picture
 from unrolled.models import Model
 from unrolled.operators import Operator
 from unrolled.tasks import finite, restore_tv, warn_outside_range
@@ -36,7 +39,7 @@ def run(arguments: Namespace) -> int:
     require_weight_or_sigma(arguments)
     require_unit_sigma(arguments.sigma)
     images.require_format(arguments.output)
-    require_writable(arguments.output, arguments.overwrite)
+    require_writable(images.file_of(arguments.output), arguments.overwrite)
     device = choose_device(arguments.device)
     task = next(task for task, flag in _FLAGS.items() if getattr(arguments, flag) is not None)
     if arguments.centred and task != "mri":
@@ -44,7 +47,9 @@ def run(arguments: Namespace) -> int:
     model = None if arguments.model is None else stored_model(arguments.model, arguments, device)
     if model is not None and model.task.name != task:
         raise InputError(f"this model was trained for data={model.task.name}, not for {task}")
-    pattern = read_pattern(getattr(arguments, _FLAGS[task]), task, arguments.max_pixels).to(device)
+    pattern = read_pattern(
+        getattr(arguments, _FLAGS[task]), task, arguments.max_pixels, matrix_options(arguments)
+    ).to(device)
     if arguments.centred:
         pattern = torch.fft.ifftshift(pattern)
     operator = operator_for(task, pattern)
@@ -53,15 +58,19 @@ def run(arguments: Namespace) -> int:
         picture = _from_frequencies(pattern, operator, model, arguments)
     else:
         picture, pages = images.read(arguments.input, arguments.max_pixels), []
-        for page, white in with_whites(picture, arguments.white):
+        for original, (page, white) in zip(
+            picture.pages, with_whites(picture, arguments.white), strict=True
+        ):
             image = units.to_tensor(page.pixels, white)[None].to(device)
             if task == "inpaint":
                 _require_same_size(pattern, image)
                 image = image * pattern
             restored = _restore(image, operator, model, arguments)[0]
-            pages.append(
-                replace(page, pixels=units.from_tensor(restored, page.pixels.dtype, white))
-            )
+            result = replace(page, pixels=units.from_tensor(restored, page.pixels.dtype, white))
+            whole = with_gaps_of(original, result).pixels
+            if task == "inpaint":  # filling the unknown pixels is the point
+                whole = np.where(pattern.cpu().numpy()[..., None], whole, result.pixels)
+            pages.append(replace(page, pixels=whole))
         picture = replace(picture, pages=pages)
     for loss in images.write(arguments.output, picture):
         note(f"note: {arguments.output}: {loss}")
@@ -72,10 +81,13 @@ def run(arguments: Namespace) -> int:
 def _from_frequencies(
     mask: Tensor, operator: Operator, model: Model | None, arguments: Namespace
 ) -> Picture:
-    is_array = arguments.input.suffix.lower() in matrices.SUFFIXES
-    samples = matrices.read(str(arguments.input)) if is_array else np.empty(0)
+    samples = np.empty(0)
+    if matrices.is_matrix(arguments.input):
+        samples = matrices.read(arguments.input, options=matrix_options(arguments))
     if samples.ndim != 2 or not np.iscomplexobj(samples):
-        raise InputError(f"{arguments.input}: k-space must be a complex 2-D array in .npy or .mat")
+        raise InputError(
+            f"{arguments.input}: k-space must be a complex 2-D array in .npy, .mat or .h5"
+        )
     require_within(samples.size, arguments.max_pixels)
     samples = np.fft.ifftshift(samples) if arguments.centred else samples
     frequencies = torch.tensor(samples, dtype=torch.complex64, device=mask.device)[None, None]

@@ -111,9 +111,11 @@ class DatasetItems:
         return x.to(torch.complex64 if x.is_complex() else torch.float32)
 
 
-def read_matrix(source: MatrixLike, name: str) -> Tensor:
+def read_matrix(
+    source: MatrixLike, name: str, options: matrices.Options = matrices.USUAL
+) -> Tensor:
     """From a file, in which the array is called `name` if there are several, or from memory."""
-    given = matrices.read(str(source), name) if isinstance(source, str | Path) else source
+    given = matrices.read(source, name, options) if isinstance(source, str | Path) else source
     matrix = torch.as_tensor(given)
     if matrix.ndim != 2 or matrix.is_complex():
         raise InputError(

@@ -96,7 +96,9 @@ def _without_partner(paths: list[Path], folder: Path | None) -> str:
 
 def read_pairs(pairs: dict[str, tuple[Path, Path]], max_pixels: int) -> Iterator[Pair]:
     for name, paths in pairs.items():
-        noisy, clean = ([page.pixels for page in images.read(p, max_pixels).pages] for p in paths)
+        noisy, clean = (
+            [page.pixels for page in images.read_complete(p, max_pixels).pages] for p in paths
+        )
         if [page.shape for page in noisy] != [page.shape for page in clean]:
             raise InputError(f"{paths[0]} and {paths[1]} differ in size, channels or pages")
         for number, pages in enumerate(zip(noisy, clean, strict=True), 1):

@@ -1,5 +1,6 @@
 """Blur kernels and masks from files."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,19 @@ from torch import Tensor
 from unrolled.errors import InputError
 from unrolled.io import images, matrices
 from unrolled.io.limits import MAX_PIXELS
+from unrolled.io.picture import Pixels
 
 
-def read_pattern(path: Path, task: str, max_pixels: int = MAX_PIXELS) -> Tensor:
+def read_pattern(
+    path: Path, task: str, max_pixels: int = MAX_PIXELS, options: matrices.Options = matrices.USUAL
+) -> Tensor:
     """A kernel that sums to 1, or a boolean mask."""
-    if path.suffix.lower() in matrices.SUFFIXES:
-        values = np.atleast_2d(matrices.read(str(path)))
+    if matrices.is_matrix(path):
+        values = np.atleast_2d(
+            matrices.read(path, "kernel" if task == "deblur" else "mask", options)
+        )
     else:
-        values = images.read(path, max_pixels).pages[0].pixels.mean(2)
+        values = _one_plane(path, task, max_pixels)
     if values.ndim != 2 or np.iscomplexobj(values):
         raise InputError(f"{path}: expected a real 2-D array, not {values.dtype} {values.shape}")
     if task == "deblur":
@@ -30,15 +36,32 @@ def read_pattern(path: Path, task: str, max_pixels: int = MAX_PIXELS) -> Tensor:
     return torch.tensor(values != 0)
 
 
-def read_patterns(path: Path, task: str) -> list[Tensor]:
+def _one_plane(path: Path, task: str, max_pixels: int) -> Pixels:
+    page, *others = images.read_complete(path, max_pixels).pages
+    if others:
+        raise InputError(f"{path} has {1 + len(others)} pages, but a kernel or a mask is one")
+    pixels = page.pixels
+    if (pixels != pixels[..., :1]).any():
+        warnings.warn(f"{path}: its channels differ, and their mean was taken", stacklevel=2)
+    if page.alpha is not None and page.alpha.min() != page.alpha.max():
+        warnings.warn(f"{path}: its alpha was not used", stacklevel=2)
+    if page.inverted and task != "deblur":  # a mask is known where it looks white
+        pixels = pixels.max() - pixels
+    mean: Pixels = pixels.mean(2)
+    return mean
+
+
+def read_patterns(
+    path: Path, task: str, options: matrices.Options = matrices.USUAL
+) -> list[Tensor]:
     """Those of a file, or of every file in a folder."""
     paths = [path]
     if path.is_dir():
         found = sorted(each for each in path.rglob("*") if each.is_file())
-        paths = [p for p in found if images.is_image(p) or p.suffix.lower() in matrices.SUFFIXES]
+        paths = [p for p in found if images.is_image(p) or matrices.is_matrix(p)]
         if not paths:
             raise InputError(f"{path} holds no images or matrix files")
-    patterns = [read_pattern(each, task) for each in paths]
+    patterns = [read_pattern(each, task, options=options) for each in paths]
     for each, pattern in zip(paths, patterns, strict=True):
         if task == "mri" and not pattern[0, 0]:
             raise InputError(f"{each}: the zero frequency must come first; apply ifftshift")

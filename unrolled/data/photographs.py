@@ -53,7 +53,7 @@ def read_clean(
     path: Path, channels: int | None = None, max_pixels: int = MAX_PIXELS
 ) -> list[Tensor]:
     pages = []
-    for page in images.read(path, max_pixels).pages:
+    for page in images.read_complete(path, max_pixels).pages:
         white = units.white_level(page.pixels)
         pixels = to_rgb(page.pixels, white) if page.colour == "cmyk" else page.pixels
         pages.append(

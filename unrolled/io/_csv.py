@@ -4,10 +4,14 @@ import codecs
 import csv
 import io
 import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from unrolled.errors import InputError
+from unrolled.io.limits import require_few_values
 from unrolled.io.picture import Pixels
 
 _MARKS = (
@@ -25,13 +29,56 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 # Full-width forms, the minus sign, and the end-of-file mark of DOS.
 _PLAIN = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)} | {0x2212: "-", 0x1A: ""}
+_IN_A_NUMBER = bytes(chr(code) in "0123456789.eE+-" for code in range(256))
+_BLOCK = 2**22
+_FIRST_LINES, _FIRST_CHARACTERS = 12, 20_000
 
 Row = tuple[int, list[str]]
 
 
-def read(data: bytes, decimal: str | None, header: int | None) -> Pixels:
+def read(path: Path, decimal: str | None, header: int | None, most_values: int) -> Pixels:
     """`header` counts the non-empty rows above the numbers; None finds them."""
-    text = _decoded(data).translate(_PLAIN)
+    require_few_values(_most_cells(path), most_values)
+    text = _decoded(path.read_bytes())
+    text = text if text.isascii() and "\x1a" not in text else text.translate(_PLAIN)
+    quick = _read_quickly(text, decimal, header)
+    return _read_carefully(text, decimal, header)[0] if quick is None else quick
+
+
+def _most_cells(path: Path) -> int:
+    """An upper bound, found a block at a time: the number of runs of digits and points."""
+    count = 0
+    with path.open("rb") as file:
+        while block := file.read(_BLOCK):
+            inside = np.frombuffer(block.translate(_IN_A_NUMBER, b"\0"), bool)
+            count += int(np.count_nonzero(inside[1:] > inside[:-1])) + int(inside[:1].sum())
+    return count
+
+
+def _read_quickly(text: str, decimal: str | None, header: int | None) -> Pixels | None:
+    """NumPy's reading of a long file, if it agrees with the careful one on the first rows."""
+    end = 0
+    for number in range(_FIRST_LINES):
+        end = text.find("\n", end) + 1
+        if end == 0:
+            return None
+        if end > _FIRST_CHARACTERS and number:
+            break
+    with suppress(InputError, ValueError, csv.Error):
+        first, delimiter, mark, line = _read_carefully(text[:end], decimal, header)
+        if mark != "." or delimiter not in ",\t ":
+            return None
+        layout: dict[str, Any] = {"delimiter": delimiter.strip(" ") or None, "skiprows": line - 1}
+        array = np.loadtxt(io.StringIO(text, newline=None), comments=None, ndmin=2, **layout)
+        if np.array_equal(array[: len(first)], first) and np.isfinite(array).all():
+            return array
+    return None
+
+
+def _read_carefully(
+    text: str, decimal: str | None, header: int | None
+) -> tuple[Pixels, str, str, int]:
+    """The numbers, their delimiter and decimal mark, and the line on which they start."""
     declared = re.match(r'"?sep=(.)"?\r?\n', text)
     delimiter = declared[1] if declared else _delimiter(text, decimal)
     rows = _rows(text, delimiter)[bool(declared) :]
@@ -40,7 +87,8 @@ def read(data: bytes, decimal: str | None, header: int | None) -> Pixels:
         raise InputError("it holds no rows of numbers")
     body = _without_margins(body, rows[: len(rows) - len(body)])
     mark = decimal or _decimal_mark(body, delimiter)
-    return np.array([[_number(cell, mark, line) for cell in cells] for line, cells in body])
+    array = np.array([[_number(cell, mark, line) for cell in cells] for line, cells in body])
+    return array, delimiter, mark, body[0][0]
 
 
 def _decoded(data: bytes) -> str:
@@ -96,14 +144,22 @@ def _header_rows(rows: list[Row]) -> int:
         ):
             break
         count += 1
-    if count + 1 < len(rows):
+    if count < len(rows):
         line, cells = rows[count]
         labels = [cell for cell in cells if cell]
         counts_up = any(labels == [str(i + first) for i in range(len(labels))] for first in (0, 1))
         integers = all(re.fullmatch(r"[-+]?\d*", cell) for _, row in rows[count:] for cell in row)
-        if counts_up and len(labels) > 1 and not cells[0] and rows[count + 1][1][0]:
+        if (
+            counts_up
+            and len(labels) > 1
+            and not cells[0]
+            and count + 1 < len(rows)
+            and rows[count + 1][1][0]
+        ):
             return count + 1  # column numbers beside an index column, as pandas writes them
-        if counts_up and (len(labels) > 2 or labels[0] == "0") and not integers and count == 0:
+        # Above whole numbers, a lone 0 is far more often the first of them.
+        numbered = len(labels) > 2 or (labels[0] == "0" and (len(labels) > 1 or not integers))
+        if counts_up and numbered and count == 0 and len(rows) > 1:
             raise InputError(
                 f"line {line} ({', '.join(labels[:3])}…) could be column numbers or data: "
                 "pass --header 1 or --header 0"

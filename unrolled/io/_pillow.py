@@ -1,119 +1,188 @@
-"""PNG, JPEG, BMP and WebP. Pillow narrows 16-bit colour, so libpng takes the 16-bit PNGs."""
+"""PNG, JPEG, BMP, WebP and whatever else Pillow reads."""
 
+import io
 import struct
-import zlib
-from collections.abc import Callable
+import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import (
-    BmpImagePlugin,
-    ExifTags,
-    Image,
-    ImageSequence,
-    JpegImagePlugin,
-    PngImagePlugin,
-    WebPImagePlugin,
-)
+from PIL import ExifTags, Image
 
 from unrolled.errors import InputError
+from unrolled.io import _png, _webp
 from unrolled.io._orientation import as_shown
-from unrolled.io.picture import Page, Picture, Pixels, require_within
+from unrolled.io.limits import require_within
+from unrolled.io.picture import Extra, Page, Picture, Pixels, is_display_table, resolution
 
-# Opened directly: Image.open has a pixel limit of its own, and would try dozens of other formats.
-_OPENERS: dict[bytes, Callable[[Path], Image.Image]] = {
-    b"\x89PNG": PngImagePlugin.PngImageFile,
-    b"\xff\xd8\xff": JpegImagePlugin.JpegImageFile,
-    b"BM": BmpImagePlugin.BmpImageFile,
-    b"RIFF": WebPImagePlugin.WebPImageFile,
-}
-_PNG_DEPTH_AT = 24
-_PNG_HEADER_END = 33
+# These start another program, hold no picture that Pillow can give, or have readers of their own.
+_NOT_READ = {"EPS", "WMF", "BUFR", "GRIB", "HDF5", "MPEG", "IPTC", "PDF", "PALM", "TIFF", "MIC"}
+_JPEG_SEGMENT = 65533
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
-    "PNG": {"compress_level": 3},
 }
 
 
+def suffixes() -> set[str]:
+    return {key for key, name in Image.registered_extensions().items() if name not in _NOT_READ}
+
+
 def read(path: Path, max_pixels: int) -> Picture:
-    with path.open("rb") as file:
-        header = file.read(_PNG_HEADER_END)
-    opener = next((kind for start, kind in _OPENERS.items() if header.startswith(start)), None)
-    if opener is None:
-        raise InputError("it is not a PNG, JPEG, TIFF, BMP, WebP or .npy file")
-    with opener(path) as image:
-        frames = getattr(image, "n_frames", 1)
-        require_within(image.width * image.height * frames, max_pixels)
-        exif = image.getexif()
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about damaged metadata, which are left out
+        image, notes = _opened(file, path), list[str]()
+        count = getattr(image, "n_frames", 1)
+        require_within(image.width * image.height * count, max_pixels, pages=count)
+        data = path.read_bytes() if image.format in ("PNG", "JPEG2000") else b""
+        exif, info = image.getexif(), dict(image.info)
         orientation = exif.pop(ExifTags.Base.Orientation, 1)
-        icc = image.info.get("icc_profile")
-        if image.format == "PNG" and header[_PNG_DEPTH_AT] == 16:
-            if frames > 1:
-                raise InputError("an animated 16-bit PNG cannot be read; convert it to TIFF")
-            arrays = [(imagecodecs.png_decode(path.read_bytes()), False)]
-        else:
-            arrays = [_as_array(frame) for frame in ImageSequence.Iterator(image)]
-        extras = {key: image.info[key] for key in ("dpi", "duration") if image.info.get(key)}
+        pages, durations = _frames(image, data, max_pixels, notes)
+        extras = {"png": _png.carried_chunks(data)} if image.format == "PNG" else {}
         if exif:
-            extras["exif"] = exif.tobytes()
-    pages = [_page(as_shown(array, orientation), cmyk, icc) for array, cmyk in arrays]
-    return Picture(pages, extras)
+            try:
+                extras["exif"] = _exif(exif.tobytes())
+            except (struct.error, TypeError, ValueError, KeyError, OSError):
+                notes.append("its EXIF data are damaged, and were left out")
+    if len(pages) > 1 and any(durations):
+        extras["timing"] = Extra(
+            (durations, info.get("loop", 0)), ("PNG", "WEBP"), ("the durations",)
+        )
+    if (dpi := info.get("dpi")) and all(0 < float(value) < 65536 for value in dpi):
+        extras["dpi"] = resolution((float(dpi[0]), float(dpi[1])))
+    for key, what in {"xmp": "the XMP data", "comment": "the comment"}.items():
+        if image.format != "PNG" and isinstance(info.get(key), bytes) and info[key]:
+            extras[key] = Extra(
+                info[key], ("JPEG",) * (len(info[key]) < _JPEG_SEGMENT - 40), (what,)
+            )
+    pages = [_turned(page, orientation, info.get("icc_profile")) for page in pages]
+    return Picture(pages, extras, tuple(dict.fromkeys(notes)))
 
 
 def write(path: Path, picture: Picture, name: str) -> None:
-    first = picture.pages[0]
-    if first.pixels.dtype == np.uint16:
-        encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(_joined(first)), level=3))
-        chunks = b""
-        if first.icc:
-            chunks += _png_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(first.icc))
-        if "exif" in picture.extras:
-            chunks += _png_chunk(b"eXIf", picture.extras["exif"].removeprefix(b"Exif\0\0"))
-        path.write_bytes(encoded[:_PNG_HEADER_END] + chunks + encoded[_PNG_HEADER_END:])
-        return
-    images = [_as_image(page) for page in picture.pages]
+    first, images = picture.pages[0], [_as_image(page) for page in picture.pages]
     options = dict(_SAVE_OPTIONS.get(name, {}))
-    options |= {key: picture.extras[key] for key in ("exif", "dpi") if key in picture.extras}
-    if first.icc:
-        options["icc_profile"] = first.icc
     if len(images) > 1:
-        duration = picture.extras.get("duration", 100)
-        options |= {"save_all": True, "append_images": images[1:], "duration": duration}
-    images[0].save(path, name, **options)
+        stills = [io.BytesIO() for _ in images]
+        for image, still in zip(images, stills, strict=True):
+            image.save(still, name, **options)
+        timing = picture.extra("timing", ([100] * len(images), 0))
+        more = first.icc, picture.extra("exif"), first.alpha is not None
+        frames = [still.getvalue() for still in stills]
+        path.write_bytes(_webp.animation(frames, images[0].size, timing[0], timing[1], *more))
+        return
+    keys = ("exif", "dpi", "xmp", "comment")
+    options |= {key: picture.extra(key) for key in keys if key in picture.extras}
+    images[0].save(path, name, **options, **({"icc_profile": first.icc} if first.icc else {}))
 
 
-def _as_array(image: Image.Image) -> tuple[Pixels, bool]:
+def _opened(file: Any, path: Path) -> Image.Image:
+    """As `Image.open`, but without its own pixel limit, or the formats that must not be read."""
+    start = file.read(16)
+    for register in (Image.preinit, Image.init):
+        register()
+        for name, (factory, accepts) in list(Image.OPEN.items()):
+            # A format with no signature takes almost any bytes, so its extension must agree.
+            meant = accepts(start) if accepts else Image.EXTENSION.get(path.suffix.lower()) == name
+            if meant and name not in _NOT_READ and not isinstance(meant, str):
+                with suppress(SyntaxError, IndexError, TypeError, struct.error):
+                    file.seek(0)
+                    return factory(file, "")
+    raise InputError("it is damaged, or is not an image of a known format")
+
+
+def _frames(
+    image: Image.Image, data: bytes, max_pixels: int, notes: list[str]
+) -> tuple[list[Page], list[float]]:
+    pages, durations, pixels = list[Page](), [], 0
+    deep = _deep_frames(image, data)
+    size, count = image.size, getattr(image, "n_frames", 1)
+    if image.format == "PSD":
+        notes += ["its layers were read as one picture"] * (count > 1)
+        count = 1
+    if len(image.info.get("sizes", ())) > 1:
+        notes.append("only the largest of its sizes was read")
+    for number in range(count):
+        if number:
+            image.seek(number)
+        if image.format == "MPO" and image.size != size:
+            notes.append("its previews and other pictures of another size were left out")
+            continue
+        require_within(pixels := pixels + image.width * image.height, max_pixels)
+        if (
+            deep is None
+            and image.mode in ("RGB", "RGBA")
+            and ";16" in str(getattr(image, "tile", ""))
+        ):
+            notes.append("its 16-bit colours were read at 8 bits")
+        pages.append(_page(deep[number]) if deep is not None else _as_page(image, count > 1, notes))
+        durations.append(float(image.info.get("duration") or 0))
+    if image.info.get("default_image") and count > 1:
+        notes.append("the still that stands in for its animation was left out")
+        pages, durations = pages[1:], durations[1:]
+    if any(page.alpha is not None for page in pages):  # a GIF's frames differ in this
+        opaque = np.full(pages[0].pixels.shape[:2], 255, np.uint8)
+        pages = [replace(page, alpha=opaque) if page.alpha is None else page for page in pages]
+    return pages, durations
+
+
+def _deep_frames(image: Image.Image, data: bytes) -> list[Pixels] | None:
+    if image.format == "JPEG2000":
+        return [imagecodecs.jpeg2k_decode(data)] if image.mode in ("RGB", "RGBA") else None
+    if image.format != "PNG" or not _png.is_deep(data):
+        return None
+    if (frames := _png.deep_frames(data)) is None:
+        raise InputError("a 16-bit PNG whose frames overlay one another cannot be read; use TIFF")
+    return frames
+
+
+def _as_page(image: Image.Image, is_frame: bool, notes: list[str]) -> Page:
     if image.mode == "CMYK":
-        return np.asarray(image), True
+        return Page(np.asarray(image), "cmyk")
+    if image.mode in ("I", "F") or image.mode.startswith("I;16"):
+        array = np.asarray(image)
+        return _page(array.astype(array.dtype.newbyteorder("=")))
+    if image.mode == "1":
+        notes.append("its 1-bit values were stretched to 8 bits")
+    if image.mode == "P" and not (image.has_transparency_data or is_frame):
+        table = np.array(image.getpalette() or [], np.uint16).reshape(-1, 3) * np.uint16(257)
+        is_grey = (table == 257 * np.arange(len(table))[:, None]).all()
+        if is_display_table(table):
+            return replace(_page(np.asarray(image)), lookup=None if is_grey else table)
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     array = np.asarray(image.convert(mode + "A" * image.has_transparency_data))
-    if image.mode == "P" and (array[..., :3] == array[..., :1]).all():  # a palette of greys
-        array = array[..., 2:]
-    return array, False
+    if image.mode == "P" and not is_frame:
+        greys = (array[..., :3] == array[..., :1]).all()
+        notes += ["its palette's colours became RGB"] * (not greys)
+        array = array[..., 2:] if greys else array
+    return _page(array)
 
 
-def _page(array: Pixels, cmyk: bool, icc: bytes | None) -> Page:
+def _page(array: Pixels) -> Page:
     array = np.atleast_3d(array)
-    if cmyk:
-        return Page(array, "cmyk", icc=icc)
     colours = 1 if array.shape[2] < 3 else 3
     alpha = array[..., colours] if array.shape[2] > colours else None
-    return Page(array[..., :colours], "grey" if colours == 1 else "rgb", alpha, icc=icc)
+    return Page(array[..., :colours], "grey" if colours == 1 else "rgb", alpha)
 
 
-def _joined(page: Page) -> Pixels:
-    array = page.pixels if page.alpha is None else np.dstack([page.pixels, page.alpha])
-    return array[..., 0] if array.shape[2] == 1 else array
+def _turned(page: Page, orientation: int, icc: bytes | None) -> Page:
+    alpha = None if page.alpha is None else as_shown(page.alpha, orientation)
+    return replace(page, pixels=as_shown(page.pixels, orientation), alpha=alpha, icc=icc)
+
+
+def _exif(data: bytes) -> Extra:
+    formats = ("PNG", "WEBP", *("JPEG",) * (len(data) <= _JPEG_SEGMENT))
+    return Extra(data, formats, ("the EXIF data",))
 
 
 def _as_image(page: Page) -> Image.Image:
     if page.colour == "cmyk":
         return Image.frombytes("CMYK", page.pixels.shape[1::-1], page.pixels.tobytes())
-    return Image.fromarray(_joined(page))
-
-
-def _png_chunk(kind: bytes, data: bytes) -> bytes:
-    return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+    array = page.with_alpha
+    image = Image.fromarray(array[..., 0] if array.shape[2] == 1 else array)
+    if page.lookup is not None:
+        image.putpalette((page.lookup >> 8).astype(np.uint8).tobytes())
+    return image

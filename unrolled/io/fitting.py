@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled.errors import InputError
+from unrolled.io.missing import filled, missing_values
 from unrolled.io.picture import Page, Picture, Pixels
-from unrolled.io.units import white_level
+from unrolled.io.units import extent, white_level
 
 
 class Format(NamedTuple):
@@ -18,20 +19,33 @@ class Format(NamedTuple):
     icc: bool = False
     cmyk: bool = False
     grey: bool = True
+    lookup: bool = False
+    """Whether 8-bit grey values can have a table of colours."""
     longest_side: int = 2**31 - 1
 
 
 _JPEG = Format("JPEG", icc=True, cmyk=True, longest_side=65500)
 _TIFF = Format("TIFF", None, alpha=True, pages=True, icc=True, cmyk=True)
+_PNM = Format("PNM", np.uint16, pages=True)
+_HDF5 = Format("HDF5", None, alpha=True, pages=True, cmyk=True)
+_NIFTI = _HDF5._replace(name="NIFTI")
 FORMATS = {
-    ".png": Format("PNG", np.uint16, alpha=True, pages=True, icc=True),
+    ".png": Format("PNG", np.uint16, alpha=True, pages=True, icc=True, lookup=True),
     ".jpg": _JPEG,
     ".jpeg": _JPEG,
     ".tif": _TIFF,
     ".tiff": _TIFF,
-    ".bmp": Format("BMP"),
+    ".bmp": Format("BMP", lookup=True),
     ".webp": Format("WEBP", alpha=True, pages=True, icc=True, grey=False, longest_side=16383),
     ".npy": Format("NPY", None, alpha=True, pages=True, cmyk=True),
+    ".pgm": _PNM,
+    ".ppm": _PNM,
+    ".pnm": _PNM,
+    ".h5": _HDF5,
+    ".hdf5": _HDF5,
+    ".mat": _HDF5._replace(name="MAT"),
+    ".nii": _NIFTI,
+    ".nii.gz": _NIFTI,
 }
 
 
@@ -39,12 +53,14 @@ def fit(picture: Picture, form: Format) -> tuple[Picture, list[str]]:
     losses: list[str] = []
     pages = [_fit_page(page, form, losses) for page in picture.pages]
     alike = len({(page.pixels.shape, page.pixels.dtype, page.alpha is None) for page in pages}) == 1
-    deep_png = form.name == "PNG" and pages[0].pixels.dtype == np.uint16
-    if len(pages) > 1 and form.name != "TIFF" and (deep_png or not (form.pages and alike)):
+    if len(pages) > 1 and form.name != "TIFF" and not (form.pages and alike):
         losses.append(f"these {len(pages)} pages: only the first was written (use .tif)")
         pages = pages[:1]
+    extras = {key: extra for key, extra in picture.extras.items() if form.name in extra.formats}
+    for key in picture.extras.keys() - extras.keys():
+        losses += [f"{loss}, which had to be left out" for loss in picture.extras[key].losses]
     notes = [f"{form.name} cannot hold {loss}" for loss in dict.fromkeys(losses)]
-    return replace(picture, pages=pages), notes
+    return replace(picture, pages=pages, extras=extras), notes
 
 
 def to_rgb(cmyk: Pixels, white: float) -> Pixels:
@@ -57,6 +73,8 @@ def to_rgb(cmyk: Pixels, white: float) -> Pixels:
 def _fit_page(page: Page, form: Format, losses: list[str]) -> Page:
     if max(page.pixels.shape[:2]) > form.longest_side:
         raise InputError(f"{form.name} cannot hold a side above {form.longest_side} pixels")
+    if form.name != "TIFF":
+        page = _fit_display(page, form, losses)
     if form.deepest is not None:
         if page.colour == "bands":
             raise InputError(f"{form.name} cannot hold {page.pixels.shape[2]} bands; use .tif")
@@ -82,15 +100,37 @@ def _fit_page(page: Page, form: Format, losses: list[str]) -> Page:
     return page
 
 
+def _fit_display(page: Page, form: Format, losses: list[str]) -> Page:
+    if page.nodata is not None and form.name != "HDF5":
+        losses.append(f"the fact that {page.nodata:g} means no data")
+    if page.lookup is None and not page.inverted:
+        return page
+    if form.lookup and page.with_alpha.shape[2] == 1 and page.pixels.dtype == np.uint8:
+        falling = np.linspace(65535, 0, 256).round().astype(np.uint16)[:, None].repeat(3, 1)
+        return replace(page, lookup=falling, inverted=False) if page.inverted else page
+    how = "inverted display" if page.inverted else "lookup table"
+    losses.append(f"the {how}: the values are kept, and will look different")
+    return replace(page, lookup=None, inverted=False)
+
+
 def _fit_depth(page: Page, deepest: type[np.unsignedinteger], losses: list[str]) -> Page:
     dtype = page.pixels.dtype
     if dtype in (np.uint8, deepest):
         return page
-    top, white = np.iinfo(deepest).max, white_level(page.pixels)
-    losses.append(f"{dtype} values: 0 to {white:g} was mapped to {np.iinfo(deepest).bits} bits")
+    missing, pixels = missing_values(page), filled(page).pixels
+    top, white, (low, high) = np.iinfo(deepest).max, white_level(pixels), extent(pixels)
+    # Data that lie mostly below zero, or above their own span, would be clipped flat.
+    black = low if low < -0.1 * white or high > 1.1 * white else 0
+    span = f"{black:g} to {black + white:g}"
+    losses.append(f"{dtype} values: {span} was mapped to {np.iinfo(deepest).bits} bits")
 
-    def narrow(values: Pixels, full: float) -> Pixels:
-        return (values.astype(np.float64) * (top / full)).round().clip(0, top).astype(deepest)
+    def narrow(values: Pixels, zero: float, full: float) -> Pixels:
+        scaled = (values.astype(np.float64) - zero) * (top / full)
+        return scaled.round().clip(0, top).astype(deepest)
 
-    alpha = None if page.alpha is None else narrow(page.alpha, white_level(page.alpha))
-    return replace(page, pixels=narrow(page.pixels, white), alpha=alpha)
+    pixels = narrow(pixels, black, white)
+    if missing is not None:
+        losses.append("missing values: they were written as black")
+        pixels[missing] = 0
+    alpha = None if page.alpha is None else narrow(page.alpha, 0, white_level(page.alpha))
+    return replace(page, pixels=pixels, alpha=alpha)

@@ -1,22 +1,47 @@
 """The one reader and writer of images."""
 
-from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from unrolled._utils.files import replacing, require_file
 from unrolled.errors import InputError
-from unrolled.io import _arrays, _pillow, _tiff
+from unrolled.io import (
+    _arrays,
+    _containers,
+    _netpbm,
+    _nifti,
+    _pillow,
+    _png,
+    _tiff_reading,
+    _tiff_writing,
+)
+from unrolled.io._naming import split_name, suffix_of
 from unrolled.io.fitting import FORMATS, fit
-from unrolled.io.limits import MAX_PIXELS
-from unrolled.io.picture import Picture
+from unrolled.io.limits import BANDS_IN_A_PIXEL, MAX_PIXELS
+from unrolled.io.missing import missing_values
+from unrolled.io.picture import Extra, Picture
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_MOST_NAMED = 5
 
 
 def is_image(path: Path) -> bool:
-    return path.suffix.lower() in FORMATS and not path.name.startswith(".")
+    """MATLAB and HDF5 files hold all sorts, so they count only where they are named."""
+    suffix = suffix_of(path)
+    known = suffix in FORMATS or suffix in _other_suffixes()
+    return known and suffix not in _containers.SUFFIXES and not path.name.startswith(".")
+
+
+def is_writable(path: Path) -> bool:
+    return suffix_of(file_of(path)) in FORMATS
+
+
+def file_of(path: Path) -> Path:
+    """FILE, for FILE:NAME."""
+    return split_name(path)[0]
 
 
 def list_images(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -26,56 +51,114 @@ def list_images(folder: Path) -> tuple[list[Path], list[Path]]:
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     images = [path for path in files if is_image(path)]
     if not images:
-        raise InputError(f"{folder} holds no images ({', '.join(FORMATS)})")
+        raise InputError(f"{folder} holds no images")
     return images, [path for path in files if not is_image(path)]
 
 
-def read(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
+def read(source: Path, max_pixels: int = MAX_PIXELS) -> Picture:
     """Read by content, whatever the extension. Too large a file is refused from its header."""
+    path, name = split_name(source)
     require_file(path)
     try:
-        with path.open("rb") as file:
-            signature = file.read(6)
-        if signature == b"\x93NUMPY":
-            picture = _arrays.read(path, max_pixels)
-        elif signature[:4] in _TIFF_SIGNATURES:
-            picture = _tiff.read(path, max_pixels)
-        else:
-            picture = _pillow.read(path, max_pixels)
-        _require_numbers(page.pixels for page in picture.pages)
+        picture = _read(path, name, max_pixels)
+        for number, page in enumerate(picture.pages, 1):
+            if page.pixels.size == 0 or page.pixels.dtype.kind not in "uif":
+                raise InputError(
+                    f"page {number} holds {page.pixels.size} values of type {page.pixels.dtype}"
+                )
+        if not picture.pages:
+            raise InputError("it holds no image; the file may be truncated")
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except Exception as error:  # each codec has its own errors for a damaged file
-        raise InputError(f"{path}: cannot be read as an image ({error})") from error
+        raise InputError(f"{path}: cannot be read as an image ({error!r})") from error
+    return picture
+
+
+def read_complete(source: Path, max_pixels: int = MAX_PIXELS) -> Picture:
+    """For uses that cannot leave missing values out."""
+    picture = read(source, max_pixels)
+    if any(missing_values(page) is not None for page in picture.pages):
+        raise InputError(f"{source}: it contains NaN, infinite or other missing values")
     return picture
 
 
 def require_format(path: Path) -> None:
-    if path.suffix.lower() not in FORMATS:
+    if not is_writable(path):
         raise InputError(f"{path}: the extension must be one of {', '.join(FORMATS)}")
 
 
-def write(path: Path, picture: Picture) -> list[str]:
-    """Write whole or not at all. Returns a note on each thing that the format cannot hold."""
-    require_format(path)
-    form = FORMATS[path.suffix.lower()]
+def write(target: Path, picture: Picture) -> list[str]:
+    """Write whole or not at all. Returns a note on each thing that was not carried over."""
+    require_format(target)
+    path, name = split_name(target)
+    form = FORMATS[suffix_of(path)]
     picture, notes = fit(picture, form)
     with replacing(path) as partial:
         if form.name == "NPY":
-            _arrays.write(partial, picture)
-        elif form.name == "TIFF":
-            _tiff.write(partial, picture)
+            with partial.open("wb") as file:  # given a name, NumPy would add ".npy" to ".NPY"
+                np.save(file, _arrays.as_array(picture, form.name))
+        elif form.name in ("MAT", "HDF5"):
+            name = name or picture.extra("name", "image")
+            array = _arrays.as_array(picture, form.name)
+            _containers.write(partial, form.name, array, name, picture.extra("attributes", {}))
+        elif form.name in _WRITERS:
+            _WRITERS[form.name](partial, picture)
         else:
             _pillow.write(partial, picture, form.name)
-    return notes
+    return [*picture.unread, *notes]
 
 
-def _require_numbers(pages: Iterable[np.ndarray]) -> None:
-    count = 0
-    for count, pixels in enumerate(pages, 1):
-        if pixels.size == 0 or pixels.dtype.kind not in "uif":
-            raise InputError(f"page {count} holds {pixels.size} values of type {pixels.dtype}")
-        if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
-            raise InputError("it contains NaN or infinite values")
-    if count == 0:
-        raise InputError("it holds no image; the file may be truncated")
+_WRITERS = {
+    "TIFF": _tiff_writing.write,
+    "PNG": _png.write,
+    "PNM": _netpbm.write,
+    "NIFTI": _nifti.write,
+}
+
+
+def _read(path: Path, name: str, max_pixels: int) -> Picture:
+    with path.open("rb") as file:
+        signature = file.read(6)
+    if signature == b"\x93NUMPY":
+        return _arrays.as_picture(np.load(path, mmap_mode="r"), "NPY", max_pixels)
+    if signature[:4] in _TIFF_SIGNATURES:
+        return _tiff_reading.read(path, max_pixels)
+    if signature[:2] in _netpbm.SIGNATURES:
+        return _netpbm.read(path, max_pixels)
+    if signature == b"MATLAB" or signature[:4] == b"\x89HDF":
+        return _from_container(path, name, "MAT" if signature == b"MATLAB" else "HDF5", max_pixels)
+    if suffix_of(path) in _containers.SUFFIXES:
+        return _from_container(path, name, _containers.SUFFIXES[suffix_of(path)], max_pixels)
+    if suffix_of(path).startswith(".nii"):
+        return _nifti.read(path, max_pixels)
+    return _pillow.read(path, max_pixels)
+
+
+def _from_container(path: Path, name: str, form: str, max_pixels: int) -> Picture:
+    try:
+        entry = _containers.read(path, name, "image", BANDS_IN_A_PIXEL * max_pixels)
+    except InputError as error:
+        raise InputError(
+            f"{error}{'; raise it with --max-pixels' * ('the limit' in str(error))}"
+        ) from error
+    picture = _arrays.as_picture(entry.array, form, max_pixels)
+    attributes = {key: value for key, value in entry.attributes.items() if value is not None}
+    extras = {
+        "name": Extra(entry.name, ("MAT", "HDF5"), ()),
+        "attributes": Extra(attributes, ("HDF5",), ("the attributes",) * bool(attributes)),
+    }
+    nodata = np.ravel(attributes.get("_FillValue", []))
+    pages = [
+        replace(page, nodata=float(nodata[0])) if len(nodata) else page for page in picture.pages
+    ]
+    unread = list(picture.unread)
+    if left := [*entry.others, *(entry.attributes.keys() - attributes.keys())]:
+        names = ", ".join(left[:_MOST_NAMED]) + ", …" * (len(left) > _MOST_NAMED)
+        unread.append(f"only {entry.name} was read, and not {names}")
+    return Picture(pages, picture.extras | extras, tuple(unread))
+
+
+@cache
+def _other_suffixes() -> set[str]:
+    return _pillow.suffixes()

@@ -1,93 +1,120 @@
-"""Matrices in .npy, .npz, .mat and CSV files."""
+"""Matrices in NumPy, MATLAB, HDF5 and CSV files."""
 
-from collections.abc import Mapping
+import math
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, NamedTuple
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 
 from unrolled._utils.files import replacing, require_file
 from unrolled.errors import InputError
-from unrolled.io import _csv
+from unrolled.io import _containers, _csv
+from unrolled.io._naming import pick, split_name
+from unrolled.io._sparse import densified
+from unrolled.io.limits import MAX_VALUES, require_few_values
 from unrolled.io.picture import Pixels
 
-SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt")
+SUFFIXES = (".npy", ".npz", *_containers.SUFFIXES, ".csv", ".tsv", ".txt")
+_WIDEST_VALUE = 16  # bytes
 
 
-def read(
-    source: str, default: str = "", decimal: str | None = None, header: int | None = None
-) -> Pixels:
+class Options(NamedTuple):
+    """What the commands' flags of these names say about how to read a matrix."""
+
+    decimal: str | None = None
+    header: int | None = None
+    max_values: int = MAX_VALUES
+
+
+USUAL = Options()
+
+
+def is_matrix(source: str | Path) -> bool:
+    return split_name(source)[0].suffix.lower() in SUFFIXES
+
+
+def read(source: str | Path, default: str = "", options: Options = USUAL) -> Pixels:
     """`source` is FILE or FILE:NAME. Of several arrays, the one called `default` is taken."""
-    path, name = Path(source), ""
-    if not path.exists() and Path(source.rpartition(":")[0]).is_file():
-        path, name = Path(source.rpartition(":")[0]), source.rpartition(":")[2]
+    path, name = split_name(source)
     require_file(path)
     require_format(path)
+    if options.header is not None and options.header < 0:
+        raise InputError("--header must not be negative")
     try:
-        array = _load(path, name, default, decimal, header)
-        array = np.asarray(array.toarray() if scipy.sparse.issparse(array) else array)
+        array = _load(path, name, default, options)
         if array.dtype.kind not in "biufc" or array.size == 0:
             raise InputError(f"it holds {array.size} values of type {array.dtype}, not numbers")
         if not np.isfinite(array).all():
             raise InputError("it contains NaN or infinite values")
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except NotImplementedError as error:
-        raise InputError(f"{path} is a version 7.3 MAT-file; save it with -v7") from error
+        hint = "; raise it with --max-values" * ("above the limit" in str(error))
+        raise InputError(f"{path}: {error}{hint}") from error
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(f"{path}: cannot be read ({error})") from error
-    keep = array.dtype.kind == "c" or array.dtype == np.float32
-    return array if keep else array.astype(np.float64)
+    native = array.dtype.newbyteorder("=")
+    keep = native.kind == "c" or native == np.float32
+    return array.astype(native if keep else np.float64, copy=False)
 
 
 def require_format(path: Path) -> None:
-    if path.suffix.lower() not in SUFFIXES:
+    if not is_matrix(path):
         raise InputError(f"{path}: the extension must be one of {', '.join(SUFFIXES)}")
 
 
-def write(path: Path, x: Pixels) -> None:
-    require_format(path)
+def write(target: Path, x: Pixels) -> None:
+    require_format(target)
+    path, name = split_name(target)
     suffix = path.suffix.lower()
-    with replacing(path) as partial, partial.open("wb") as file:
-        if suffix == ".npy":
-            np.save(file, x)
-        elif suffix == ".npz":
-            np.savez(file, x=x)
-        elif suffix == ".mat":
-            scipy.io.savemat(file, {"x": x}, oned_as="column")
-        else:
-            digits = 9 if x.dtype == np.float32 else 17
-            np.savetxt(file, x + 0.0, f"%.{digits}g", "," if suffix == ".csv" else "\t")
+    with replacing(path) as partial:
+        if suffix in _containers.SUFFIXES:
+            _containers.write(partial, _containers.SUFFIXES[suffix], x, name or "x", {})
+            return
+        with partial.open("wb") as file:
+            if suffix == ".npy":
+                np.save(file, x)
+            elif suffix == ".npz":
+                np.savez(file, **{name or "x": x})  # type: ignore[arg-type]
+            else:
+                digits = 9 if x.dtype == np.float32 else 17
+                np.savetxt(file, x + 0.0, f"%.{digits}g", "," if suffix == ".csv" else "\t")
 
 
-def _load(path: Path, name: str, default: str, decimal: str | None, header: int | None) -> Any:
-    suffix = path.suffix.lower()
-    if suffix == ".mat":
-        with path.open("rb") as file:
-            variables = scipy.io.loadmat(file)
-        arrays = {key: value for key, value in variables.items() if not key.startswith("__")}
-        return _pick(arrays, name, default)
+def _load(path: Path, name: str, default: str, options: Options) -> Pixels:
+    suffix, most = path.suffix.lower(), options.max_values
+    if suffix in _containers.SUFFIXES:
+        return _containers.read(path, name, default, most).array
     if suffix not in (".npy", ".npz"):
-        return _csv.read(path.read_bytes(), decimal, header)
+        return _csv.read(path, options.decimal, options.header, most)
     with path.open("rb") as file:
-        if file.read(2) not in (b"\x93N", b"PK"):
+        signature = file.read(2)
+        if signature == b"\x93N":
+            return _npy(file, most)
+        if signature != b"PK":
             raise InputError("it is not a NumPy file")
-        file.seek(0)
-        loaded = np.load(file, allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return loaded
-        if {"format", "shape", "data"} <= set(loaded):
-            return scipy.sparse.load_npz(path)
-        return _pick(loaded, name, default)
+    with zipfile.ZipFile(path) as archive:
+        members = {member.removesuffix(".npy"): member for member in archive.namelist()}
+        if not {"format", "shape", "data"} <= members.keys():
+            with archive.open(members[pick(list(members), name, default)]) as file:
+                return _npy(file, most)
+        for member in members.values():
+            with archive.open(member) as file:
+                _require_small(file, most)
+    import scipy.sparse
+
+    return densified(scipy.sparse.load_npz(path), most)
 
 
-def _pick(arrays: Mapping[str, Any], name: str, default: str) -> Any:
-    keys = list(arrays)
-    if not name:
-        likely = keys if len(keys) == 1 else [key for key in keys if key.lower() == default.lower()]
-        name = default if default in keys else likely[0] if len(likely) == 1 else ""
-    if name not in keys:
-        raise InputError(f"it holds {', '.join(keys) or 'nothing'}; pick one as FILE:NAME")
-    return arrays[name]
+def _npy(file: IO[bytes], most: int) -> Pixels:
+    _require_small(file, most)
+    file.seek(0)
+    array: Pixels = np.lib.format.read_array(file, allow_pickle=False)
+    return array
+
+
+def _require_small(file: IO[bytes], most: int) -> None:
+    file.seek(0)
+    first = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
+    require_few_values(math.prod(shape) * -(-dtype.itemsize // _WIDEST_VALUE), most)

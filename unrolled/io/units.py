@@ -45,9 +45,25 @@ def from_tensor(image: Tensor, dtype: np.dtype, span: float, black: float = 0.0)
     """The inverse of `to_tensor`. Integers are rounded and clipped; floats are not."""
     pixels = np.empty((*image.shape[1:], len(image)), dtype)
     for channel, plane in enumerate(image.cpu().numpy()):
-        values = plane.astype(np.float64) * span + black
-        if pixels.dtype.kind != "f":
-            limits = np.iinfo(pixels.dtype)
-            values = values.round().clip(limits.min, limits.max)
-        pixels[..., channel] = values
+        pixels[..., channel] = _fitted(plane.astype(np.float64) * span + black, pixels.dtype)
     return pixels
+
+
+def moved(pixels: Pixels, change: Tensor, span: float) -> Pixels:
+    """`pixels` plus `change`·`span`, so that they keep the digits that float32 could not hold."""
+    result = np.empty_like(pixels)
+    for channel, plane in enumerate(change.cpu().numpy()):
+        values = plane.astype(np.float64)
+        values *= span
+        values += pixels[..., channel]
+        result[..., channel] = _fitted(values, pixels.dtype)
+        np.copyto(result[..., channel], pixels[..., channel], where=plane == 0)
+    return result
+
+
+def _fitted(values: Pixels, dtype: np.dtype) -> Pixels:
+    if dtype.kind == "f":
+        return values.clip(float(np.finfo(dtype).min), float(np.finfo(dtype).max), out=values)
+    limits = np.iinfo(dtype)
+    top = np.nextafter(float(limits.max), 0) if limits.bits > 53 else limits.max
+    return values.round(out=values).clip(limits.min, top, out=values)

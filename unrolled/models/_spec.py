@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from unrolled import accelerations, algorithms, regularisers, schedules, steps
+from unrolled import algorithms, steps
 from unrolled._utils.checks import (
     require_fields,
     require_nonnegative,
@@ -16,6 +16,7 @@ from unrolled._utils.targets import TARGET, instantiate
 from unrolled.core import Layer, Network, unroll
 from unrolled.errors import InputError
 from unrolled.regularisers import (
+    KNOTS,
     ColourSpline,
     Filters,
     Firm,
@@ -34,6 +35,10 @@ ALGORITHMS = tuple(name for name in algorithms.__all__ if name != "kim_coefficie
 _RULES: dict[str, Callable[..., Rule]] = {"power": Power, "vanishing": Vanishing}
 # A file is untrusted, so it must not be able to ask for more memory than a real model needs.
 _LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31, "inner_iterations": 10_000}
+_LIMITS |= {"levels": 4096, "knots": 4096}
+_MOST_MATRIX_VALUES = 1_000_000_000
+_WIDEST_BLUR = 500
+_MOST_NUMBERS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,11 @@ class TaskSpec:
             raise InputError(f"unknown task {self.name!r}; choose from {', '.join(TASKS)}")
         require_nonnegative(self.weight, "weight")
         require_fields(self, ("rows", "columns"), ("blur", "kept", "density"))
+        if self.rows * self.columns > _MOST_MATRIX_VALUES or self.blur > _WIDEST_BLUR:
+            raise InputError(
+                f"the most allowed is {_MOST_MATRIX_VALUES:,} for rows times columns, and "
+                f"{_WIDEST_BLUR} for blur"
+            )
         if self.kept > 1 or self.density > 1:
             raise InputError("kept and density are shares, at most 1")
         if len(self.sigma) != 2 or not 0 < self.sigma[0] <= self.sigma[1] <= 1:
@@ -158,9 +168,7 @@ class NetworkSpec:
     def build(self) -> Network:
         """The untrained network."""
         require_fields(self, ("depth", "inner_iterations"))
-        for name, limit in _LIMITS.items():
-            if getattr(self, name) > limit:
-                raise InputError(f"{name} is {getattr(self, name)}; the most allowed is {limit}")
+        self._require_modest()
         if self.prox is not None and self.shrinkage is not None:
             raise InputError("prox and shrinkage both replace the prox; give one")
         layer = self._layer() if self.layer is None else _made(self.layer, Layer)
@@ -177,6 +185,29 @@ class NetworkSpec:
         learn += ["weight"] * self.learn_weight
         return unroll(layer, self.depth, learn=learn, tied=self.tied, levels=self.levels)
 
+    def _require_modest(self) -> None:
+        levels = self.levels[2] if self.levels is not None and len(self.levels) == 3 else 0
+        knots = len(self.knots or KNOTS)
+        sizes = {name: getattr(self, name, 0) for name in _LIMITS} | {
+            "levels": levels,
+            "knots": knots,
+        }
+        for name, limit in _LIMITS.items():
+            if sizes[name] > limit:
+                raise InputError(f"{name} is {sizes[name]}; the most allowed is {limit}")
+        # What one layer holds, roughly: its filters with their basis, its splines, its tables.
+        taps = self.filter_size**2 * bool(self.filters)
+        numbers = taps * (taps + self.filters) + 4 * max(1, self.filters) * knots * (1 + levels)
+        numbers = (
+            40 * taps**2 + 20 * self.filters * (taps + self.filters) if self.is_gated else numbers
+        )
+        numbers += sum(map(_table_size, self.options.items()))
+        if self.depth * numbers > _MOST_NUMBERS:
+            raise InputError(
+                f"its {self.depth} layers would hold about {self.depth * numbers:,.0f} numbers; "
+                f"the most allowed is {_MOST_NUMBERS:,}"
+            )
+
     def _layer(self) -> Layer:
         if self.algorithm not in ALGORITHMS:
             raise InputError(f"unknown algorithm {self.algorithm!r}")
@@ -184,8 +215,6 @@ class NetworkSpec:
         accepted = [name for name in inspect.signature(make).parameters if name != "perturbation"]
         for name in self.options.keys() - accepted:
             raise InputError(f"{self.algorithm} has no option {name!r}, only {', '.join(accepted)}")
-        if isinstance(h := self.options.get("h"), int) and h > _LIMITS["depth"]:
-            raise InputError(f"h is {h}; the most allowed is {_LIMITS['depth']}")
         layer: Layer = make(**{name: _rule(value) for name, value in self.options.items()})
         return layer
 
@@ -216,12 +245,15 @@ class NetworkSpec:
 
 
 def names_no_foreign_code(target: str) -> bool:
-    """Whether `target` is one of the library's own parts of a layer."""
-    module, _, name = target.rpartition(".")
-    return target == "unrolled.Layer" or any(
-        module == part.__name__ and name in part.__all__
-        for part in (accelerations, algorithms, regularisers, schedules, steps)
-    )
+    """Whether `target` is one of the library's steps, which take no size that could be abused."""
+    return target in {f"{steps.__name__}.{name}" for name in steps.__all__}
+
+
+def _table_size(option: tuple[str, Any]) -> int:
+    name, value = option
+    if isinstance(value, list):
+        return sum(_table_size(("", part)) for part in value)
+    return value**2 if name == "h" and isinstance(value, int) else 1
 
 
 def _made(node: dict[str, Any], kind: type) -> Any:

@@ -4,6 +4,7 @@ import base64
 import json
 import warnings
 import zipfile
+import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -32,6 +33,7 @@ _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
 SHIPPED = ("blind", "filters", "tv", "sparse", "sparse-40db", "sparse-20db")
 _KEY = "unrolled"
+_MOST_INFLATION = 20
 _EXPORTED_COPY = "model.safetensors.base64"
 
 
@@ -150,7 +152,14 @@ def _naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        RuntimeError,
+    ) as error:
         raise InputError(f"{path} has a damaged description ({error!r})") from error
 
 
@@ -158,7 +167,15 @@ def _opened(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
         data = _read(path)
         tensors = deserialise(data)
-    except (SafetensorError, zipfile.BadZipFile, ValueError, KeyError) as error:
+    except (
+        SafetensorError,
+        zipfile.BadZipFile,
+        ValueError,
+        KeyError,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+    ) as error:
         raise InputError(f"{path} is truncated, or is not a model file ({error})") from error
     # The library parses metadata only from a path; it has checked this header already.
     metadata = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__")
@@ -187,9 +204,13 @@ def _read(path: Path) -> bytes:
         if file.read(4) != b"PK\x03\x04":
             return path.read_bytes()
     with zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            if name.endswith(f"/{_EXPORTED_COPY}"):
-                return base64.b64decode(archive.read(name))
+        for member in archive.infolist():
+            if member.filename.endswith(f"/{_EXPORTED_COPY}"):
+                # An export is not compressed, and weights hardly would be.
+                if member.file_size > max(_MOST_INFLATION * path.stat().st_size, 2**24):
+                    raise ValueError(f"it would inflate to {member.file_size:,} bytes")
+                with archive.open(member) as file:
+                    return base64.b64decode(file.read(member.file_size))
     raise ValueError("an archive with no model in it, such as a checkpoint")
 
 

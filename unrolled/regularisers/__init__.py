@@ -12,6 +12,7 @@ from unrolled.regularisers._gate import GatedRegulariser as GatedRegulariser
 from unrolled.regularisers._gate import local_sharpness as local_sharpness
 from unrolled.regularisers._pyramid import CELL as CELL
 from unrolled.regularisers._regulariser import Regulariser
+from unrolled.regularisers._shrinkages import KNOTS as KNOTS
 from unrolled.regularisers._shrinkages import Firm, PlugAndPlay, Soft, Spline
 
 __all__ = ["ColourSpline", "Filters", "Firm", "PlugAndPlay", "Regulariser", "Soft", "Spline"]

@@ -47,8 +47,8 @@ class ImageData(Data):
         inputs: A folder of your own measurements, in place of `root`.
         targets: The folder of what they should become, matched by name.
         dataset: In place of folders. An item is a clean image, or (input, target).
-        operator: A file or folder of blur kernels or masks, or your own `Operator` or linear
-            function. By default the task draws its own.
+        operator: A file, a folder or a list of blur kernels or masks, or your own `Operator` or
+            linear function. By default the task draws its own.
         noise: For clean images, "white", or "mixed" for every kind that `denoise` knows. For
             measurements, "white" or "mixed" says what to estimate, and "known" takes the task's σ.
         channels: 1 for grey, or 3 for colour.
@@ -120,6 +120,8 @@ class ImageData(Data):
             raise InputError("denoising has no operator; use data=deblur, inpaint, mri or operator")
         if isinstance(operator, str | PathLike):
             return read_patterns(_path(operator), name)
+        if isinstance(operator, list):
+            return operator
         if isinstance(operator, Operator | Tensor):
             return [operator]
         if not callable(operator):

@@ -12,6 +12,7 @@ from unrolled._utils.checks import require_choice, require_count, require_fields
 from unrolled._utils.numbers import parse_number
 from unrolled._utils.targets import TARGET
 from unrolled.errors import InputError
+from unrolled.io.limits import MAX_VALUES
 from unrolled.models import TASKS, NetworkSpec, TaskSpec
 
 Target = dict[str, Any] | None
@@ -49,6 +50,9 @@ class Data:
     kernel: str | None = None
     mask: str | None = None
     operator: Target = None
+    decimal: str | None = None
+    header: int | None = None
+    max_values: int = MAX_VALUES
     # A run from before these two keys has one batch of each kind, drawn by its own seed.
     held_out_batches: int = 1
     held_out_seed: int | None = None

@@ -15,6 +15,7 @@ _IMPLIED_DATA = {
     "data.mask": "inpaint",
     "data.operator._target_": "operator",
 }
+_MATRIX_FLAGS = {"--decimal": "decimal", "--header": "header", "--max-values": "max_values"}
 _SWEEP = re.compile(r"(choice|glob|range|interval|sort|shuffle)\(")
 
 
@@ -25,7 +26,7 @@ class CommandLine(NamedTuple):
 
 
 def prepare_words(words: list[str]) -> CommandLine:
-    words, allow = _without_allow(words)
+    words, allow = _without_flags(words)
     keys = {key_of(word) for word in words}
     targeted = tuple(key.removesuffix("_target_") for key in keys if key.endswith("._target_"))
     sweeping = bool({"-m", "--multirun"} & set(words))
@@ -50,17 +51,22 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
-def _without_allow(words: list[str]) -> tuple[list[str], list[str]]:
-    rest, allow, remaining = [], [], iter(words)
+def _without_flags(words: list[str]) -> tuple[list[str], list[str]]:
+    """The words with our own flags turned into keys, and the names that --allow gives."""
+    rest, keys, allow, remaining = [], [], [], iter(words)
     for word in remaining:
         flag, equals, value = word.partition("=")
-        if flag != "--allow":
+        if flag not in ("--allow", *_MATRIX_FLAGS):
             rest.append(word)
-        elif name := (value if equals else next(remaining, "")):
-            allow.append(name)
+        elif not (value := value if equals else next(remaining, "")):
+            raise InputError(f"{flag} needs a value")
+        elif flag == "--allow":
+            allow.append(value)
         else:
-            raise InputError("--allow needs a dotted name, such as my.Net")
-    return rest, allow
+            keys.append(f"++data.{_MATRIX_FLAGS[flag]}='{value}'")
+    # Hydra needs all of its overrides side by side.
+    at = next((i for i, word in enumerate(rest) if "=" in word and word[0] != "-"), len(rest))
+    return [*rest[:at], *keys, *rest[at:]], allow
 
 
 def _quoted(value: str, sweeping: bool) -> str:

@@ -18,7 +18,10 @@ from torch.optim import Optimizer
 from unrolled._utils.devices import choose_device
 from unrolled._utils.targets import TARGET, instantiate, locate
 from unrolled.data.batches import seeded
+from unrolled.data.examples import read_matrix
+from unrolled.data.patterns import read_patterns
 from unrolled.errors import InputError, NotApplicableError
+from unrolled.io.matrices import Options
 from unrolled.io.run_folder import CHECKPOINT, METRICS
 from unrolled.models import build
 from unrolled.training._data import Data, Sampling
@@ -65,18 +68,24 @@ def _data(config: Config) -> Data:
         *(data.validation_size, data.held_out_batches),
         *(config.seed, held_out_seed, data.workers),
     )
-    root, dataset = data.root, None
+    root, dataset, options = data.root, None, Options(data.decimal, data.header, data.max_values)
     if data.own is not None:
         takes_root = "root" in inspect.signature(locate(data.own[TARGET])).parameters
         dataset = instantiate(data.own, **({"root": root} if root and takes_root else {}))
         root = None if takes_root else root
     sources: dict[str, Any] = {"inputs": data.inputs, "targets": data.targets, "dataset": dataset}
     if task.name == "sparse":
-        return SparseData(task, data.matrix, harder=data.harder, sampling=sampling, **sources)
+        for key, name in {"matrix": "A", "inputs": "b", "targets": "x"}.items():
+            path = getattr(data, key)
+            sources[key] = None if path is None else read_matrix(path, name, options)
+        return SparseData(task, harder=data.harder, sampling=sampling, **sources)
+    operator = None if data.operator is None else instantiate(data.operator)
+    if path := data.kernel or data.mask:
+        operator = read_patterns(Path(path), task.name, options)
     return ImageData(
         task,
         root,
-        operator=instantiate(data.operator) if data.operator else data.kernel or data.mask,
+        operator=operator,
         noise=data.noise,
         channels=data.channels,
         patch=data.patch,

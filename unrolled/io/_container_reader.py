@@ -1,0 +1,144 @@
+"""The process that `_containers` starts. It writes a line of JSON, and then the array as .npy."""
+
+import io
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from unrolled.errors import InputError
+from unrolled.io._naming import pick
+from unrolled.io._sparse import densified
+from unrolled.io.limits import require_few_values
+from unrolled.io.picture import Pixels
+
+Loaders = Iterator[tuple[str, Callable[[], tuple[Pixels, dict[str, Any]]]]]
+_DEEPEST = 8
+_BYTES_FOR_A_VALUE = 64  # a complex double, and a few copies of it
+_SPARE_BYTES = 2**32
+
+
+def main() -> None:
+    path, name, default, most_values = json.loads(sys.argv[1])
+    _limit_memory(_SPARE_BYTES + _BYTES_FOR_A_VALUE * most_values)
+    try:
+        source = _in_hdf5 if h5py.is_hdf5(path) else _in_old_matlab
+        loaders = dict(source(Path(path), name, most_values))
+        name = pick(list(loaders), name.lstrip("/"), default)
+        array, attributes = loaders[name]()
+        data = io.BytesIO()
+        np.save(data, array, allow_pickle=False)
+    except Exception as error:  # each parser has its own errors for a damaged file
+        reason = str(error) if isinstance(error, InputError) else f"cannot be read ({error})"
+        print(json.dumps({"error": reason}))
+        return
+    others = [other for other in loaders if other != name]
+    print(json.dumps({"name": name, "others": others, "attributes": attributes}), flush=True)
+    sys.stdout.buffer.write(data.getbuffer())
+
+
+def _limit_memory(size: int) -> None:
+    with suppress(ImportError, ValueError, OSError):  # not every system has such a limit
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (size, size))
+
+
+def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
+    import scipy.io
+
+    def variable(name: str) -> Any:
+        return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
+
+    def parts(name: str, value: Any, depth: int) -> Loaders:
+        if isinstance(value, np.ndarray) and depth < _DEEPEST and value.dtype.hasobject:
+            for number, item in enumerate(value.ravel("F"), 1):
+                if value.dtype.names is None:
+                    yield from parts(f"{name}{{{number}}}", item, depth + 1)
+                for field in value.dtype.names or ():
+                    index = f"({number})" if value.size > 1 else ""
+                    yield from parts(f"{name}{index}.{field}", item[field], depth + 1)
+        elif value.dtype.kind in "biufc":
+            yield name, lambda: (densified(value, most), {})
+
+    def whole(name: str, shape: tuple[int, ...]) -> tuple[Pixels, dict[str, Any]]:
+        require_few_values(math.prod(shape), most)
+        return densified(variable(name), most), {}
+
+    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
+        if kind in ("cell", "struct"):
+            yield from parts(name, variable(name), 0)
+        elif kind != "char":
+            yield name, partial(whole, name, shape)
+
+
+def _in_hdf5(path: Path, wanted: str, most: int) -> Loaders:
+    file = h5py.File(path, "r")
+
+    def parts(name: str, node: Any, depth: int) -> Loaders:
+        matlab_class = node.attrs.get("MATLAB_class", b"")
+        if depth > _DEEPEST or matlab_class == b"char" or node.attrs.get("MATLAB_empty"):
+            return
+        if "MATLAB_sparse" in node.attrs:
+            yield name, lambda: (_matlab_sparse(node, most), {})
+        elif isinstance(node, h5py.Group):
+            for key in node:
+                # A link to another file would be followed without a word.
+                if key[0] != "#" and not isinstance(node.get(key, getlink=True), h5py.ExternalLink):
+                    inner = f"{name}{'.' if matlab_class else '/'}{key}" if name else key
+                    yield from parts(inner, node[key], depth + 1)
+        elif matlab_class == b"cell":
+            for number, reference in enumerate(_values(node, most).ravel(), 1):
+                yield from parts(f"{name}{{{number}}}", file[reference], depth + 1)
+        elif isinstance(node, h5py.Dataset) and (node.dtype.kind in "biufc" or matlab_class):
+            # MATLAB stores its arrays with the axes reversed.
+            yield (
+                name,
+                lambda: (
+                    (_values(node, most).T, {})
+                    if matlab_class
+                    else (_values(node, most), _attributes(node))
+                ),
+            )
+
+    return parts("", file, 0)
+
+
+def _values(node: Any, most: int) -> Pixels:
+    if node.external or node.is_virtual:
+        raise InputError(f"{node.name} keeps its values in other files")
+    require_few_values(max(node.size, math.prod(node.chunks or ())), most)
+    array: Pixels = np.asarray(node[()])
+    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+
+
+def _matlab_sparse(node: Any, most: int) -> Pixels:
+    import scipy.sparse
+
+    starts = _values(node["jc"], most)
+    data, rows = (
+        _values(node[key], most) if key in node else np.empty(0) for key in ("data", "ir")
+    )
+    shape = int(node.attrs["MATLAB_sparse"]), len(starts) - 1
+    matrix = scipy.sparse.csc_matrix((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
+    return densified(matrix, most)
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    """Those that are numbers or text. None stands for any other."""
+
+    def plain(value: Any) -> Any:
+        array = np.asarray(value)
+        if array.dtype.kind == "S":
+            array = np.char.decode(array, "utf-8", "replace")
+        is_text = array.dtype.kind == "U" or all(isinstance(item, str) for item in array.flat)
+        return array.tolist() if is_text or array.dtype.kind in "biuf" else None
+
+    return {key: plain(value) for key, value in node.attrs.items()}

@@ -1,0 +1,65 @@
+"""One named array of a MATLAB or HDF5 file.
+
+Their parsers are compiled code that a damaged file can crash or hang, so they run in another
+process, `_container_reader`.
+"""
+
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unrolled.errors import InputError
+from unrolled.io.picture import Pixels
+
+SUFFIXES = {".mat": "MAT", ".h5": "HDF5", ".hdf5": "HDF5"}
+_SECONDS = 30
+_BYTES_A_SECOND = 1e6  # far slower than any disk
+
+
+class Entry(NamedTuple):
+    array: Pixels
+    name: str
+    others: list[str]
+    """The names of the file's other arrays."""
+    attributes: dict[str, Any]
+
+
+def read(path: Path, name: str, default: str, most_values: int) -> Entry:
+    request = json.dumps([str(path), name, default, most_values])
+    package = str(Path(__file__).parents[2])
+    program = f"import sys; sys.path[0] = {package!r}; import {__package__}._container_reader as r"
+    seconds = _SECONDS + path.stat().st_size / _BYTES_A_SECOND
+    try:
+        done = subprocess.run(
+            [sys.executable, "-c", f"{program}; r.main()", request],
+            capture_output=True,
+            timeout=seconds,
+        )
+    except subprocess.TimeoutExpired as error:
+        raise InputError("it is damaged: reading it did not end") from error
+    if done.returncode != 0:
+        raise InputError("it is damaged: reading it crashed the parser")
+    reply = io.BytesIO(done.stdout)
+    about = json.loads(reply.readline())
+    if "error" in about:
+        raise InputError(about["error"])
+    return Entry(np.load(reply, allow_pickle=False), **about)
+
+
+def write(path: Path, form: str, array: Pixels, name: str, attributes: dict[str, Any]) -> None:
+    if form == "MAT":
+        import scipy.io
+
+        plain = "".join(c if c.isascii() and c.isalnum() else "_" for c in name).strip("_")
+        with path.open("wb") as file:
+            scipy.io.savemat(file, {plain if plain[:1].isalpha() else "x": array}, oned_as="column")
+        return
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        file.create_dataset(name, data=array).attrs.update(attributes)
