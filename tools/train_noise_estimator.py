@@ -27,8 +27,8 @@ CLEAN_SHARE = 0.2
 BLOCKS = 256
 BATCH = 48
 # A real camera leaves more noise in texture than its flat regions show, and more than the
-# simulation does. This factor on the truth, for colour, was chosen on the PolyU pairs.
-CAMERA_FACTOR = 1.45
+# simulation does. These factors on the truth, for colour, were chosen on the PolyU pairs.
+COLOUR_FACTORS = {"camera": 1.7, "grain": 1.2}
 
 
 class Example(NamedTuple):
@@ -82,11 +82,8 @@ def draw_example(photographs: list[Tensor]) -> Example | None:
     truth = measure_noise(noisy, clean)
     # The truth has its own knots, as it counts the blank blocks too.
     gain = knot_weights(evidence.knots[:, None], truth.brightness[0]) @ truth.gain[0]
-    deviation = (
-        truth.spectrum[..., None]
-        * gain
-        * (CAMERA_FACTOR if (kind, channels) == ("camera", 3) else 1)
-    )
+    factor = COLOUR_FACTORS.get(kind, 1) if channels == 3 else 1
+    deviation = factor * truth.spectrum[..., None] * gain
     if sigma is not None:
         deviation = torch.full_like(deviation, sigma * scale)
     occupancy = knot_weights(blocks_of(noisy).mean((2, 3)), evidence.knots).mean(0).sqrt()
