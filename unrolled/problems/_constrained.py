@@ -8,7 +8,8 @@ from unrolled._utils.tensors import Scalar, inner, times
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.functions import Function, Origin
 from unrolled.operators import Dense, Identity, Operator
-from unrolled.problems._base import Estimate, Problem, relative_gap, relative_norm
+from unrolled.problems._base import Estimate, Problem, relative_gap
+from unrolled.problems._optimality import constrained_residual
 from unrolled.problems._subproblem import minimise
 
 
@@ -134,13 +135,7 @@ class Constrained(Problem):
         return relative_gap(primal - self.dual_objective(self.complete(estimate)[2]), primal)
 
     def residual(self, estimate: Estimate) -> Tensor:
-        x, y, z = self.complete(estimate)
-        errors = [
-            self.left(x) - self.B(y),
-            x - self.f.prox(x - self.A.adjoint(z), 1.0),
-            y - self.g.prox(y + self.B.adjoint(z), 1.0),
-        ]
-        return relative_norm(errors, [x, y, self.start.x, self.f.prox(self.start.x, 1.0)])
+        return constrained_residual(self, estimate)
 
     def with_regulariser(self, g: Function, A: Operator | None = None) -> "Constrained":
         """The problem with `g`, and `A` if that is given, in place of its own."""

@@ -9,7 +9,8 @@ from unrolled._utils.checks import require_data
 from unrolled._utils.tensors import Scalar
 from unrolled.errors import InputError
 from unrolled.functions import Function, Indicator
-from unrolled.problems._base import Estimate, Problem, relative_norm
+from unrolled.problems._base import Estimate, Problem
+from unrolled.problems._constrained import View
 
 
 class FiniteSum(Problem):
@@ -36,13 +37,12 @@ class FiniteSum(Problem):
         return torch.stack([f(x) for f in self.functions]).sum(0)
 
     def residual(self, estimate: Estimate) -> Tensor:
-        x = estimate.x[:, None]
-        z = estimate.multiplier
-        if z is None:
-            z = torch.zeros_like(x).repeat_interleave(len(self.functions), 1)
-        errors = [z.sum(1), x - Terms(self.functions).prox(x + z, 1.0)]
-        start = self.start.x
-        return relative_norm(errors, [x, start, *(f.prox(start, 1.0) for f in self.functions)])
+        start, x = (
+            each.x[:, None].repeat_interleave(len(self.functions), 1)
+            for each in (self.start, estimate)
+        )
+        copies = View(Agreement(), _FiniteTerms(self.functions), Estimate(start))
+        return copies.residual(Estimate(x, x, estimate.multiplier))
 
 
 class Terms(Function):
@@ -56,6 +56,14 @@ class Terms(Function):
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         return torch.stack([f.prox(x[:, i], step) for i, f in enumerate(self.functions)], 1)
+
+
+class _FiniteTerms(Terms):
+    """Its value leaves out the constraints, which a consensus meets only in the limit."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        values = torch.stack([f(x[:, i]) for i, f in enumerate(self.functions)])
+        return values.nan_to_num(posinf=0).sum(0)
 
 
 class Agreement(Indicator):

@@ -1,12 +1,16 @@
 """Monotone inclusions."""
 
+from functools import cached_property
+
 from torch import Tensor
 
 from unrolled._utils.checks import require_data
 from unrolled._utils.tensors import times
 from unrolled.functions import Function
 from unrolled.monotone import Matrix, Monotone, Subdifferential
+from unrolled.operators import join
 from unrolled.problems._base import Estimate, Problem, relative_norm
+from unrolled.problems._optimality import telling_step
 
 
 class Inclusion(Problem):
@@ -35,10 +39,15 @@ class Inclusion(Problem):
         x = estimate.x
         beta = self.operator.cocoercivity(x)
         if beta is None:
-            move = x - self.operator.resolvent(x, 1.0)
+            move = x - self.operator.resolvent(x, self._step)
         else:
             move = times(beta, self.operator(x))
         return relative_norm([move], [x, self.start.x])
+
+    @cached_property
+    def _step(self) -> Tensor:
+        x = self.start.x
+        return telling_step(lambda step: x - self.operator.resolvent(x, step), x)
 
 
 class SumInclusion(Problem):
@@ -73,9 +82,15 @@ class SumInclusion(Problem):
         x, z = estimate.x, estimate.multiplier
         if z is None:
             z = -self.first(x)
-        errors = [x - self.first.resolvent(x - z, 1.0), x - self.second.resolvent(x + z, 1.0)]
-        start = self.start.x
-        return relative_norm(errors, [x, start, self.first.resolvent(start, 1.0)])
+        step, start = self._step, self.start.x
+        z = times(step, z)
+        errors = [x - self.first.resolvent(x - z, step), x - self.second.resolvent(x + z, step)]
+        return relative_norm(errors, [x, start, self.first.resolvent(start, step)])
+
+    @cached_property
+    def _step(self) -> Tensor:
+        x, first, second = self.start.x, self.first.resolvent, self.second.resolvent
+        return telling_step(lambda step: join([x - first(x, step), x - second(x, step)]), x)
 
 
 def as_monotone(operator: Monotone | Function | Tensor) -> Monotone:

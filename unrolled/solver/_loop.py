@@ -9,13 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unrolled import algorithms
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.tensors import choose, epsilon, map_tensors
 from unrolled.accelerations import State
 from unrolled.core import Layer, Network, advance
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
-from unrolled.problems import Constrained, Estimate, FiniteSum, Inclusion, Problem
+from unrolled.problems import Estimate, Problem
+from unrolled.solver._default_method import default_method, with_exact_answer
 from unrolled.solver._implicit import attach_implicit_gradient
 
 Gradient = Literal["unrolled", "checkpoint", "implicit"]
@@ -40,6 +40,9 @@ class Solution:
         iterations: How many iterations it took.
         residual: For a problem with no gap, how far the optimality conditions are from holding. The
             tolerance then applies to this.
+        estimate: From `solve`, the blocks x and y and the multiplier. Pass it as `start=` to a
+            similar problem.
+        intercept: From `lasso`, the intercept if one was fitted.
     """
 
     x: Tensor
@@ -47,6 +50,8 @@ class Solution:
     converged: Tensor
     iterations: Tensor
     residual: Tensor | None = None
+    estimate: Estimate | None = None
+    intercept: Tensor | None = None
 
 
 def solve(
@@ -71,8 +76,9 @@ def solve(
 
     Args:
         problem: A batch of problems, from `unrolled.problems`.
-        method: The layer to repeat. The default is over-relaxed ADMM, or its counterpart for the
-            kind of problem.
+        method: The layer to repeat, which runs as it is given. The default is over-relaxed ADMM
+            with a penalty that adapts to each sample, whatever its units. For an inclusion it is a
+            proximal point or Douglas–Rachford method with a step of 1.
         prefix: A trained network to run first. A convergent method converges from wherever that
             leaves it, whatever was learned.
         start: Where to begin, in place of the problem's own start.
@@ -94,7 +100,8 @@ def solve(
         (tensor([[2.0000, 0.5000]]), True)
     """
     require_options(tol, max_iterations, gradient)
-    method = (_default_method(problem) if method is None else method).to(problem.start.x.device)
+    problem = with_exact_answer(problem)
+    method = (default_method(problem) if method is None else method).to(problem.start.x.device)
     with torch.set_grad_enabled(torch.is_grad_enabled() and gradient != "implicit"):
         outcome = run_to_tolerance(
             problem, method, prefix, start, tol, max_iterations, gradient == "checkpoint"
@@ -104,7 +111,7 @@ def solve(
         x = attach_implicit_gradient(problem, method, outcome.estimate, tol)
     gap = measure if problem.has_gap else torch.full_like(measure, torch.inf)
     residual = None if problem.has_gap else measure
-    return Solution(x, gap, report(measure, tol), outcome.iterations, residual)
+    return Solution(x, gap, report(measure, tol), outcome.iterations, residual, outcome.estimate)
 
 
 @dataclass
@@ -200,16 +207,6 @@ def report(measure: Tensor, tol: float, stacklevel: int = 3) -> Tensor:
             stacklevel=stacklevel,
         )
     return converged
-
-
-def _default_method(problem: Problem) -> Layer:
-    if isinstance(problem, Constrained):
-        return algorithms.relaxed_admm()
-    if isinstance(problem, FiniteSum):
-        return algorithms.consensus_admm()
-    if isinstance(problem, Inclusion):
-        return algorithms.accelerated_proximal_point().restarted(20)
-    return algorithms.douglas_rachford()
 
 
 def _record(outcome: Outcome, latest: Outcome, samples: Tensor, checked: Tensor) -> Outcome:
