@@ -88,3 +88,23 @@ def test_a_kernel_with_several_pages_is_not_cut_to_its_first(cli):
     tifffile.imwrite("k.tif", np.ones((2, 5, 5), "f4"))
     said = cli("restore", "a.npy", "--kernel", "k.tif", "--weight", "0.01", "-o", "b.npy", status=2)
     assert "2 pages" in said
+
+
+def test_a_kernel_with_its_peak_in_the_corner_is_noticed(cli):
+    np.save("a.npy", SCENE[:24, :24])
+    bell = np.exp(-(np.arange(-3, 4) ** 2))
+    words = "restore", "a.npy", "--kernel", "k.npy", "--weight", "0.01", "--tol", "0.9"
+    np.save("k.npy", np.outer(bell, bell))
+    assert "fftshift" not in cli(*words, "-o", "b.npy")
+    np.save("k.npy", np.fft.ifftshift(np.outer(bell, bell)))
+    assert "fftshift" in cli(*words, "-o", "c.npy")
+
+
+@pytest.mark.parametrize("phase", [0, 1.2 + np.arange(32) / 40])
+def test_k_space_with_a_phase_gives_the_magnitude(cli, phase):
+    mask = np.abs(np.fft.fftfreq(32) - 0.05) < 0.3
+    np.save("mask.npy", np.tile(mask, (32, 1)).T)
+    np.save("k.npy", np.fft.fft2(SCENE[:32, :32] * np.exp(1j * phase), norm="ortho"))
+    words = "--fourier-mask", "mask.npy", "--weight", "0.001", "--tol", "0.01"
+    assert ("magnitude" in cli("restore", "k.npy", *words, "-o", "b.npy")) == np.any(phase)
+    assert error(np.load("b.npy"), SCENE[:32, :32]) < 0.01

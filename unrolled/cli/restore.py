@@ -27,10 +27,11 @@ from unrolled.io.limits import require_within
 from unrolled.io.missing import with_gaps_of
 from unrolled.io.picture import Page, Picture
 from unrolled.models import Model
-from unrolled.operators import Operator
+from unrolled.operators import Operator, SubsampledFourier
 from unrolled.tasks import finite, restore_tv, warn_outside_range
 
 _FLAGS = {"deblur": "kernel", "inpaint": "mask", "mri": "fourier_mask"}
+_MOST_IMAGINARY = 0.1  # as a share of the size; noise alone leaves less
 
 
 @torch.no_grad()
@@ -96,10 +97,30 @@ def _from_frequencies(
         raise InputError(
             "the mask lacks the zero frequency; if that is in the middle, add --centred"
         )
-    zero_filled = operator.adjoint(frequencies)[0, 0, :, :, None].cpu().numpy()
+    if _has_a_phase(frequencies, mask):
+        if model is None:
+            note(f"note: {arguments.input}: its image is complex, and the magnitude is written")
+            operator = SubsampledFourier(mask)
+        else:
+            note(
+                f"warning: {arguments.input}: its image has a phase, but a model gives only the "
+                "real part; --weight gives the magnitude"
+            )
+    zero_filled = _real(operator.adjoint(frequencies))[0, 0, :, :, None].cpu().numpy()
     white = arguments.white or units.white_level(zero_filled)
-    restored = _restore(frequencies * mask / white, operator, model, arguments)[0]
+    restored = _real(_restore(frequencies * mask / white, operator, model, arguments)[0])
     return Picture([Page(units.from_tensor(restored, np.dtype(np.float32), white), "grey")])
+
+
+def _has_a_phase(frequencies: Tensor, mask: Tensor) -> bool:
+    """Judged where a frequency and its negative are both known."""
+    both = mask & mask.flip(0, 1).roll((1, 1), (0, 1))
+    image = torch.fft.ifft2(frequencies * both)
+    return bool(image.imag.norm() > _MOST_IMAGINARY * image.abs().norm())
+
+
+def _real(image: Tensor) -> Tensor:
+    return image.abs() if image.is_complex() else image
 
 
 def _restore(

@@ -28,12 +28,23 @@ def read_pattern(
     if task == "deblur":
         if not values.sum() > 0:
             raise InputError(f"{path}: a blur kernel must have a positive sum")
+        if _wraps_around(values):
+            warnings.warn(
+                f"{path}: its peak is in the corner, as an FFT has it, but a kernel is taken to be "
+                "centred; apply fftshift to it",
+                stacklevel=2,
+            )
         return torch.tensor(values / values.sum(), dtype=torch.float32)
     if not values.any():
         raise InputError(f"{path}: the mask is zero everywhere, so nothing is known")
     if len(np.unique(values)) > 2:
         raise InputError(f"{path}: a mask has two values, zero and one other; avoid JPEG for it")
     return torch.tensor(values != 0)
+
+
+def _wraps_around(kernel: Pixels) -> bool:
+    middle = kernel[kernel.shape[0] // 2, kernel.shape[1] // 2]
+    return bool(kernel[0, 0] == kernel.max() > 4 * middle)
 
 
 def _one_plane(path: Path, task: str, max_pixels: int) -> Pixels:
