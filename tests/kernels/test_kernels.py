@@ -147,9 +147,10 @@ def test_gate_kernel_on_a_processor_with_narrow_registers(tmp_path):
     subprocess.run([sys.executable, "-c", program], env=os.environ | generic, check=True)
 
 
-def test_lasso_kernel_agrees_with_the_layers(threads):
+@pytest.mark.parametrize("count", [5, 17])
+def test_lasso_kernels_agree_with_the_layers(threads, count):
     threads(2)
-    A, b = randn(20, 37), randn(5, 20)
+    A, b = randn(20, 37), randn(count, 20)
     fused, plain = (unrolled.lasso(A, b, 0.3, tol=1e-12, fused=on).x for on in (True, False))
     close(fused, plain, 1e-7)
     assert torch.equal(fused == 0, plain == 0)

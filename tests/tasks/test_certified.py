@@ -189,7 +189,7 @@ def test_running_out_of_iterations_is_reported(fused):
         (lambda: denoise_tv(torch.rand(2, 2), -0.1), "weight must not be negative"),
         (lambda: denoise_tv(torch.rand(2, 2), NAN), "weight must be a finite"),
         (lambda: denoise_tv(torch.rand(3, 1, 2, 2), [0.1, 0.2]), "2 values for 3"),
-        (lambda: denoise_tv(torch.rand(5), 0.1), r"\(H, W\)"),
+        (lambda: denoise_tv(randn(2, 2, 2, 2, 2), 0.1), r"\(H, W\)"),
         (lambda: denoise_tv(torch.rand(0, 5), 0.1), "empty"),
         (lambda: denoise_tv(torch.rand(2, 2).half(), 0.1), "float16"),
         (lambda: denoise_tv("photo.png", 0.1), "array of numbers"),
@@ -202,3 +202,27 @@ def test_running_out_of_iterations_is_reported(fused):
 def test_mistakes_are_named(mistake, cause):
     with pytest.raises(InputError, match=cause):
         mistake()
+
+
+@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("count", [1, 2, 3, 60])
+@pytest.mark.parametrize("weight", [0.0, 0.05, 1.0, 1e9])
+def test_a_signal_is_denoised_exactly(weight, count, fused):
+    signal, x = 100 + randn(count).cumsum(0).round(), cp.Variable(count)
+    expected = signal.mean().expand(count)
+    if count > 1 and weight < 1e9:
+        objective = cp.sum_squares(x - signal.numpy() + 100) / 2 + weight * cp.norm1(cp.diff(x))
+        cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+        expected = torch.tensor(x.value) + 100
+    solution = denoise_tv(signal, weight, tol=1e-10, fused=fused)
+    assert solution.x.shape == (count,) and (solution.x - expected).abs().max() < 1e-3
+
+
+def test_a_signals_gap_covers_its_rounding_to_float32():
+    signal = (1000 + 0.01 * randn(500)).float()
+    narrow, exact = (denoise_tv(y, 0.01, tol=0.1) for y in (signal, signal.double()))
+
+    def objective(x):
+        return (x.double() - signal).square().sum() / 2 + 0.01 * x.double().diff().abs().sum()
+
+    assert exact.gap < 1e-9 < 1 - objective(exact.x) / objective(narrow.x) <= narrow.gap

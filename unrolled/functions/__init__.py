@@ -8,6 +8,7 @@ from unrolled.functions._indicators import Indicator as Indicator
 from unrolled.functions._indicators import Origin as Origin
 from unrolled.functions._losses import Huber, Logistic
 from unrolled.functions._norms import L1, ElasticNet, GroupL21, Nuclear
+from unrolled.functions._norms import PositiveL1 as PositiveL1
 from unrolled.functions._quadratics import LeastSquares, Linear, SquaredL2, Zero
 
 __all__ = [

@@ -73,6 +73,27 @@ class L1(Norm):
         return torch.where(x.abs() > bound, x.sign() * bound, x)
 
 
+class PositiveL1(Function):
+    """The ℓ1 norm, with the constraint that no entry is negative."""
+
+    coercive = True
+
+    def __init__(self, weight: Scalar) -> None:
+        self._norm = L1(weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._norm(x) + indicator(largest(-x), 0.0)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self._norm.prox(x.relu(), step)
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        return self._norm.conjugate_value(u.relu())
+
+    def dual_scale(self, u: Tensor) -> Tensor:
+        return self._norm.dual_scale(u.relu())
+
+
 class GroupL21(Norm):
     """The sum of the groups' lengths. Choose it when whole groups should be zero together.
 

@@ -3,6 +3,12 @@
 A kernel compiler loads only with the first kernel that runs.
 """
 
-from unrolled.kernels._dispatch import can_fuse, descend_lasso, run_network, solve_tv
+from unrolled.kernels._dispatch import (
+    can_fuse,
+    descend_lasso,
+    run_network,
+    solve_tv,
+    solve_tv_signal,
+)
 
-__all__ = ["can_fuse", "descend_lasso", "run_network", "solve_tv"]
+__all__ = ["can_fuse", "descend_lasso", "run_network", "solve_tv", "solve_tv_signal"]

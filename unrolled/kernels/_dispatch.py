@@ -11,6 +11,7 @@ from torch import Tensor
 from unrolled._utils.tensors import is_free_to_read
 from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
+from unrolled.operators import Design
 from unrolled.problems import Constrained, DescribedDenoising, TVDenoising, TVRestoration
 from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Spline
 from unrolled.schedules import Constant, Schedule
@@ -58,15 +59,29 @@ def solve_tv(
     return run.solve(Timetable(prefix, tail, run.level), tol, max_iterations, with_multiplier)
 
 
-def descend_lasso(
-    A: Tensor, b: Tensor, weight: Tensor, tol: float, max_iterations: int
-) -> Outcome | None:
-    """Coordinate descent, which may stop short of `tol`. None if A is too wide for it."""
-    from unrolled.kernels.cpu import lasso
+def solve_tv_signal(signal: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+    """The exact TV minimiser of one signal, and its gap."""
+    from unrolled.kernels.cpu import tv_signal
 
-    if A.shape[1] > lasso.MOST_COLUMNS:
-        return None
-    return lasso.descend(A, b, weight, tol, max_iterations)
+    return tv_signal.solve(signal, weight)
+
+
+def descend_lasso(
+    design: Design,
+    b: Tensor,
+    weight: Tensor,
+    positive: bool,
+    start: Tensor | None,
+    tol: float,
+    max_iterations: int,
+) -> Outcome:
+    """Coordinate descent, which may stop short of `tol`."""
+    from unrolled.kernels.cpu import lasso, working_sets
+
+    shared = len(b) >= lasso.FEWEST_SAMPLES and design.shape[1] <= lasso.MOST_COLUMNS
+    if shared and not (positive or design.is_sparse or start is not None):
+        return lasso.descend(design.dense(), b, weight, tol, max_iterations)
+    return working_sets.descend(design, b, weight, positive, start, tol, max_iterations)
 
 
 def run_network(network: Network, problem: Constrained) -> Tensor:

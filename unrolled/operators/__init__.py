@@ -9,6 +9,9 @@ from unrolled.operators._convolution import Convolution, FilterBank
 from unrolled.operators._convolution import fold as fold
 from unrolled.operators._convolution import mirror as mirror
 from unrolled.operators._convolution import mirror_index as mirror_index
+from unrolled.operators._design import Design as Design
+from unrolled.operators._design import columns_of as columns_of
+from unrolled.operators._design import widened as widened
 from unrolled.operators._differences import FiniteDifferences
 from unrolled.operators._matrices import Dense, Sparse
 from unrolled.operators._normal import solve_normal as solve_normal

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unrolled._utils.checks import one_per_sample
 from unrolled._utils.tensors import Scalar, inner, largest, ratio, squared, times, total
-from unrolled.functions import L1, AffineSet, LeastSquares
+from unrolled.functions import L1, AffineSet, LeastSquares, PositiveL1
 from unrolled.operators import Dense, Operator
 from unrolled.problems._base import Estimate, relative_gap
 from unrolled.problems._constrained import Constrained, as_operator
@@ -23,6 +23,7 @@ class Lasso(Constrained):
         A: An operator, or a matrix (m, n).
         b: The batch of right-hand sides, (N, m).
         weight: A number, or one for each sample.
+        positive: Whether no entry of x may be negative.
     """
 
     f: LeastSquares
@@ -30,10 +31,14 @@ class Lasso(Constrained):
     has_gap = True
     answers_with_y = True
 
-    def __init__(self, A: Operator | Tensor, b: Tensor, weight: Scalar) -> None:
+    def __init__(
+        self, A: Operator | Tensor, b: Tensor, weight: Scalar, positive: bool = False
+    ) -> None:
         f = LeastSquares(b, as_operator(A))
         self.weight = one_per_sample(weight, b, "weight")
-        super().__init__(f, L1(self.weight), x=torch.zeros_like(f.back_projection))
+        self.positive = positive
+        g = (PositiveL1 if positive else L1)(self.weight)
+        super().__init__(f, g, x=torch.zeros_like(f.back_projection))
         self.level = ratio(self.weight, largest(f.back_projection.abs()))
         if isinstance(f.operator, Dense):
             f.operator.svd()  # an SVD synchronises a GPU, so it must precede the layers
@@ -49,13 +54,13 @@ class Lasso(Constrained):
     def _dual_from(self, x: Tensor) -> Tensor:
         """The dual objective at the misfit of `x`, scaled to be feasible."""
         misfit = self.f.misfit(x)
-        scaled = times(self.g.dual_scale(self.f.operator.adjoint(misfit)), misfit)
+        scaled = times(self.g.dual_scale(-self.f.operator.adjoint(misfit)), misfit)
         return -total(squared(scaled)) / 2 - inner(scaled, self.f.target)
 
     def select_samples(self, samples: Tensor) -> "Lasso | None":
         if not isinstance(self.f.operator, Dense):  # others may hold data for each sample
             return None
-        return Lasso(self.f.operator, self.f.target[samples], self.weight[samples])
+        return Lasso(self.f.operator, self.f.target[samples], self.weight[samples], self.positive)
 
 
 class BasisPursuit(Constrained):

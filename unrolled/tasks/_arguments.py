@@ -36,19 +36,25 @@ def as_system(A: Data, b: Data) -> tuple[Tensor, Tensor]:
     if not (dtype.is_floating_point or dtype.is_complex):
         dtype = torch.float64
     matrix, vectors = matrix.to(dtype), vectors.to(dtype)
-    if matrix.ndim != 2:
-        raise InputError(f"A must have shape (m, n), not {tuple(matrix.shape)}")
-    if vectors.ndim == 0 or vectors.shape[-1] != matrix.shape[0]:
-        raise InputError(
-            f"A has {matrix.shape[0]} rows, so b must have shape (..., {matrix.shape[0]}), "
-            f"not {tuple(vectors.shape)}"
-        )
-    if matrix.device != vectors.device:
-        raise InputError(f"A is on {matrix.device}, but b is on {vectors.device}")
+    require_system(matrix.shape, matrix.device, vectors)
     for name, x in (("A", matrix), ("b", vectors)):
         require_real_floats(x, name)
         require_finite(x, name)
     return matrix, vectors.reshape(-1, matrix.shape[0])
+
+
+def require_system(shape: tuple[int, ...], device: torch.device, b: Tensor) -> None:
+    """That a matrix of this shape, on this device, suits `b`."""
+    if len(shape) != 2:
+        raise InputError(f"A must have shape (m, n), not {tuple(shape)}")
+    if 0 in shape:
+        raise InputError(f"A is empty: its shape is {tuple(shape)}")
+    if b.ndim == 0 or b.shape[-1] != shape[0]:
+        raise InputError(
+            f"A has {shape[0]} rows, so b must have shape (..., {shape[0]}), not {tuple(b.shape)}"
+        )
+    if device != b.device:
+        raise InputError(f"A is on {device}, but b is on {b.device}")
 
 
 def as_per_sample(value: Numbers, like: Tensor, name: str) -> Tensor:

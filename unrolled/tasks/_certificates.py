@@ -17,12 +17,12 @@ def rounded_to_float32(
 
     `objective(x, samples)` scores those samples of the batch.
     """
-    narrow = x.float()
+    narrow = x.to(torch.complex64 if x.is_complex() else torch.float32)
     require_finite(narrow, "the answer, in float32,")
     with torch.no_grad():
         (moved,) = (narrow != x).flatten(1).any(1).nonzero(as_tuple=True)
         if len(moved):
-            before, after = (objective(each[moved].double(), moved) for each in (x, narrow))
+            before, after = (objective(each[moved].to(x.dtype), moved) for each in (x, narrow))
             gap = gap.index_add(0, moved, ratio((after - before).clamp(min=0), after))
     return narrow, (gap * (1 + epsilon(narrow))).float()
 
@@ -30,7 +30,7 @@ def rounded_to_float32(
 def shaped_solution(
     x: Tensor, gap: Tensor, iterations: Tensor, samples: tuple[int, ...], tol: float
 ) -> Solution:
-    fields = (
-        values.reshape(samples) for values in (gap, report(gap, tol, stacklevel=4), iterations)
+    converged = report(gap, tol, stacklevel=4)
+    return Solution(
+        x, gap.reshape(samples), converged.reshape(samples), iterations.reshape(samples)
     )
-    return Solution(x, *fields)

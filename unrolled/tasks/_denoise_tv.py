@@ -8,7 +8,7 @@ from torch import Tensor
 from unrolled import algorithms
 from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.errors import InputError
-from unrolled.kernels import can_fuse, solve_tv
+from unrolled.kernels import can_fuse, solve_tv, solve_tv_signal
 from unrolled.operators import FiniteDifferences, solve_normal
 from unrolled.problems import TVDenoising
 from unrolled.solver import (
@@ -49,7 +49,8 @@ def denoise_tv(
     with a bound on the error; `denoise` gives better pictures.
 
     Args:
-        image: An image or a batch, in any form that `denoise` takes.
+        image: An image or a batch, in any form that `denoise` takes. It may also be a 1-D signal,
+            whose white is 1, and which the CPU kernel solves exactly.
         weight: The weight of TV, as a share of white: a number, or one for each image. About
             0.7 times the noise's standard deviation suits a grey photograph.
         tol: Stop once the duality gap is at most this share of the objective.
@@ -71,7 +72,7 @@ def denoise_tv(
         tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
     """
     require_options(tol, max_iterations, gradient)
-    images = as_images(image, channel_axis, white)
+    images = as_images(image, channel_axis, white, signals=True)
     given = images.values
     weight = as_per_sample(weight, given, "weight") * images.white
     low, high = _extremes(given.detach().flatten(1))
@@ -80,6 +81,9 @@ def denoise_tv(
     span = high - low
     if ((span > 0) & ~((span > 1e-100) & (span < 1e100))).any():
         raise InputError("image's values are too large or too small to square; rescale it")
+    if len(images.shape) == 1 and fused and can_fuse(given) and not needs_gradient(given, weight):
+        x, gap = solve_tv_signal(given[0, 0, 0], weight.item())
+        return shaped_solution(x, gap, torch.tensor(1), (), tol)
     # Float32 cannot hold these images' squares, or resolve their contrast; nor can it make x
     # flat enough for a heavy weight.
     awkward = (span < np.maximum(1e-9, np.maximum(high, -low) / 32)) | (span > 1e9)

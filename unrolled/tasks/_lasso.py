@@ -1,13 +1,16 @@
 """`lasso`."""
 
-import numpy as np
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from unrolled import algorithms
 from unrolled._utils.tensors import choose, epsilon, inner, needs_gradient, ratio
 from unrolled.core import Layer
+from unrolled.errors import InputError
 from unrolled.kernels import can_fuse, descend_lasso
+from unrolled.operators import Design
 from unrolled.problems import Estimate, Lasso
 from unrolled.schedules import Rule
 from unrolled.solver import (
@@ -15,11 +18,13 @@ from unrolled.solver import (
     Outcome,
     Solution,
     attach_implicit_gradient,
+    require_finite_measure,
     require_options,
     run_to_tolerance,
 )
-from unrolled.tasks._arguments import Data, Numbers, as_per_sample, as_system
+from unrolled.tasks._arguments import Data, Numbers, as_per_sample
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
+from unrolled.tasks._regression import Regression
 
 
 def lasso(
@@ -27,6 +32,10 @@ def lasso(
     b: Data,
     weight: Numbers,
     *,
+    feature_weights: Data | list[float] | None = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    start: Data | None = None,
     tol: float = 1e-4,
     max_iterations: int = 20_000,
     gradient: Gradient = "unrolled",
@@ -34,94 +43,118 @@ def lasso(
 ) -> Solution:
     """Solve the lasso to a certified tolerance.
 
-        minimise ½‖Ax − b‖² + weight·‖x‖₁
+        minimise ½‖Ax + intercept − b‖² + weight·Σⱼ feature_weightsⱼ·|xⱼ|
 
     Choose it when you need this convex problem's own solution, with exact zeros and a bound on the
     error. The gap is worked out in float64, whatever the input.
 
     Args:
-        A: The matrix, (m, n).
-        b: One right-hand side, (m,), or several, (..., m).
+        A: The matrix, (m, n): real or complex, as an array, a tensor, a data frame, or a sparse
+            matrix of SciPy or PyTorch. A sparse one is made dense only where no CPU kernel runs, or
+            at a weight of 0.
+        b: One right-hand side, (m,) or (m, 1), or several, (..., m).
         weight: A number, or one for each right-hand side. It is m times scikit-learn's alpha. At 0
             the answer is the least-squares solution of least norm.
+        feature_weights: A factor on the weight for each column. At 0 a column is not penalised.
+        fit_intercept: Whether to fit a constant too, with no penalty.
+        positive: Whether no entry of x may be negative.
+        start: An x to begin from, such as the answer at a nearby weight.
         tol: Stop once the duality gap is at most this share of the objective.
         max_iterations: Stop here at the latest, with a `ConvergenceWarning`.
         gradient: How autograd goes through the solve, as in `solve`.
-        fused: Whether a CPU kernel may run, which it does unless autograd must follow the
-            iterations.
+        fused: Whether a CPU kernel may run, which it does on real data unless autograd must follow
+            the iterations.
 
     Returns:
-        A `Solution`, whose `x` is (..., n).
+        A `Solution`, whose `x` is (..., n), or (n, 1) for a column b.
 
     Example:
         >>> lasso(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), 1.0, tol=1e-6).x.round(decimals=2)
         tensor([ 2.,  0., -1.])
     """
     require_options(tol, max_iterations, gradient)
-    given, vectors = as_system(A, b)
-    matrix, data = given.double(), vectors.double()
+    given = Regression(A, b, feature_weights, fit_intercept)
+    design, data = given.design, given.design.projected(given.b)
     weight = as_per_sample(weight, data, "weight")
-    inner_tol = tol if given.dtype == torch.float64 else 0.9 * tol
     free = weight == 0
+    if positive and (data.is_complex() or free.any() or len(given.unpenalised)):
+        raise InputError(
+            "positive=True needs real data, and no weight of zero; for non-negative least squares "
+            "use solve, with Box(0.0)"
+        )
+    first = None if start is None else given.reduced_start(start) * ~free[:, None]
+    first = first.relu() if positive and first is not None else first
+    inner_tol = tol if given.dtype == data.dtype else 0.9 * tol
     # Those samples are solved below; here they get a problem whose solution is zero.
     posed = (data * ~free[:, None], weight + free) if free.any() else (data, weight)
 
-    differentiate = needs_gradient(matrix, data, weight)
+    differentiate = given.needs_gradient or needs_gradient(weight)
     implicit = differentiate and gradient == "implicit"
     with torch.set_grad_enabled(differentiate and not implicit):
-        outcome = _solve_lasso(matrix, *posed, inner_tol, max_iterations, gradient, fused)
+        outcome = _solve_lasso(
+            design, posed[0], posed[1], positive, first, inner_tol, max_iterations, gradient, fused
+        )
     x, gap = outcome.estimate.y, outcome.measure
     assert x is not None
     if implicit:
-        x = attach_implicit_gradient(
-            Lasso(matrix, *posed), _lasso_method(matrix), outcome.estimate, tol
-        )
+        matrix = design.dense()
+        problem = Lasso(matrix, *posed, positive)
+        x = attach_implicit_gradient(problem, _lasso_method(matrix), outcome.estimate, tol)
     if free.any():
+        matrix = design.dense()
         inverse = torch.linalg.pinv(matrix)
         x = choose(free, data @ inverse.T, x)
         gap = torch.where(free, _least_squares_gap(matrix, inverse, data, x), gap)
 
-    def objective(x: Tensor, rows: Tensor) -> Tensor:
-        misfit = torch.addmm(data[rows], x, matrix.T, alpha=-1)
-        return inner(misfit, misfit) / 2 + weight[rows] * torch.linalg.vector_norm(x, 1, 1)
-
+    x = given.coefficients(x)
     if x.dtype != given.dtype:
-        x, widened = rounded_to_float32(x, gap, objective)
-        gap = torch.where(free & (gap == 0), 0, widened)
-    samples = np.shape(b)[:-1]
-    return shaped_solution(x.reshape(*samples, -1), gap, outcome.iterations, samples, tol)
+        x, wider = rounded_to_float32(x, gap, lambda x, at: given.objective(x, at, weight[at]))
+        gap = torch.where(free & (gap == 0), 0, wider)
+    x = x.reshape(*given.samples, -1)
+    x, intercept = (x[..., :-1], x[..., -1]) if fit_intercept else (x, None)
+    x = x[:, None] if given.is_column else x
+    solution = shaped_solution(x, gap, outcome.iterations, given.samples, tol)
+    return replace(solution, intercept=intercept)
 
 
 def _solve_lasso(
-    A: Tensor,
+    design: Design,
     b: Tensor,
     weight: Tensor,
+    positive: bool,
+    start: Tensor | None,
     tol: float,
     max_iterations: int,
     gradient: str,
     fused: bool,
 ) -> Outcome:
-    if fused and can_fuse(A) and not torch.is_grad_enabled():
-        A, b, weight = A.detach(), b.detach(), weight.detach().contiguous()
-        if (outcome := descend_lasso(A, b, weight, tol, max_iterations)) is not None:
-            (rest,) = (~(outcome.measure <= tol)).nonzero(as_tuple=True)
-            budget = max_iterations - int(outcome.iterations.max())
-            if len(rest) and budget:
-                x, _, z = outcome.estimate
-                assert z is not None
-                problem, start = (
-                    Lasso(A, b[rest], weight[rest]),
-                    Estimate(x[rest], x[rest], z[rest]),
-                )
-                more = run_to_tolerance(problem, _lasso_method(A), None, start, tol, budget)
-                _, x[rest], z[rest] = problem.complete(more.estimate)
-                outcome.measure[rest] = more.measure
-                outcome.iterations[rest] += more.iterations
-            return outcome
-    recompute = gradient == "checkpoint"
-    return run_to_tolerance(
-        Lasso(A, b, weight), _lasso_method(A), None, None, tol, max_iterations, recompute
-    )
+    if not (fused and can_fuse(b)) or torch.is_grad_enabled():
+        A = design.dense()
+        problem, warm = Lasso(A, b, weight, positive), None
+        if start is not None:
+            warm = Estimate(start, start, -problem.f.gradient(start).detach())
+        recompute = gradient == "checkpoint"
+        return run_to_tolerance(
+            problem, _lasso_method(A), None, warm, tol, max_iterations, recompute
+        )
+
+    b, weight = b.detach(), weight.detach().contiguous()
+    outcome = descend_lasso(design, b, weight, positive, start, tol, max_iterations)
+    (rest,) = (~(outcome.measure <= tol)).nonzero(as_tuple=True)
+    budget = max_iterations - int(outcome.iterations.max())
+    if len(rest) and budget:
+        A, (x, _, z) = design.dense(), outcome.estimate
+        assert z is not None
+        problem, warm = (
+            Lasso(A, b[rest], weight[rest], positive),
+            Estimate(x[rest], x[rest], z[rest]),
+        )
+        more = run_to_tolerance(problem, _lasso_method(A), None, warm, tol, budget)
+        _, x[rest], z[rest] = problem.complete(more.estimate)
+        outcome.measure[rest] = more.measure
+        outcome.iterations[rest] += more.iterations
+    require_finite_measure(outcome.measure.numpy(), max_iterations)
+    return outcome
 
 
 class _LassoPenalty(Rule):
@@ -129,7 +162,7 @@ class _LassoPenalty(Rule):
 
     def __init__(self, A: Tensor) -> None:
         super().__init__()
-        self.scale = A.detach().square().sum(0).mean().item() or 1.0
+        self.scale = A.detach().abs().square().sum(0).mean().item() or 1.0
 
     def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
         level = torch.ones_like(k) if level is None else level.detach()

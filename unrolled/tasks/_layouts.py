@@ -63,13 +63,17 @@ class Images:
         return result.clamp(float(limits.min), float(limits.max))
 
 
-def as_images(image: ImageLike, channel_axis: int | None, white: float | None) -> Images:
+def as_images(
+    image: ImageLike, channel_axis: int | None, white: float | None, signals: bool = False
+) -> Images:
     has_alpha = False
     if _is_pillow(image):
         image, has_alpha = _from_pillow(image)
         channel_axis = None if np.ndim(image) == 2 else -1
     x = as_tensor(image, "image")
-    if x.ndim not in (2, 3, 4):
+    if signals and x.ndim == 1:
+        white = 1.0 if white is None else white
+    elif x.ndim not in (2, 3, 4):
         raise InputError(
             "image must be (H, W), (C, H, W), (H, W, C) or a batch of one of the last two, "
             f"not {tuple(x.shape)}"
@@ -119,7 +123,7 @@ def _channel_axis(shape: torch.Size, given: int | None) -> int | None:
     if given is None:
         last = len(shape) > 2 and shape[-1] <= _MOST_CHANNELS_LAST < shape[-3]
         return -1 if last else None
-    if len(shape) == 2:
+    if len(shape) <= 2:
         raise InputError(f"an image of shape {tuple(shape)} has no channel_axis")
     if not isinstance(given, int | np.integer) or not -len(shape) <= given < len(shape):
         raise InputError(f"channel_axis={given!r} is not an axis of shape {tuple(shape)}")

@@ -1,4 +1,4 @@
-"""A fast start for the lasso: coordinate descent on the Gram matrix.
+"""The lasso for many right-hand sides: coordinate descent on the whole Gram matrix.
 
 A sweep costs one row of the Gram matrix for each non-zero, where an ADMM layer costs all of
 them. The sweeps run in float32, on corrections to a solution and a gradient kept in float64,
@@ -17,7 +17,7 @@ from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Estimate, relative_gap
 from unrolled.solver import Outcome
 
-MOST_COLUMNS = 4096
+FEWEST_SAMPLES, MOST_COLUMNS = 16, 4096  # for the whole Gram matrix to pay
 _ROUNDS = 4
 _MOST_SWEEPS = 500
 _CONTINUATION = 0.55

@@ -1,0 +1,120 @@
+"""`lasso` on data as people hold them, against CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from support import close, randn
+
+from unrolled import lasso
+from unrolled.errors import InputError
+
+RANDOM = np.random.default_rng(0)
+A = (RANDOM.normal(size=(30, 90)) + 1) * (RANDOM.random((30, 90)) < 0.4)
+B = A[:, :4] @ [2, -1, 3, 1] + 5 + 0.1 * RANDOM.normal(size=30)
+WEIGHTS = RANDOM.uniform(0.2, 3, 90)
+SOME_FREE = WEIGHTS * (np.arange(90) % 30 != 1)
+
+
+def error(solution, A, b, weight, feature_weights=1.0, fit_intercept=False, positive=False):
+    x, constant = (cp.Variable(n, complex=np.iscomplexobj(A)) for n in (A.shape[1], ()))
+    objective = cp.sum_squares(A @ x + fit_intercept * constant - b) / 2
+    objective += weight * cp.sum(cp.multiply(feature_weights, cp.abs(x)))
+    best = cp.Problem(cp.Minimize(objective), [x >= 0] if positive else []).solve(cp.CLARABEL)
+    x.value = solution.x.numpy().astype(A.dtype)
+    constant.value = solution.intercept.item() if fit_intercept else 0
+    return 1 - best / objective.value
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"fit_intercept": True},
+        {"feature_weights": SOME_FREE},
+        {"feature_weights": SOME_FREE, "fit_intercept": True},
+        {"feature_weights": WEIGHTS, "fit_intercept": True, "positive": True},
+    ],
+    ids=lambda options: "+".join(options),
+)
+@pytest.mark.parametrize("way", ["dense", "by columns", "SciPy", "PyTorch", "float32", "layers"])
+def test_every_option_is_certified_on_every_kind_of_matrix(way, options):
+    matrix, b = (each.astype("f4").astype("f8") for each in (A, B))
+    given = {
+        "by columns": np.asfortranarray(matrix),
+        "SciPy": scipy.sparse.csr_matrix(matrix),
+        "PyTorch": torch.tensor(matrix).to_sparse(),
+        "float32": matrix.astype("f4"),
+    }.get(way, matrix)
+    for tol in (0.1, 1e-6):
+        own = b.astype("f4") if way == "float32" else b
+        solution = lasso(given, own, 0.7, tol=tol, fused=way != "layers", **options)
+        assert -1e-7 < error(solution, matrix, b, 0.7, **options) <= solution.gap + 1e-8
+        assert solution.gap <= tol and (solution.x.min() == 0 or "positive" not in options)
+
+
+def test_complex_data():
+    matrix, b = A * np.exp(1j * RANDOM.normal(size=A.shape)), B * np.exp(0.3j)
+    options = {"feature_weights": SOME_FREE, "fit_intercept": True}
+    solution = lasso(matrix, b, 2.0, tol=1e-6, **options)
+    assert -1e-7 < error(solution, matrix, b, 2.0, **options) <= solution.gap + 1e-8
+    narrow = lasso(matrix.astype("c8"), b.astype("c8"), 2.0, tol=1e-5, **options)
+    assert narrow.x.dtype == torch.complex64 and (narrow.x - solution.x).abs().max() < 0.01
+
+
+def test_many_right_hand_sides_each_get_their_own_intercept():
+    b = B + np.arange(20.0)[:, None]
+    solution = lasso(A, b, 0.7, feature_weights=SOME_FREE, fit_intercept=True, tol=1e-10)
+    close(solution.intercept - solution.intercept[0], torch.arange(20.0), 1e-4)
+
+
+def test_a_column_of_targets_gives_a_column():
+    close(lasso(A, B[:, None], 0.7).x, lasso(A, B, 0.7).x[:, None])
+
+
+def test_a_matrix_too_large_to_be_dense():
+    diagonal = scipy.sparse.identity(300_000, format="csr")
+    b = np.zeros(300_000)
+    b[[5, 70_000]] = 3, -2
+    x = lasso(diagonal, b, 1.0, tol=1e-12).x
+    assert x.count_nonzero() == 2 and x[[5, 70_000]].tolist() == pytest.approx([2, -1])
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_a_start_at_the_solution_needs_few_iterations(fused):
+    options = {"feature_weights": WEIGHTS, "fused": fused}
+    cold = lasso(A, B, 0.7, tol=1e-10, **options)
+    assert lasso(A, B, 0.7, tol=1e-6, start=cold.x, **options).iterations <= 8 < cold.iterations
+
+
+def test_correlated_and_repeated_columns_at_a_small_weight():
+    matrix = np.cumsum(RANDOM.normal(size=(25, 200)), 1).repeat(2, 1)
+    b = RANDOM.normal(size=25)
+    solution = lasso(matrix, b, 0.01, tol=1e-7, max_iterations=3000)
+    assert -1e-7 < error(solution, matrix, b, 0.01) <= solution.gap + 1e-7
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
+def test_gradients_reach_the_feature_weights_and_the_intercept(gradient):
+    def solved(A, b, weights):
+        options = {"fit_intercept": True, "positive": True, "gradient": gradient}
+        solution = lasso(A, b, 0.2, feature_weights=weights, tol=1e-13, **options)
+        return solution.x, solution.intercept
+
+    given = [each.requires_grad_() for each in (randn(7, 4), randn(7), 1 + randn(4).abs())]
+    assert torch.autograd.gradcheck(solved, given, eps=1e-4, atol=1e-3, fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"feature_weights": [1.0, 2.0]}, "90 columns"),
+        ({"feature_weights": -WEIGHTS}, "not negative"),
+        ({"feature_weights": SOME_FREE, "positive": True}, "no weight of zero"),
+        ({"start": np.zeros(3)}, "start must be like the answer"),
+    ],
+)
+def test_mistakes_are_named(options, cause):
+    with pytest.raises(InputError, match=cause):
+        lasso(A, B, 0.7, **options)
