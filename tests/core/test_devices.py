@@ -17,6 +17,10 @@ from unrolled.operators import Dense
 from unrolled.problems import Inclusion, Lasso, TVDenoising
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+needs_fake_gpu = pytest.mark.skipif(
+    torch.__version__ < "2.10" and not torch.cuda.is_available(),
+    reason="indexing a fake CUDA tensor asks for a driver",
+)
 FILTERS = {"filters": 4, "filter_size": 3, "shrinkage": "colour_spline", "levels": [0.02, 0.2, 2]}
 GATE = {"filters": 8, "filter_size": 4, "shrinkage": "gate"}
 
@@ -31,6 +35,7 @@ def on_fake_gpu(module):
 
 
 @pytest.mark.parametrize(("name", "task"), EVERY_USE)
+@needs_fake_gpu
 def test_layers_stay_on_the_device_and_never_read_it(name, task):
     network = unrolled.unroll(getattr(algorithms, name)().restarted("residual"), 2)
     with FakeTensorMode(), torch.no_grad(), torch.device("cpu"):
@@ -46,6 +51,7 @@ def test_layers_stay_on_the_device_and_never_read_it(name, task):
 
 
 @pytest.mark.parametrize("task", ["tv", "deblur", "inpaint", "mri"])
+@needs_fake_gpu
 def test_learned_regularisers_stay_on_the_device(task):
     model = build(TaskSpec(task), NetworkSpec("linearised_admm", depth=1, **FILTERS))
     with FakeTensorMode(), torch.no_grad():
@@ -57,6 +63,7 @@ def test_learned_regularisers_stay_on_the_device(task):
             assert on_fake_gpu(model)(operator(image), operator, 0.1).is_cuda
 
 
+@needs_fake_gpu
 def test_a_gate_stays_on_the_device():
     model = build(TaskSpec(), NetworkSpec("linearised_admm", depth=2, **GATE))
     with FakeTensorMode(), torch.no_grad():

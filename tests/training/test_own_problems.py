@@ -364,6 +364,8 @@ def test_exports_take_other_sizes_than_they_were_traced_at(cli, kind, suffix):
     import onnxruntime
     from support import gated
 
+    if (kind, suffix) == ("skewed blur", "onnx") and torch.__version__ < "2.10":
+        pytest.skip("this exporter cannot sum three sizes")
     image, sigma, kernel = torch.rand(3, 1, 21, 34), torch.full((3,), 0.05), torch.rand(3, 4)
     np.save("k.npy", kernel.numpy())
     if kind == "gate":

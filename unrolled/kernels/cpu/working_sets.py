@@ -194,12 +194,13 @@ def _sweep(
     most: int,
 ) -> tuple[int, float]:
     for sweep in range(1, most + 1):
+        stride = _OVERSHOOT if sweep > 1 else 1.0  # which is exact for orthogonal columns
         for j in range(len(x)):
             row = gram[j]
             if not row[j] > 0:
                 x[j] = 0
                 continue
-            target, threshold = x[j] + _OVERSHOOT * pull[j] / row[j], _OVERSHOOT * weight / row[j]
+            target, threshold = x[j] + stride * pull[j] / row[j], stride * weight / row[j]
             new = max(target - threshold, 0.0) + (0.0 if positive else min(target + threshold, 0.0))
             move, x[j] = new - x[j], new
             if move != 0:
