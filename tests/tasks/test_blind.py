@@ -32,7 +32,6 @@ NOISES = {
 def test_noise_is_removed_with_nothing_given(name, kind, gain):
     clean = photograph(name, 256)
     image = NOISES[kind](clean)
-    print(psnr(unrolled.denoise(image), clean) - psnr(image, clean))
     assert psnr(unrolled.denoise(image), clean) > psnr(image, clean) + gain
 
 

@@ -145,15 +145,20 @@ def _solve_on_support(gram: Array, x: Array, pull: Array, weight: float, energy:
         return energy
     inverse = torch.cholesky_inverse(factor).numpy().T
     slope, moved = pull[support] - weight * np.sign(own), own.copy()
-    _walk(np.ascontiguousarray(inverse), inverse @ slope, moved, np.empty_like(own))
+    _walk(np.ascontiguousarray(inverse), _product(slope, inverse), moved, np.empty_like(own))
     move = moved - own
-    change = move @ rows
+    change = _product(move, rows)
     lower = energy + move @ (change[support] - 2 * pull[support])
     if not lower / 2 + weight * np.abs(moved).sum() < energy / 2 + weight * np.abs(own).sum():
         return energy
     x[support] = moved
     pull -= change
     return float(lower)
+
+
+def _product(vector: Array, matrix: Array) -> Array:
+    """By PyTorch, since NumPy's threads would compete with its own."""
+    return (torch.from_numpy(vector) @ torch.from_numpy(matrix)).numpy()
 
 
 @kernel

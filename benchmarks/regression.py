@@ -1,0 +1,122 @@
+"""`lasso` on one right-hand side: python benchmarks/regression.py [FOLDER]
+
+FOLDER may hold real sets, as .npz files with X and y, or in libsvm's format.
+"""
+
+import math
+import statistics
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.signal
+import scipy.sparse
+from common import machine, seconds, show
+from sklearn.datasets import load_svmlight_file
+
+import unrolled
+
+ERROR = 1e-6
+SHAPES = [(250, 500), (100, 5000), (1000, 10_000), (20_000, 200)]
+CORRELATION = 0.5
+
+
+def problems(folder: Path | None) -> Iterator[tuple]:
+    """Dense matrices are stored by columns, which is what the peers want."""
+    random = np.random.default_rng(0)
+    for rows, columns in SHAPES:
+        A = scipy.signal.lfilter([1], [1, -CORRELATION], random.normal(size=(rows, columns)))
+        x = random.normal(size=columns) * (
+            random.random(columns) < min(rows, columns) / 10 / columns
+        )
+        b = A @ x
+        yield (
+            f"{rows}×{columns}",
+            np.asfortranarray(A),
+            b + 0.1 * b.std() * random.normal(size=rows),
+        )
+    for path in sorted(folder.iterdir()) if folder else []:
+        if path.suffix == ".npz":
+            A, b = (np.load(path)[key] for key in "Xy")
+            A = np.asfortranarray((A - A.mean(0)) / A.std(0))
+        else:
+            A, b = load_svmlight_file(path)
+            A = A.tocsc()
+            A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+        yield f"{path.stem}, {A.shape[0]}×{A.shape[1]}", A, b - b.mean()
+
+
+def peers(A, b, weight: float) -> dict[str, Callable[[float], np.ndarray]]:
+    import adelie
+    import celer
+    import skglm
+    from sklearn import linear_model
+
+    alpha, options = weight / len(b), {"fit_intercept": False}
+    is_tall = A.shape[0] > A.shape[1]
+
+    def by_adelie(tol: float) -> np.ndarray:
+        X = adelie.matrix.sparse(A) if scipy.sparse.issparse(A) else A
+        path = {"lmda_path": np.array([alpha]), "early_exit": False, "progress_bar": False}
+        fit = adelie.grpnet(X, adelie.glm.gaussian(b), intercept=False, tol=tol, **path)
+        return fit.betas[-1].toarray()[0]
+
+    def fitted(kind: type, **own: object) -> Callable[[float], np.ndarray]:
+        return lambda tol: kind(alpha=alpha, tol=tol, **options, **own).fit(A, b).coef_
+
+    return {
+        "scikit-learn": fitted(
+            linear_model.Lasso, max_iter=10**5, precompute=is_tall, copy_X=False
+        ),
+        "celer": fitted(celer.Lasso),
+        "skglm": fitted(skglm.Lasso),
+        "adelie": by_adelie,
+    }
+
+
+def time_to_error(solve: Callable[[float], np.ndarray], error_of: Callable) -> float:
+    """At the loosest of its own tolerances that gets there."""
+    for tol in 10.0 ** -np.arange(1, 15):
+        if error_of(solve(tol)) <= ERROR:
+            return seconds(partial(solve, tol), 0.2)
+    return math.inf
+
+
+def row(name: str, A, b: np.ndarray, share: int) -> tuple[list[str], float]:
+    weight = np.abs(A.T @ b).max() / share
+
+    def ours(tol: float) -> np.ndarray:
+        return unrolled.lasso(A, b, weight, tol=tol).x.numpy()
+
+    def objective(x: np.ndarray) -> float:
+        return np.sum((A @ x - b) ** 2) / 2 + weight * np.abs(x).sum()
+
+    best = objective(ours(1e-11))
+    own, *others = (
+        time_to_error(solve, lambda x: objective(x) / best - 1)
+        for solve in (ours, *peers(A, b, weight).values())
+    )
+    theirs, peer = min(zip(others, peers(A, b, weight), strict=True))
+    passes = own / seconds(lambda: A.T @ b, 0.05)
+    cells = (
+        f"{1000 * own:.1f}",
+        f"{passes:.0f}",
+        peer,
+        f"{1000 * theirs:.1f}",
+        f"{theirs / own:.1f}×",
+    )
+    return [name, f"1/{share}", *cells], theirs / own
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(machine())
+    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else None
+    rows, ratios = zip(
+        *(row(*problem, share) for problem in problems(folder) for share in (10, 100)), strict=True
+    )
+    show(["A", "weight", "ours, ms", "in passes over A", "fastest peer", "its ms", "ratio"], rows)
+    print(f"geometric mean: {statistics.geometric_mean(ratios):.1f}×")
