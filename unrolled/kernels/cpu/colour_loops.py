@@ -8,6 +8,7 @@ from typing import Any
 
 from unrolled.kernels.cpu.filter_loops import (
     LANES,
+    Operands,
     Shape,
     Taps,
     add_filter_gradient,
@@ -164,19 +165,14 @@ def forward(
     shape: Shape,
     taps: Taps,
     knots: tuple[float, ...],
-    x: Array,
-    z: Array,
-    z_before: Array,
-    filters: Array,
-    ramps: Array,
-    scalars: Array,
-    coupling: Array,
+    given: Operands,
     pull: Array,
     z_after: Array,
     saved: Array,
     line: Array,
     ring: Array,
 ) -> None:
+    x, z, z_before, filters, ramps, scalars, coupling = given
     margin, zero = len(taps) - 1, splat(x, 0)
     z_apart = shape.height * shape.chunks * shape.width * LANES
     line_apart, ring_apart = len(line) // 3, len(ring) // 3
@@ -255,27 +251,17 @@ def backward(
     shape: Shape,
     taps: Taps,
     knots: tuple[float, ...],
-    x: Array,
-    z: Array,
-    z_before: Array,
-    filters: Array,
-    ramps: Array,
-    scalars: Array,
-    coupling: Array,
+    given: Operands,
     saved: Array,
     d_pull: Array,
     d_after: Array,
-    d_x: Array,
-    d_z: Array,
-    d_before: Array,
-    d_filters: Array,
-    d_ramps: Array,
-    d_scalars: Array,
-    d_coupling: Array,
+    gradients: Operands,
     line: Array,
     ring: Array,
 ) -> None:
     """The gradient in a sample's scalars all goes to its first plane."""
+    x, z, z_before, filters, ramps, scalars, coupling = given
+    d_x, d_z, d_before, d_filters, d_ramps, d_scalars, d_coupling = gradients
     margin, zero = len(taps) - 1, splat(x, 0)
     z_apart = shape.height * shape.chunks * shape.width * LANES
     line_apart, ring_apart = len(line) // 3, len(ring) // 3

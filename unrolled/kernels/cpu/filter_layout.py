@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from unrolled.kernels.cpu import colour_loops, filter_loops
-from unrolled.kernels.cpu.filter_loops import LANES, Shape
+from unrolled.kernels.cpu.filter_loops import LANES, Operands, Shape
 from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
 from unrolled.operators import mirror_index
 
@@ -58,15 +58,17 @@ class Layout:
         items = array.reshape(planes, self.shape.chunks, -1, LANES).swapaxes(1, 2)
         return torch.from_numpy(items.reshape(*items.shape[:2], -1)[..., : self.count].copy())
 
-    def inputs(
-        self, x: Tensor, z: Tensor, z_before: Tensor, filters: Tensor, ramps: Tensor, table: Tensor
-    ) -> tuple[Array, ...]:
-        banks = self.chunked(filters.flatten(1).T[None]), self.chunked(ramps)
-        return self.mirrored(x), flat(z), flat(z_before), *banks, flat(table).reshape(-1, 4)
-
-    def coupling(self, coupling: Tensor) -> tuple[Array, ...]:
-        """The loops' arguments for it, of which the plain ones have none."""
-        return (self.chunked(coupling[None]),) if self.coupled else ()
+    def operands(self, *tensors: Tensor) -> Operands:
+        x, z, z_before, filters, ramps, table, coupling = tensors
+        return Operands(
+            self.mirrored(x),
+            flat(z),
+            flat(z_before),
+            self.chunked(filters.flatten(1).T[None]),
+            self.chunked(ramps),
+            flat(table).reshape(-1, 4),
+            self.chunked(coupling[None]) if self.coupled else flat(coupling),
+        )
 
     def scratch(self) -> tuple[Array, Array]:
         line = self.shape.stride * LANES

@@ -34,6 +34,19 @@ _TILE = (0,) * LANES
 Taps = tuple[int, ...]
 
 
+class Operands(NamedTuple):
+    """What an update reads, or the gradients in those."""
+
+    x: Array
+    z: Array
+    z_before: Array
+    filters: Array
+    ramps: Array
+    scalars: Array
+    coupling: Array
+    """Empty, except for `colour_loops`."""
+
+
 class Shape(NamedTuple):
     height: int
     width: int
@@ -111,12 +124,7 @@ def forward(
     shape: Shape,
     taps: Taps,
     knots: tuple[float, ...],
-    x: Array,
-    z: Array,
-    z_before: Array,
-    filters: Array,
-    ramps: Array,
-    scalars: Array,
+    given: Operands,
     pull: Array,
     z_after: Array,
     saved: Array,
@@ -124,6 +132,7 @@ def forward(
     ring: Array,
 ) -> None:
     """An empty `z` or `z_before` stands for zeros; `saved`, unless empty, receives v."""
+    x, z, z_before, filters, ramps, scalars, _ = given
     margin = len(taps) - 1
     for plane in range(planes[0], planes[1]):
         a, b, theta, threshold = scalars[plane]
@@ -156,21 +165,11 @@ def backward(
     shape: Shape,
     taps: Taps,
     knots: tuple[float, ...],
-    x: Array,
-    z: Array,
-    z_before: Array,
-    filters: Array,
-    ramps: Array,
-    scalars: Array,
+    given: Operands,
     saved: Array,
     d_pull: Array,
     d_after: Array,
-    d_x: Array,
-    d_z: Array,
-    d_before: Array,
-    d_filters: Array,
-    d_ramps: Array,
-    d_scalars: Array,
+    gradients: Operands,
     line: Array,
     ring: Array,
 ) -> None:
@@ -178,6 +177,8 @@ def backward(
 
     An empty `d_after` stands for zeros, and an empty `d_filters` is not wanted.
     """
+    x, z, z_before, filters, ramps, scalars, _ = given
+    d_x, d_z, d_before, d_filters, d_ramps, d_scalars, _ = gradients
     margin, zero = len(taps) - 1, splat(x, 0)
     for plane in range(planes[0], planes[1]):
         a, b, theta, threshold = scalars[plane]

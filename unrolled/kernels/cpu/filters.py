@@ -9,6 +9,7 @@ from torch import Tensor
 from unrolled._utils.tensors import Scalar, as_real, needs_gradient
 from unrolled.core import Layer, Network
 from unrolled.kernels.cpu.filter_layout import Layout
+from unrolled.kernels.cpu.filter_loops import Operands
 from unrolled.kernels.cpu.linearised import run_layers
 from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
@@ -68,9 +69,10 @@ def _forward(
     save: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     layout = Layout(x, filters, coupling, knots)
-    inputs = layout.inputs(x, z, z_before, filters, ramps, table) + layout.coupling(coupling)
+    given = layout.operands(x, z, z_before, filters, ramps, table, coupling)
     # With no backward pass to come, the oldest multiplier is dead, and its memory is warm.
-    z_after = inputs[2] if len(z_before) and not save else empty(layout.multiplier_size, np.float32)
+    reused = len(z_before) and not save
+    z_after = given.z_before if reused else empty(layout.multiplier_size, np.float32)
     saved = empty(layout.multiplier_size if save else 0, np.float32)
     groups, height = layout.groups, layout.shape.height
     if groups % torch.get_num_threads() == 0:
@@ -82,7 +84,7 @@ def _forward(
 
     def work(job: tuple[tuple[int, int], tuple[int, int], Array]) -> None:
         outputs = job[2].reshape(-1), z_after, saved
-        layout.loops.forward(*job[:2], *layout.constants, *inputs, *outputs, *layout.scratch())
+        layout.loops.forward(*job[:2], *layout.constants, given, *outputs, *layout.scratch())
 
     in_parallel(work, jobs)
     pull = jobs[0][2]
@@ -102,7 +104,7 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 def _backward(ctx: Any, d_pull: Tensor, d_after: Tensor | None, _: None) -> tuple[Any, ...]:
     x, z, z_before, filters, ramps, table, coupling, saved = ctx.saved_tensors
     layout = Layout(x, filters, coupling, ctx.knots)
-    inputs = layout.inputs(x, z, z_before, filters, ramps, table) + layout.coupling(coupling)
+    given = layout.operands(x, z, z_before, filters, ramps, table, coupling)
     incoming = (
         flat(saved),
         layout.mirrored(d_pull),
@@ -110,19 +112,19 @@ def _backward(ctx: Any, d_pull: Tensor, d_after: Tensor | None, _: None) -> tupl
     )
     d_x = layout.blank()
     d_z, d_before = empty(len(z), np.float32), empty(len(z_before), np.float32)
-    d_ramps, d_table = zeros(len(inputs[4]), np.float32), np.zeros_like(inputs[5])
+    d_ramps, d_table = zeros(len(given.ramps), np.float32), np.zeros_like(given.scalars)
 
     filters_wanted = ctx.needs_input_grad[3]
 
     def work(groups: tuple[int, int]) -> list[Array]:
         """The gradients that all samples share, for which each thread keeps its own sums."""
-        d_filters = zeros(len(inputs[3]) * filters_wanted, np.float32)
-        d_coupling = [zeros(len(array), np.float32) for array in inputs[6:]]
-        outputs = d_x.reshape(-1), d_z, d_before, d_filters, d_ramps, d_table, *d_coupling
+        d_filters = zeros(len(given.filters) * filters_wanted, np.float32)
+        d_coupling = zeros(len(given.coupling), np.float32)
+        outputs = Operands(d_x.reshape(-1), d_z, d_before, d_filters, d_ramps, d_table, d_coupling)
         layout.loops.backward(
-            groups, *layout.constants, *inputs, *incoming, *outputs, *layout.scratch()
+            groups, *layout.constants, given, *incoming, outputs, *layout.scratch()
         )
-        return [d_filters, *d_coupling]
+        return [d_filters, d_coupling]
 
     by_thread = in_parallel(work, shares(layout.groups))
     shared = [np.sum(parts, 0) for parts in zip(*by_thread, strict=True)]
