@@ -19,7 +19,7 @@ from unrolled.problems import Constrained, Estimate, FiniteSum, Inclusion, Probl
 from unrolled.schedules import Coefficients, Schedule
 from unrolled.steps import ADMM, Consensus, Step, constrained, is_plain_sum
 
-_RELAXATION = 1.8
+_RELAXATION = 1.5  # more is slower on problems that are nearly linear programs
 _FIRST_EPOCH, _EPOCH_GROWTH, _EPOCHS = 5, 0.25, 30
 _DAMPING, _LARGEST_CHANGE, _WIDEST_RANGE = 0.5, 10.0, 1e12
 _COPY_WEIGHT = 0.1  # of ‖A‖²
