@@ -23,7 +23,7 @@ def error(solution, A, b, weight, feature_weights=1.0, fit_intercept=False, posi
     objective += weight * cp.sum(cp.multiply(feature_weights, cp.abs(x)))
     best = cp.Problem(cp.Minimize(objective), [x >= 0] if positive else []).solve(cp.CLARABEL)
     x.value = solution.x.numpy().astype(A.dtype)
-    constant.value = solution.intercept.item() if fit_intercept else 0
+    constant.value = solution.intercept.numpy().astype(A.dtype) if fit_intercept else 0
     return 1 - best / objective.value
 
 

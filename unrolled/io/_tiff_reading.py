@@ -28,6 +28,7 @@ _STRUCTURAL_TAGS = {254, 255, 256, 257, 258, 259, 262, 266, 270, 273, 277, 278, 
 _STRUCTURAL_TAGS |= {283, 284, 292, 293, 296, 305, 317, 320, 322, 323, 324, 325, 330, 332, 338, 339}
 _STRUCTURAL_TAGS |= {340, 341, 347, 529, 530, 531, 532, 32997, 32998, 34675, 50838, 50839}
 _IMAGEJ_COUNTS = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+_PLAIN_SERIES = ("generic", "uniform", "geotiff")
 _INCHES = {2: 1.0, 3: 2.54}
 
 
@@ -71,7 +72,7 @@ def _pictures(file: tifffile.TiffFile) -> tuple[list[Any], list[str]]:
     if count == 0:
         raise InputError("it holds no image; the file may be truncated")
     # Where no metadata make a series, tifffile groups pages by shape and loses their order.
-    found: list[Any] = [each for each in file.series if each.kind not in ("generic", "uniform")]
+    found: list[Any] = [each for each in file.series if each.kind not in _PLAIN_SERIES]
     found = [level for series in found for level in series.levels]
     if any(page is None for series in found if series.kind == "ome" for page in series.pages):
         raise InputError("some planes that its OME metadata list are missing")
