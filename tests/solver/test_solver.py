@@ -109,7 +109,7 @@ def test_the_three_kinds_of_gradient_agree_with_finite_differences(task):
 def test_implicit_differentiation_saves_the_same_whatever_the_iterations():
     data, weights, pose = small_data("tv")
     counts, iterations = [], []
-    for tol in (1e-2, 1e-9):
+    for tol in (1e-2, 1e-13):
         saved = []
         with torch.autograd.graph.saved_tensors_hooks(
             lambda t, s=saved: s.append(1) or t, lambda t: t
