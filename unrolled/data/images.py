@@ -11,7 +11,7 @@ from torchvision.transforms import v2
 from unrolled.data.batches import Batch, Batches
 from unrolled.data.degradations import measure
 from unrolled.data.draws import below
-from unrolled.models import TaskSpec
+from unrolled.models import TaskSpec, middle_sigma
 from unrolled.operators import Operator
 from unrolled.problems import Noise, stacked
 from unrolled.tasks import describe_noise, estimate_noise
@@ -95,7 +95,7 @@ class MeasuredBatches(Batches):
 
     def noise_of(self, number: int) -> Tensor | Noise:
         if self.noise == "known":
-            return torch.tensor(math.sqrt(self.task.sigma[0] * self.task.sigma[1]))
+            return torch.tensor(middle_sigma(self.task))
         if number not in self._estimates:
             estimate = describe_noise if self.noise == "described" else estimate_noise
             self._estimates[number] = estimate(self.examples[number].measurement, channel_axis=0)

@@ -19,6 +19,10 @@ def suffix_of(path: Path) -> str:
     return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
 
 
+def listed(names: list[str], most: int) -> str:
+    return ", ".join(names[:most]) + ", …" * (len(names) > most)
+
+
 def pick(names: list[str], name: str, default: str) -> str:
     """`name`; or without one, the only array, or else that called `default` in any letter case."""
     if not name:
@@ -27,6 +31,7 @@ def pick(names: list[str], name: str, default: str) -> str:
         )
         name = default if default in names else likely[0] if len(likely) == 1 else ""
     if name not in names:
-        listed = ", ".join(names[:_MOST_LISTED]) + ", …" * (len(names) > _MOST_LISTED)
-        raise InputError(f"it holds {listed or 'nothing'}; pick one as FILE:NAME")
+        raise InputError(
+            f"it holds {listed(names, _MOST_LISTED) or 'nothing'}; pick one as FILE:NAME"
+        )
     return name

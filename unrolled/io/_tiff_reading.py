@@ -39,7 +39,7 @@ def read(path: Path, max_pixels: int) -> Picture:
         pages: list[Page] = []
         blocks: list[Block] = []
         for source in sources:
-            first = _first_page(source)
+            first = source.keyframe
             stored = source.asarray().reshape(-1, *first.shaped)
             if first.is_mask and blocks:
                 blocks[-1].masks.append(stored.reshape(source.shape))
@@ -56,13 +56,9 @@ def read(path: Path, max_pixels: int) -> Picture:
             pages += own
         ome = file.ome_metadata if _is_whole_ome(file, blocks) else None
         extras = {"tiff": Extra((blocks, ome), ("TIFF",), tuple(_features(file, blocks)))}
-        if (dpi := _dpi(_first_page(sources[0]))) is not None:
+        if (dpi := _dpi(sources[0].keyframe)) is not None:
             extras["dpi"] = resolution(dpi)
     return Picture(pages, extras, tuple(dict.fromkeys(notes)))
-
-
-def _first_page(source: Any) -> Any:
-    return source.keyframe
 
 
 def _pictures(file: tifffile.TiffFile) -> tuple[list[Any], list[str]]:
@@ -78,24 +74,24 @@ def _pictures(file: tifffile.TiffFile) -> tuple[list[Any], list[str]]:
         raise InputError("some planes that its OME metadata list are missing")
     if file.is_imagej and not found and (file.imagej_metadata or {}).get("images", 1) > count:
         raise InputError("it is truncated: it has fewer images than its ImageJ metadata list")
-    seen = {_first_page(series).offset for series in found}
+    seen = {series.keyframe.offset for series in found}
     covered = sum(
-        1 if series.is_truncated else series.size // max(1, _first_page(series).size)
+        1 if series.is_truncated else series.size // max(1, series.keyframe.size)
         for series in found
-        if not _first_page(series).is_subifd
+        if not series.keyframe.is_subifd
     )
     for page in file.pages[min(covered, count) : MAX_PAGES]:
         for each in (page, *(page.aspage().pages or ())):
             if each.offset not in seen:
                 found.append(each.aspage())
-    full = [each for each in found if not _first_page(each).is_reduced]
+    full = [each for each in found if not each.keyframe.is_reduced]
     if not full or len(full) == len(found):
         return found, []
     return full, [f"{len(found) - len(full)} preview(s) or pyramid level(s) were left out"]
 
 
 def _require_within(sources: list[Any], max_pixels: int) -> None:
-    firsts = [_first_page(source) for source in sources]
+    firsts = [source.keyframe for source in sources]
     if any(first.size == 0 or first.dtype is None for first in firsts):
         raise InputError("one of its pages is empty, or of an unknown type")
     values = [math.prod(source.shape) for source in sources]
@@ -152,7 +148,7 @@ def _coloured(array: Pixels, first: Any, is_scientific: bool, notes: list[str]) 
 
 
 def _block(source: Any, file: tifffile.TiffFile, pages: list[Page], notes: list[str]) -> Block:
-    first, kind = _first_page(source), getattr(source, "kind", "page")
+    first, kind = source.keyframe, getattr(source, "kind", "page")
     tags = list(first.tags.values())
     if others := [tag.name for tag in tags if tag.code not in _CARRIED_TAGS | _STRUCTURAL_TAGS]:
         notes.append(f"its tags {', '.join(others)} were left out")

@@ -18,9 +18,9 @@ from unrolled.io import (
     _tiff_reading,
     _tiff_writing,
 )
-from unrolled.io._naming import split_name, suffix_of
+from unrolled.io._naming import listed, split_name, suffix_of
 from unrolled.io.fitting import FORMATS, fit
-from unrolled.io.limits import BANDS_IN_A_PIXEL, MAX_PIXELS
+from unrolled.io.limits import BANDS_IN_A_PIXEL, MAX_PIXELS, with_remedy
 from unrolled.io.missing import missing_values
 from unrolled.io.picture import Extra, Picture
 
@@ -139,9 +139,7 @@ def _from_container(path: Path, name: str, form: str, max_pixels: int) -> Pictur
     try:
         entry = _containers.read(path, name, "image", BANDS_IN_A_PIXEL * max_pixels)
     except InputError as error:
-        raise InputError(
-            f"{error}{'; raise it with --max-pixels' * ('the limit' in str(error))}"
-        ) from error
+        raise InputError(with_remedy(error, "--max-pixels")) from error
     picture = _arrays.as_picture(entry.array, form, max_pixels)
     attributes = {key: value for key, value in entry.attributes.items() if value is not None}
     extras = {
@@ -154,8 +152,7 @@ def _from_container(path: Path, name: str, form: str, max_pixels: int) -> Pictur
     ]
     unread = list(picture.unread)
     if left := [*entry.others, *(entry.attributes.keys() - attributes.keys())]:
-        names = ", ".join(left[:_MOST_NAMED]) + ", …" * (len(left) > _MOST_NAMED)
-        unread.append(f"only {entry.name} was read, and not {names}")
+        unread.append(f"only {entry.name} was read, and not {listed(left, _MOST_NAMED)}")
     return Picture(pages, picture.extras | extras, tuple(unread))
 
 

@@ -24,3 +24,11 @@ def require_within(pixels: int, limit: int, bands: int = 1, pages: int = 1) -> N
 def require_few_values(count: int, limit: int) -> None:
     if count > limit:
         raise InputError(f"it has {count:,} values, above the limit of {limit:,}")
+
+
+def with_remedy(error: InputError, flag: str) -> str:
+    """The message, with the flag that raises the limit if it is from `require_few_values`.
+
+    The text tells, since the error may have come from another process.
+    """
+    return f"{error}; raise it with {flag}" if "above the limit" in str(error) else str(error)

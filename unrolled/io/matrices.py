@@ -12,7 +12,7 @@ from unrolled.errors import InputError
 from unrolled.io import _containers, _csv
 from unrolled.io._naming import pick, split_name
 from unrolled.io._sparse import densified
-from unrolled.io.limits import MAX_VALUES, require_few_values
+from unrolled.io.limits import MAX_VALUES, require_few_values, with_remedy
 from unrolled.io.picture import Pixels
 
 SUFFIXES = (".npy", ".npz", *_containers.SUFFIXES, ".csv", ".tsv", ".txt")
@@ -48,8 +48,7 @@ def read(source: str | Path, default: str = "", options: Options = USUAL) -> Pix
         if not np.isfinite(array).all():
             raise InputError("it contains NaN or infinite values")
     except InputError as error:
-        hint = "; raise it with --max-values" * ("above the limit" in str(error))
-        raise InputError(f"{path}: {error}{hint}") from error
+        raise InputError(f"{path}: {with_remedy(error, '--max-values')}") from error
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(f"{path}: cannot be read ({error})") from error
     native = array.dtype.newbyteorder("=")

@@ -13,6 +13,7 @@ from unrolled.models._spec import ALGORITHMS as ALGORITHMS
 from unrolled.models._spec import REFERENCE_SIGMA as REFERENCE_SIGMA
 from unrolled.models._spec import TASKS as TASKS
 from unrolled.models._spec import NetworkSpec, TaskSpec
+from unrolled.models._spec import middle_sigma as middle_sigma
 from unrolled.models._spec import names_no_foreign_code as names_no_foreign_code
 from unrolled.models._store import MODEL_FILE as MODEL_FILE
 from unrolled.models._store import SHIPPED as SHIPPED

@@ -10,6 +10,7 @@ from unrolled._utils.tensors import Scalar, is_traced
 from unrolled.errors import InputError
 from unrolled.models._base import Model, Posed
 from unrolled.models._profile import image_profile, warn_if_unlike
+from unrolled.models._spec import middle_sigma
 from unrolled.operators import Operator, mirror
 from unrolled.problems import (
     DescribedDenoising,
@@ -116,7 +117,7 @@ class Restorer(Model):
     ) -> Tensor:
         """The images behind `measurement`, given its `operator` and the noise level `sigma`."""
         if sigma is None:
-            sigma = math.sqrt(self.task.sigma[0] * self.task.sigma[1])
+            sigma = middle_sigma(self.task)
         problem = self.pose(measurement, operator, sigma).problem
         if self.task.operator_profile is not None and not (self.training or is_traced(measurement)):
             what = _OPERATOR_NAMES.get(self.task.name, "operator")

@@ -1,6 +1,7 @@
 """The plain data from which a model is rebuilt. Only a `_target_` in it can name code."""
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -242,6 +243,11 @@ class NetworkSpec:
             )
         convex = self.shrinkage == "convex_spline"
         return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)
+
+
+def middle_sigma(task: TaskSpec) -> float:
+    """The noise level to assume when none is given: the geometric mean of the task's range."""
+    return math.sqrt(task.sigma[0] * task.sigma[1])
 
 
 def names_no_foreign_code(target: str) -> bool:

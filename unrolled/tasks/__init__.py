@@ -1,6 +1,6 @@
 """One call from raw data to an answer, with a file for each task."""
 
-from unrolled.tasks._denoise import DEFAULT_DENOISER, denoise
+from unrolled.tasks._denoise import BARE_DENOISER_TASK, DEFAULT_DENOISER, denoise
 from unrolled.tasks._denoise_tv import denoise_tv
 from unrolled.tasks._describe_noise import describe_noise
 from unrolled.tasks._lasso import lasso
@@ -10,6 +10,7 @@ from unrolled.tasks._restore_tv import restore_tv
 from unrolled.tasks._white_noise import estimate_noise
 
 __all__ = [
+    "BARE_DENOISER_TASK",
     "DEFAULT_DENOISER",
     "denoise",
     "denoise_tv",

@@ -20,6 +20,7 @@ from unrolled.tasks._tiles import by_tiles
 from unrolled.tasks._white_noise import white_deviation
 
 DEFAULT_DENOISER = "blind"
+BARE_DENOISER_TASK = TaskSpec("tv", weight_exponent=1.3)  # for a `Network`, which has none
 
 # Values times filters in one tile: 0.8 GB of multipliers in the fused kernel.
 _TILE_BUDGET = 100_000_000
@@ -86,7 +87,7 @@ def denoise(
     images = given.on_unit_scale()
     require_finite(images, "image")
     deviation = None if sigma is None else as_per_sample(sigma, images, "sigma")
-    module = resolve(model, Denoiser, TaskSpec("tv", weight_exponent=1.3), images.device)
+    module = resolve(model, Denoiser, BARE_DENOISER_TASK, images.device)
 
     if isinstance(module, Denoiser) and module.spec.is_gated:
         known = deviation if noise is None else _fitted(noise, images)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_finite, require_floating
-from unrolled._utils.tensors import needs_gradient, ratio
+from unrolled._utils.tensors import inner, needs_gradient, ratio
 from unrolled.errors import InputError
 from unrolled.operators import Design, columns_of, widened
 from unrolled.tasks._arguments import as_tensor, require_system
@@ -78,7 +78,7 @@ class Regression:
         misfit = self.b[samples] - self._predicted(x)
         misfit = misfit - coefficients[:, -1:] if self.has_intercept else misfit
         sizes = x.abs() if self.weights is None else x.abs() * self.weights
-        return misfit.abs().square().sum(1) / 2 + weight * sizes.sum(1)
+        return inner(misfit, misfit) / 2 + weight * sizes.sum(1)
 
     def _predicted(self, x: Tensor) -> Tensor:
         if self.design.is_sparse and not x.requires_grad:

@@ -15,9 +15,9 @@ from unrolled.core import Network
 from unrolled.data.batches import Batch, ModelInputs
 from unrolled.errors import DivergenceError, InputError
 from unrolled.evaluation.metrics import nmse, psnr
-from unrolled.models import Denoiser, Model, TaskSpec, described, rebuilt
+from unrolled.models import Denoiser, Model, described, middle_sigma, rebuilt
 from unrolled.operators import Operator
-from unrolled.tasks import estimate_noise, resolve
+from unrolled.tasks import BARE_DENOISER_TASK, estimate_noise, resolve
 from unrolled.training.losses import LOSSES, LossFunction, errors_and_output
 
 CHECKPOINT_VERSION = 1
@@ -230,7 +230,7 @@ class Learner(LightningModule):
         if task.name == "tv" and self.sigma is None:
             sigma = estimate_noise(measurement, channel_axis=1).clamp(min=1e-4)
         elif task.name != "sparse":
-            level = self.sigma or math.sqrt(task.sigma[0] * task.sigma[1])
+            level = self.sigma or middle_sigma(task)
             sigma = measurement.real.new_full((len(measurement),), level)
         clean = parts[1] if len(parts) == 2 else None
         return Batch(measurement, clean, sigma, self.operator).to(measurement.device)
@@ -268,7 +268,7 @@ def _as_model(model: object, allow: Collection[str]) -> Model:
         except InputError as error:
             raise InputError(f"the checkpoint: {error}") from error
     if isinstance(model, Network):
-        model = resolve(model, Denoiser, TaskSpec("tv", weight_exponent=1.3), torch.device("cpu"))
+        model = resolve(model, Denoiser, BARE_DENOISER_TASK, torch.device("cpu"))
     if not isinstance(model, Model):
         raise InputError(
             "model must be a Model or a Network; to load the checkpoint of a bare Network, "

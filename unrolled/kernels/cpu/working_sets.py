@@ -16,6 +16,7 @@ from unrolled.solver import Outcome
 _FIRST_COLUMNS = 32
 _INNER_GAIN = 0.05
 _BURST = 24  # sweeps between attempts to solve on the support
+_MOST_BURSTS = 24  # then the pull is computed afresh, as rounding gathers in it
 _OVERSHOOT = 1.3  # any step in (0, 2) descends
 _RIDGE = 1e-11
 _MOST_SWEEPS_BEFORE_ADMM = 5000
@@ -121,7 +122,7 @@ def _solve_on(
 ) -> int:
     # A factorisation costs about as much as a sweep for every twentieth column.
     burst, done = max(_BURST, len(x) // 20), 0
-    for _ in range(_BURST):  # then the caller refreshes the pull, in which rounding gathers
+    for _ in range(_MOST_BURSTS):
         most = min(burst, budget - done)
         sweeps, energy = _sweep(gram, x, pull, weight, positive, energy, tol, most)
         done += sweeps
@@ -233,4 +234,5 @@ def _gap_inline(x: Array, pull: Array, peak: float, energy: float, weight: float
 
 @kernel
 def _gap(x: Array, pull: Array, peak: float, energy: float, weight: float) -> float:
+    """For calls from Python: only a kernel is cached on disk."""
     return float(_gap_inline(x, pull, peak, energy, weight))
