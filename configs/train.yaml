@@ -24,6 +24,7 @@ data:
   matrix: null
   kernel: null
   mask: null
+  varied: false
   operator: {_target_: null}
   _target_: null
   held_out_batches: 4

@@ -1,14 +1,12 @@
 """How each image task measures a clean image. Draws come from PyTorch's global generator."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import times
 from unrolled.errors import InputError
 from unrolled.models import TaskSpec
-from unrolled.operators import Convolution, Mask, Operator, SubsampledFourier
+from unrolled.operators import Convolution, Mask, Operator, SubsampledFourier, gaussian_kernel
 
 
 def measure(
@@ -31,7 +29,7 @@ def _drawn_pattern(task: TaskSpec, clean: Tensor) -> Tensor:
     if task.name == "inpaint":
         return torch.rand(len(clean), 1, *clean.shape[2:]) < task.kept
     if task.name == "mri":
-        return _variable_density_mask(clean, task.kept)
+        return variable_density_mask(clean, task.kept)
     raise InputError("this task measures with your own operator, which only Python can give")
 
 
@@ -43,13 +41,7 @@ def operator_for(task: str, pattern: Tensor | Operator) -> Operator:
     return Mask(pattern) if task == "inpaint" else SubsampledFourier(pattern, real=True)
 
 
-def gaussian_kernel(deviation: float) -> Tensor:
-    radius = math.ceil(3 * deviation)
-    profile = torch.exp(-0.5 * (torch.arange(-radius, radius + 1) / deviation).square())
-    return torch.outer(profile, profile) / profile.sum().square()
-
-
-def _variable_density_mask(like: Tensor, kept: float) -> Tensor:
+def variable_density_mask(like: Tensor, kept: float) -> Tensor:
     """Low frequencies are the likelier to be kept, and the lowest always are."""
     rows, columns = (torch.fft.fftfreq(size) for size in like.shape[2:])
     radius = torch.hypot(rows[:, None], columns)

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from unrolled.data.degradations import gaussian_kernel
-from unrolled.operators import Convolution
+from unrolled.operators import Convolution, gaussian_kernel
 
 
 def psnr(restored: Tensor, clean: Tensor) -> Tensor:
     """Decibels for each image, with no clipping."""
-    return -10 * (restored - clean).double().square().flatten(1).mean(1).log10()
+    return -10 * (restored - clean).abs().double().square().flatten(1).mean(1).log10()
 
 
 def nmse(recovered: Tensor, clean: Tensor) -> Tensor:

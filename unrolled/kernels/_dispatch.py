@@ -3,7 +3,6 @@
 import warnings
 from functools import cache
 from importlib import import_module
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from unrolled._utils.tensors import is_free_to_read
 from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
 from unrolled.operators import Design
-from unrolled.problems import Constrained, DescribedDenoising, TVDenoising, TVRestoration
+from unrolled.problems import Constrained, Described, TVDenoising, TVRestoration
 from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Spline
 from unrolled.schedules import Constant, Schedule
 from unrolled.solver import Outcome
@@ -94,11 +93,11 @@ def run_network(network: Network, problem: Constrained) -> Tensor:
             from unrolled.kernels.cpu import tv_network
 
             return tv_network.run(network, problem)
-        described = isinstance(problem, DescribedDenoising) and x.dtype == torch.float32
+        described = isinstance(problem, Described) and x.dtype == torch.float32
         if described and all(map(_has_fusable_gate, network)):
             from unrolled.kernels.cpu import gates
 
-            return gates.run(network, cast(DescribedDenoising, problem))
+            return gates.run(network, problem)
         on_images = isinstance(problem, TVRestoration) and x.dtype == torch.float32
         if (
             on_images

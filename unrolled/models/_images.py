@@ -13,14 +13,16 @@ from unrolled.models._profile import image_profile, warn_if_unlike
 from unrolled.models._spec import middle_sigma
 from unrolled.operators import Operator, mirror
 from unrolled.problems import (
+    LEAST_SIGMA,
     DescribedDenoising,
+    DescribedRestoration,
     Noise,
     TVDenoising,
     TVRestoration,
     moved_to,
     white_noise,
 )
-from unrolled.regularisers import CELL
+from unrolled.regularisers import CELL, GatedRegulariser
 
 _OPERATOR_NAMES = {"deblur": "kernel", "inpaint": "mask", "mri": "mask"}
 
@@ -129,6 +131,10 @@ class Restorer(Model):
     def _problem(self, *inputs: Any) -> Posed:
         measurement, operator, sigma = inputs
         sigma = one_per_sample(sigma, measurement, "sigma")
+        if isinstance(gate := self.network[0].regulariser, GatedRegulariser):
+            weight = self.task.weight_for(sigma.clamp(min=LEAST_SIGMA))
+            layout = CELL, gate.channels
+            return Posed(DescribedRestoration(measurement, operator, sigma, weight, layout))
         weight = self.task.weight_for(sigma)
         problem = TVRestoration(measurement, operator, weight, self.task.isotropic)
         problem.level = sigma

@@ -37,6 +37,7 @@ _RULES: dict[str, Callable[..., Rule]] = {"power": Power, "vanishing": Vanishing
 # A file is untrusted, so it must not be able to ask for more memory than a real model needs.
 _LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31, "inner_iterations": 10_000}
 _LIMITS |= {"levels": 4096, "knots": 4096}
+_GATES = {"gate": (1, 3), "grey_gate": (1,)}
 _MOST_MATRIX_VALUES = 1_000_000_000
 _WIDEST_BLUR = 500
 _MOST_NUMBERS = 100_000_000
@@ -125,6 +126,7 @@ class NetworkSpec:
         filter_size: Their side in pixels: odd, or even for a gate.
         shrinkage: What replaces the prox of g: "soft", "firm", "spline", "convex_spline",
             "colour_spline", or "gate", which has filters at three scales and reads a `Noise`.
+            "grey_gate" is a gate with no filters for colour, for restoration.
         knots: A spline's knots, as multiples of the threshold.
         adaptive: Whether thresholds are proportional to the misfit, as in `Regulariser`.
         inner_iterations: The most iterations for a step with no closed form, such as PIMM's.
@@ -164,7 +166,7 @@ class NetworkSpec:
     @property
     def is_gated(self) -> bool:
         """Whether the shrinkage is a gate, which reads a description of the noise."""
-        return self.shrinkage == "gate"
+        return self.shrinkage in _GATES
 
     def build(self) -> Network:
         """The untrained network."""
@@ -222,7 +224,7 @@ class NetworkSpec:
     def _gated_regulariser(self) -> Regulariser:
         if not self.filters or self.adaptive or self.equilibrium is not None:
             raise InputError("a gate needs filters, and is neither adaptive nor implicit")
-        return GatedRegulariser(self.filters, self.filter_size)
+        return GatedRegulariser(self.filters, self.filter_size, _GATES[str(self.shrinkage)])
 
     def _shrinkage(self) -> nn.Module:
         if self.prox is not None:
@@ -238,8 +240,8 @@ class NetworkSpec:
             return ColourSpline(self.filters, levels=self.levels, **knots)
         if self.shrinkage not in ("spline", "convex_spline"):
             raise InputError(
-                "shrinkage must be soft, firm, spline, convex_spline, colour_spline or gate, "
-                f"not {self.shrinkage!r}"
+                "shrinkage must be soft, firm, spline, convex_spline, colour_spline, gate or "
+                f"grey_gate, not {self.shrinkage!r}"
             )
         convex = self.shrinkage == "convex_spline"
         return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)

@@ -55,8 +55,8 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
     kind = {"tv": Denoiser, "sparse": SparseRecovery}.get(task.name, Restorer)
     if task.name == "sparse" and (spec.filters or spec.levels):
         raise InputError("filters and levels apply to images, not to sparse recovery")
-    if spec.is_gated and task.name != "tv":
-        raise InputError(f"a gate is for denoising, not for data={task.name}")
+    if spec.shrinkage == "grey_gate" and task.name == "tv":
+        raise InputError("grey_gate is for restoration; a denoiser takes shrinkage=gate")
     with warnings.catch_warnings():
         if spec.learn or spec.learn_weight:  # the theorems are about fixed schedules
             warnings.simplefilter("ignore", TheoremWarning)

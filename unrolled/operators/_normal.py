@@ -30,8 +30,13 @@ _BLIND_ITERATIONS = 100
 _MOST_ITERATIONS = 5000
 
 
-def solve_normal(terms: Terms, shift: Scalar, rhs: Tensor, guess: Tensor | None = None) -> Tensor:
-    """Solve in a basis that the operators share, or else by conjugate gradients."""
+def solve_normal(
+    terms: Terms, shift: Scalar, rhs: Tensor, guess: Tensor | None = None, tolerance: float = 0.0
+) -> Tensor:
+    """Solve in a basis that the operators share, or else by conjugate gradients.
+
+    Those stop at a relative residual of `tolerance`, or at rounding.
+    """
 
     def multiply(x: Tensor) -> Tensor:
         product = times(shift, x)
@@ -43,10 +48,10 @@ def solve_normal(terms: Terms, shift: Scalar, rhs: Tensor, guess: Tensor | None 
         diagonal = _shared_diagonal(terms, shift, rhs)
         if diagonal is None:
             with torch.no_grad():
-                x = _conjugate_gradients(multiply, rhs, guess)
+                x = _conjugate_gradients(multiply, rhs, guess, tolerance)
             if not torch.is_grad_enabled():
                 return x
-            return x + _SolveInBackward.apply(rhs - multiply(x), multiply)
+            return x + _SolveInBackward.apply(rhs - multiply(x), multiply, tolerance)
 
         basis, values = diagonal
         gains = ratio(torch.ones_like(values), values)
@@ -81,12 +86,12 @@ def _shared_diagonal(
 
 
 def _conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor], rhs: Tensor, guess: Tensor | None
+    multiply: Callable[[Tensor], Tensor], rhs: Tensor, guess: Tensor | None, tolerance: float
 ) -> Tensor:
     x = torch.zeros_like(rhs) if guess is None else guess
     residual = direction = rhs if guess is None else rhs - multiply(x)
     size = inner(residual, residual)
-    enough = (4 * epsilon(rhs)) ** 2 * torch.maximum(inner(rhs, rhs), size)
+    enough = max(tolerance, 4 * epsilon(rhs)) ** 2 * torch.maximum(inner(rhs, rhs), size)
 
     def advance(x: Tensor, residual: Tensor, direction: Tensor, size: Tensor) -> tuple[Tensor, ...]:
         active, product = size > enough, multiply(direction)
@@ -118,12 +123,14 @@ class _SolveInBackward(torch.autograd.Function):
     """Zero in value, the inverse matrix in derivative: the implicit gradient of a solve."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.multiply = multiply
+    def forward(
+        ctx: Any, residual: Tensor, multiply: Callable[[Tensor], Tensor], tolerance: float
+    ) -> Tensor:
+        ctx.multiply, ctx.tolerance = multiply, tolerance
         return torch.zeros_like(residual)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         with full_precision(gradient):
-            return _conjugate_gradients(ctx.multiply, gradient, None), None
+            return _conjugate_gradients(ctx.multiply, gradient, None, ctx.tolerance), None, None

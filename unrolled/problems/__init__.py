@@ -12,6 +12,7 @@ from unrolled.problems._inclusions import Inclusion, SumInclusion
 from unrolled.problems._inclusions import as_monotone as as_monotone
 from unrolled.problems._noise import BAND_EDGES as BAND_EDGES
 from unrolled.problems._noise import BANDS as BANDS
+from unrolled.problems._noise import Described as Described
 from unrolled.problems._noise import DescribedDenoising as DescribedDenoising
 from unrolled.problems._noise import Noise as Noise
 from unrolled.problems._noise import band_members as band_members
@@ -21,6 +22,8 @@ from unrolled.problems._noise import require_valid as require_valid
 from unrolled.problems._noise import stacked as stacked
 from unrolled.problems._noise import take as take
 from unrolled.problems._noise import white_noise as white_noise
+from unrolled.problems._restoration import LEAST_SIGMA as LEAST_SIGMA
+from unrolled.problems._restoration import DescribedRestoration as DescribedRestoration
 from unrolled.problems._sparse import BasisPursuit, Lasso
 from unrolled.problems._subproblem import is_settled as is_settled
 from unrolled.problems._total_variation import TVDenoising, TVRestoration

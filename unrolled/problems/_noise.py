@@ -138,7 +138,18 @@ def band_members(size: int, device: torch.device | None = None, stride: int = 1)
     return (band[:, None] == torch.arange(BANDS, device=device)).float()
 
 
-class DescribedDenoising(TVDenoising):
+class Described:
+    """A problem that describes the error which its regulariser is to remove."""
+
+    noise: Noise
+
+    @property
+    def variance(self) -> Tensor:
+        """The square of the gain, (N, 1, H/2, W/2)."""
+        raise NotImplementedError
+
+
+class DescribedDenoising(TVDenoising, Described):
     """Denoising of a batch, with one `Noise` for each image, for regularisers that read it."""
 
     def __init__(self, image: Tensor, noise: Noise, weight: Scalar) -> None:
@@ -148,7 +159,6 @@ class DescribedDenoising(TVDenoising):
 
     @property
     def variance(self) -> Tensor:
-        """The square of the gain, (N, 1, H/2, W/2)."""
         if self._variance is None:
             # Over 6×6 pixels, so that the noise hardly moves it.
             brightness = avg_pool2d(avg_pool2d(self.f.target, 2), 3, 1, 1, count_include_pad=False)

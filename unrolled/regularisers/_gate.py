@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d, conv2d
 
 from unrolled._utils.tensors import Scalar, full_precision, is_traced, ratio, times
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.problems import BANDS, Constrained, DescribedDenoising, Estimate
+from unrolled.problems import BANDS, Constrained, Described, Estimate
 from unrolled.regularisers._pyramid import (
     CELL,
     SCALES,
@@ -89,21 +89,22 @@ class Gate(nn.Module):
 
 
 class GatedRegulariser(Regulariser):
-    """A `Pyramid` and a `Gate` for colour, and another pair for grey."""
+    """A `Pyramid` and a `Gate` for colour, and another pair for grey, or those for `channels`."""
 
-    def __init__(self, count: int, size: int) -> None:
+    def __init__(self, count: int, size: int, channels: tuple[int, ...] = (1, 3)) -> None:
         if count % 8:
             raise InputError(f"a gate needs a multiple of 8 filters, not {count}")
-        gates = nn.ModuleDict({name: Gate(c, count) for c, name in _NAMES.items()})
-        pyramids = nn.ModuleDict({name: Pyramid(c, count, size) for c, name in _NAMES.items()})
+        gates = nn.ModuleDict({_NAMES[c]: Gate(c, count) for c in channels})
+        pyramids = nn.ModuleDict({_NAMES[c]: Pyramid(c, count, size) for c in channels})
         super().__init__(gates, pyramids)
+        self.channels = channels
 
     def parts(self, problem: Constrained, weight: Scalar) -> tuple[PyramidBank, GateWeights]:
         """The filters and the gate for this problem's channels and noise."""
-        if not isinstance(problem, DescribedDenoising):
-            raise NotApplicableError("a gate needs a denoising problem that describes its noise")
+        if not isinstance(problem, Described):
+            raise NotApplicableError("a gate needs a problem that describes its noise")
         _, channels, height, width = problem.start.x.shape
-        if channels not in _NAMES:
+        if channels not in self.channels:
             raise InputError(f"a gate takes 1 or 3 channels, not {channels}; `denoise` takes any")
         if not is_traced(problem.start.x) and (height % CELL or width % CELL):
             raise InputError(
@@ -117,11 +118,11 @@ class GatedRegulariser(Regulariser):
 
     def forward(self, problem: Constrained, estimate: Estimate) -> Constrained:
         bank, weights = self.parts(problem, 1.0)
-        local = local_sharpness(cast(DescribedDenoising, problem))
+        local = local_sharpness(cast(Described, problem))
         return problem.with_regulariser(_Gated(weights, local), bank)
 
 
-def local_sharpness(problem: DescribedDenoising) -> list[Tensor]:
+def local_sharpness(problem: Described) -> list[Tensor]:
     """The inverse of the noise's gain at each scale's positions."""
     variances = [problem.variance]
     while len(variances) < SCALES:

@@ -18,6 +18,7 @@ from unrolled.data.mixed_noise import MixedNoiseBatches
 from unrolled.data.pairs import looks_like_pairs
 from unrolled.data.patterns import read_patterns
 from unrolled.data.photographs import SPLITS, split_folder
+from unrolled.data.varied import VariedBatches
 from unrolled.errors import InputError
 from unrolled.models import TaskSpec, image_profile, profile_range
 from unrolled.operators import LinearMap, Operator
@@ -49,6 +50,8 @@ class ImageData(Data):
         dataset: In place of folders. An item is a clean image, or (input, target).
         operator: A file, a folder or a list of blur kernels or masks, or your own `Operator` or
             linear function. By default the task draws its own.
+        varied: Whether every sample has its own random kernel or mask, as for the shipped models.
+            For the task "operator", those are blurs, reductions and masks in turn.
         noise: For clean images, "white", or "mixed" for every kind that `denoise` knows. For
             measurements, "white" or "mixed" says what to estimate, and "known" takes the task's σ.
         channels: 1 for grey, or 3 for colour.
@@ -73,6 +76,7 @@ class ImageData(Data):
         targets: PathName | None = None,
         dataset: Any = None,
         operator: Any = None,
+        varied: bool = False,
         noise: str = "white",
         channels: int = 1,
         patch: int = 48,
@@ -88,7 +92,12 @@ class ImageData(Data):
         require_choice(noise, ("white", "mixed", "known"), "noise")
         if sum(each is not None for each in (root, inputs or targets, dataset)) > 1:
             raise InputError("give only one of root, inputs with targets, and a dataset")
-        self.patterns = self._patterns(operator)
+        if varied and (
+            task.name == "tv" or any(x is not None for x in (operator, inputs, dataset))
+        ):
+            raise InputError("varied draws its own operators, for the clean images of root")
+        self.varied = varied
+        self.patterns = [] if varied else self._patterns(operator)
         items = None if dataset is None else DatasetItems(dataset, images=True)
         side = max(self._fixed_size() or (patch,))
         if items is not None and (items.is_paired or unpaired_are_inputs):
@@ -105,9 +114,9 @@ class ImageData(Data):
                     f"{folder} seems to hold noisy and clean pairs, but data.root is for clean "
                     "images; give data.inputs and data.targets instead"
                 )
-            in_colour = 3 if noise == "mixed" else channels
+            in_colour = 3 if noise == "mixed" or varied else channels
             self._take_clean(split_folder(folder, in_colour, side), weight_spread)
-        if task.name != "tv":
+        if task.name != "tv" and not varied:
             self.task = replace(self.task, operator_profile=self._profile())
 
     def _patterns(self, operator: Any) -> Patterns:
@@ -149,9 +158,10 @@ class ImageData(Data):
         self.splits = {}
         for split, images in zip(SPLITS, groups, strict=True):
             settings, size = self._settings(split), self._size(split, images)
+            simulation = VariedBatches if self.varied else MixedNoiseBatches
             self.splits[split] = (
-                MixedNoiseBatches(*settings, images, size[0], self.channels)
-                if self.noise == "mixed"
+                simulation(*settings, images, size[0], self.channels)
+                if self.varied or self.noise == "mixed"
                 else ImageBatches(*settings, images, size, weight_spread, self.patterns)
             )
 

@@ -34,6 +34,7 @@ class Data:
     validation_patch: int = 96
     sigma: Any = "25/255"
     noise: str = "white"
+    varied: bool = False
     weight_exponent: float = 1.0
     weight_spread: float = 1.0
     isotropic: bool = True

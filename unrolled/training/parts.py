@@ -86,6 +86,7 @@ def _data(config: Config) -> Data:
         task,
         root,
         operator=operator,
+        varied=data.varied,
         noise=data.noise,
         channels=data.channels,
         patch=data.patch,

@@ -1,11 +1,13 @@
 """Starting a run from a trained model."""
 
+import re
 from collections.abc import Collection
 from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from omegaconf import OmegaConf
+from torch import Tensor
 
 from unrolled._utils.resources import CONFIGS
 from unrolled.errors import InputError
@@ -26,6 +28,8 @@ def take_weights(model: Model, source: str, freeze: bool, allow: Collection[str]
             f"not {model.spec.algorithm} for data={model.task.name}"
         )
     own, taken = model.state_dict(keep_vars=True), earlier.state_dict()
+    if earlier.spec.is_gated and earlier.task.name == "tv" != model.task.name:
+        taken = _spread_over(own, taken, len(model.network), len(earlier.network))
     for name, value in taken.items():
         if name not in own or own[name].shape != value.shape:
             raise InputError(f"start_from={source} does not fit this config's model, at {name}")
@@ -37,6 +41,18 @@ def take_weights(model: Model, source: str, freeze: bool, allow: Collection[str]
             own[name].requires_grad_(False)
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise InputError(f"freeze_start leaves nothing to train that {source} lacks")
+
+
+def _spread_over(
+    names: Collection[str], denoiser: dict[str, Tensor], depth: int, own_depth: int
+) -> dict[str, Tensor]:
+    """A denoiser's filters and gates, each for the layers at its place in another network."""
+    taken = {}
+    for name in names:
+        if found := re.fullmatch(r"(network\.layers\.)(\d+)(\.regulariser\..*)", name):
+            source = f"{found[1]}{int(found[2]) * own_depth // depth}{found[3]}"
+            taken |= {name: denoiser[source]} if source in denoiser else {}
+    return taken or denoiser
 
 
 def with_architecture_of_start(config: Config, typed: set[str], allow: Collection[str]) -> Config:

@@ -14,7 +14,7 @@ from unrolled.kernels.cpu.gate_loops import Fields, Transposed, Weights
 from unrolled.kernels.cpu.linearised import run_layers
 from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
-from unrolled.problems import DescribedDenoising
+from unrolled.problems import Constrained, Described
 from unrolled.regularisers import GatedRegulariser, local_sharpness
 
 _MATRICES = ("filters", "gather", "scatter")
@@ -22,7 +22,7 @@ _FEWEST_BLOCKS_FOR_A_THREAD = 8
 _NONE = np.empty(0, np.float32)
 
 
-def run(network: Network, problem: DescribedDenoising) -> Tensor:
+def run(network: Network, problem: Constrained) -> Tensor:
     """What `network(problem)` gives."""
     layouts: dict[torch.Size, tuple[Layout, Tensor]] = {}
     spare = _Spare()
@@ -33,7 +33,10 @@ def run(network: Network, problem: DescribedDenoising) -> Tensor:
         bank, gate = cast(GatedRegulariser, layer.regulariser).parts(problem, weight)
         if bank.filters.shape not in layouts:
             layout = Layout(x.shape, bank.filters.shape)
-            layouts[bank.filters.shape] = layout, layout.flattened(local_sharpness(problem))
+            layouts[bank.filters.shape] = (
+                layout,
+                layout.flattened(local_sharpness(cast(Described, problem))),
+            )
         layout, local = layouts[bank.filters.shape]
         given = (x, local, z, z_before, bank.filters.flatten(2).float(), *gate, momentum)
         if needs_gradient(*given):

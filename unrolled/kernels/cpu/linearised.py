@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unrolled._utils.tensors import Scalar, as_real, per_sample, times
 from unrolled.core import Layer, Network
-from unrolled.problems import Constrained
+from unrolled.problems import Constrained, Estimate
 
 Update = Callable[[Layer, Tensor, Tensor, Tensor, Tensor, Scalar], tuple[Tensor, Tensor]]
 """(layer, ρx, z, z_before, momentum, weight) ↦ (Aᵀ(z⁺ + θ(z⁺ − q)), z⁺).
@@ -30,4 +30,4 @@ def run_layers(network: Network, problem: Constrained, update: Update) -> Tensor
         moved = torch.addcmul(query, pull, as_real(per_sample(step, x), x), value=-1)
         previous, x = x, problem.f.prox(moved, step)
         z_before, z = z, z_after
-    return x
+    return problem.answer(Estimate(x))

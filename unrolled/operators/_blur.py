@@ -1,0 +1,142 @@
+"""What a camera does: blur a scene that goes on past the frame, and sample it."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn.functional import pad
+
+from unrolled._utils.tensors import Scalar, inner, per_sample, ratio, squared, times
+from unrolled.operators._base import Operator
+
+Size = tuple[int, int]
+_GRID = 8  # suits the FFT, and the coarsest filters of a network
+
+
+class Blur(Operator):
+    """Convolve a scene with `kernel`, and keep every `scale`-th pixel of a frame of it.
+
+    The kernel is (h, w), or (N, 1, h, w) for one to each sample, and is centred on each block of
+    `scale` × `scale` pixels. `size` is that of the measurement. Unless it is `periodic`, the scene
+    is larger than the frame: by what the kernel reaches, or if `roomy` by enough to suit the FFT.
+    """
+
+    def __init__(
+        self, kernel: Tensor, size: Size, scale: int = 1, periodic: bool = False, roomy: bool = True
+    ) -> None:
+        self.kernel, self.size, self.scale, self.periodic = kernel, size, scale, periodic
+        grid, scene, frame, self._shifts = [], [], [], []
+        for taps, length in zip(kernel.shape[-2:], size, strict=True):
+            before, after = (0, 0) if periodic else reach(taps, scale)
+            least = before + length * scale + after
+            grid.append(least if periodic else _fast_multiple(least, math.lcm(_GRID, scale)))
+            scene.append(grid[-1] if roomy else least)
+            first = before + (scene[-1] - least) // 2
+            frame.append(slice(first, first + length * scale))
+            self._shifts.append(-first - _centre(taps, scale))
+        self.grid, self.scene = (grid[0], grid[1]), (scene[0], scene[1])
+        self.frame = (frame[0], frame[1])
+        """The part of the scene that the measurement shows."""
+        self._coarse = (grid[0] // scale, grid[1] // scale)
+        self._responses: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        blurred = irfft2(rfft2(x, self.grid) * self.response(x), self.grid)
+        return blurred[..., :: self.scale, :: self.scale][..., : self.size[0], : self.size[1]]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._spread(rfft2(y, self._coarse), y)
+
+    def norm(self, like: Tensor) -> Scalar:
+        return self._cached(like)[1].amax().sqrt()
+
+    def to(self, device: torch.device | str) -> "Blur":
+        """The same map, for inputs on `device`."""
+        roomy = self.scene == self.grid
+        return Blur(self.kernel.to(device), self.size, self.scale, self.periodic, roomy)
+
+    def response(self, like: Tensor) -> Tensor:
+        """The kernel's half spectrum on the grid, moved so that the frame starts at the origin."""
+        return self._cached(like)[0]
+
+    def power_by_frequency(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """At each frequency of the half spectrum, its gain in AᵀA, and that of all its aliases."""
+        own = squared(self.response(like)) / self.scale**2
+        if self.scale == 1:
+            return own, own
+        correlation = irfft2(self._cached(like)[1], self._coarse)
+        return own, rfft2(self._spaced(correlation)).real.clamp(min=0)
+
+    def solve_ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
+        return self.approach_ridge(target, centre, weight, 0) if self.periodic else None
+
+    def approach_ridge(
+        self, target: Tensor, centre: Tensor, weight: Scalar, iterations: int
+    ) -> Tensor:
+        """Nearly `solve_ridge`, and exactly in the limit of many `iterations`.
+
+        The FFT solves it once the misfit beyond the frame is known. That starts at zero, and
+        conjugate gradients improve it (Reeves 2005).
+        """
+        gain = 1 / (self._cached(centre)[1] + per_sample(1 / weight, centre))
+        dual = rfft2(target - self(centre), self._coarse) * gain
+        if iterations and not self.periodic:
+            beyond = centre.new_ones(self._coarse)
+            beyond[: self.size[0], : self.size[1]] = 0
+            residual = direction = -irfft2(dual, self._coarse) * beyond
+            size = inner(residual, residual)
+            for _ in range(iterations):
+                change = rfft2(direction) * gain
+                product = irfft2(change, self._coarse) * beyond
+                length = ratio(size, inner(direction, product))
+                dual, residual = dual + times(length, change), residual - times(length, product)
+                size, previous = inner(residual, residual), size
+                direction = residual + times(ratio(size, previous), direction)
+        return centre + self._spread(dual, centre)
+
+    def _spread(self, coarse_spectrum: Tensor, like: Tensor) -> Tensor:
+        spectrum = coarse_spectrum
+        if self.scale > 1:
+            spectrum = rfft2(self._spaced(irfft2(coarse_spectrum, self._coarse)))
+        x = irfft2(spectrum * self.response(like).conj(), self.grid)
+        return x[..., : self.scene[0], : self.scene[1]]
+
+    def _spaced(self, samples: Tensor) -> Tensor:
+        spaced = samples.new_zeros(*samples.shape[:-2], *self.grid)
+        spaced[..., :: self.scale, :: self.scale] = samples
+        return spaced
+
+    def _cached(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The response, and the eigenvalues of AAᵀ if nothing were cropped."""
+        if like.dtype not in self._responses or self.kernel.requires_grad:
+            response = rfft2(_wrapped(self.kernel.to(like), self.grid).roll(self._shifts, (-2, -1)))
+            power = squared(response)
+            if self.scale > 1:
+                power = rfft2(irfft2(power, self.grid)[..., :: self.scale, :: self.scale]).real
+            self._responses[like.dtype] = response, power.clamp(min=0)
+        return self._responses[like.dtype]
+
+
+def reach(taps: int, scale: int) -> tuple[int, int]:
+    """How many pixels before and after the frame a kernel of this length reads."""
+    centre = _centre(taps, scale)
+    return max(0, taps - 1 - centre), max(0, centre + 1 - scale)
+
+
+def _centre(taps: int, scale: int) -> int:
+    """The tap that meets the first pixel of a block."""
+    return taps // 2 if scale == 1 else (taps + scale - 2) // 2
+
+
+def _wrapped(kernel: Tensor, grid: Size) -> Tensor:
+    """On the grid, around which a longer kernel winds."""
+    rows, columns = (-taps % size for taps, size in zip(kernel.shape[-2:], grid, strict=True))
+    padded = pad(kernel, (0, columns, 0, rows))
+    return padded.unflatten(-1, (-1, grid[1])).unflatten(-3, (-1, grid[0])).sum((-4, -2))
+
+
+def _fast_multiple(least: int, step: int) -> int:
+    sizes = itertools.count(math.ceil(least / step) * step, step)
+    return next(size for size in sizes if pow(2 * 3 * 5 * 7 * step, 64, size) == 0)
