@@ -1,13 +1,18 @@
 """Linear maps: apply, adjoint, norm, and the structure that makes a solve cheap."""
 
 from unrolled.operators._algebra import Composition, LinearMap, Stack
+from unrolled.operators._algebra import Scaled as Scaled
 from unrolled.operators._algebra import join as join
 from unrolled.operators._algebra import split as split
 from unrolled.operators._base import Identity, Operator
 from unrolled.operators._bases import cosine_matrix as cosine_matrix
+from unrolled.operators._blur import BOUNDARIES as BOUNDARIES
 from unrolled.operators._blur import Blur as Blur
 from unrolled.operators._blur import reach as reach
 from unrolled.operators._canvas import Canvas as Canvas
+from unrolled.operators._coils import Coils as Coils
+from unrolled.operators._coils import centre_image as centre_image
+from unrolled.operators._coils import estimate_sensitivities as estimate_sensitivities
 from unrolled.operators._convolution import Convolution, FilterBank
 from unrolled.operators._convolution import fold as fold
 from unrolled.operators._convolution import mirror as mirror
@@ -16,14 +21,14 @@ from unrolled.operators._design import Design as Design
 from unrolled.operators._design import columns_of as columns_of
 from unrolled.operators._design import widened as widened
 from unrolled.operators._differences import FiniteDifferences
+from unrolled.operators._differences import checked_spacing as checked_spacing
 from unrolled.operators._inversion import approach_ridge as approach_ridge
 from unrolled.operators._inversion import smooth_guess as smooth_guess
 from unrolled.operators._inversion import unknown_by_frequency as unknown_by_frequency
 from unrolled.operators._inversion import unknown_by_pixel as unknown_by_pixel
 from unrolled.operators._kernels import bicubic_kernel as bicubic_kernel
-from unrolled.operators._kernels import disc_kernel as disc_kernel
-from unrolled.operators._kernels import gaussian_kernel as gaussian_kernel
-from unrolled.operators._kernels import motion_kernel as motion_kernel
+from unrolled.operators._kernels import disc_kernel, gaussian_kernel, motion_kernel
+from unrolled.operators._kernels import normalised_kernel as normalised_kernel
 from unrolled.operators._kernels import path_kernel as path_kernel
 from unrolled.operators._matrices import Dense, Sparse
 from unrolled.operators._normal import solve_normal as solve_normal
@@ -42,4 +47,7 @@ __all__ = [
     "Sparse",
     "Stack",
     "SubsampledFourier",
+    "disc_kernel",
+    "gaussian_kernel",
+    "motion_kernel",
 ]

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import Scalar
+from unrolled._utils.tensors import Scalar, per_sample, times
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
+from unrolled.operators._bases import Spectrum
 
 
 class Composition(Operator):
@@ -32,6 +33,26 @@ class Composition(Operator):
 
     def norm(self, like: Tensor) -> Scalar:
         return self.outer.norm(self.inner(like)) * self.inner.norm(like)
+
+
+class Scaled(Operator):
+    """An operator times a number, or one for each sample."""
+
+    def __init__(self, operator: Operator, factor: Scalar) -> None:
+        self.operator, self.factor = operator, factor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return times(self.factor, self.operator(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return times(self.factor, self.operator.adjoint(y))
+
+    def norm(self, like: Tensor) -> Scalar:
+        return self.factor * self.operator.norm(like)
+
+    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
+        own = self.operator.gram_spectrum(like)
+        return own and own._replace(values=own.values * per_sample(self.factor, like) ** 2)
 
 
 class Stack(Operator):

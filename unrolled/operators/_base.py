@@ -1,6 +1,8 @@
 """The operator interface, and the identity."""
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +48,27 @@ class Operator(ABC):
         from unrolled.operators._algebra import Composition
 
         return Composition(self, inner)
+
+    def to(self, device: torch.device | str) -> "Operator":
+        """A copy whose tensors are on `device`, with those of the operators within it.
+
+        Tensors that a function has captured, as in a `LinearMap`, stay where they are.
+        """
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, Tensor | Operator):
+                return value.to(device)
+            if isinstance(value, torch.nn.Module):
+                return copy.deepcopy(value).to(device)
+            if type(value) is dict:
+                return {key: moved(part) for key, part in value.items()}
+            if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+                return getattr(value, "_make", type(value))(map(moved, value))
+            return value
+
+        twin = copy.copy(self)
+        vars(twin).update(moved(vars(self)))
+        return twin
 
     def gram_spectrum(self, like: Tensor) -> Spectrum | None:
         """AᵀA on inputs shaped as `like`, as eigenvalues in a fast basis; None if there is none."""

@@ -10,7 +10,10 @@ from torch.nn.functional import pad
 
 from unrolled._utils.tensors import Scalar, inner, per_sample, ratio, squared, times
 from unrolled.operators._base import Operator
+from unrolled.operators._bases import FourierBasis, Spectrum
+from unrolled.operators._convolution import fold, mirror
 
+BOUNDARIES = ("unknown", "mirror", "periodic")
 Size = tuple[int, int]
 _GRID = 8  # suits the FFT, and the coarsest filters of a network
 
@@ -19,43 +22,67 @@ class Blur(Operator):
     """Convolve a scene with `kernel`, and keep every `scale`-th pixel of a frame of it.
 
     The kernel is (h, w), or (N, 1, h, w) for one to each sample, and is centred on each block of
-    `scale` × `scale` pixels. `size` is that of the measurement. Unless it is `periodic`, the scene
-    is larger than the frame: by what the kernel reaches, or if `roomy` by enough to suit the FFT.
+    `scale` × `scale` pixels. `size` is that of the measurement. At an "unknown" `boundary` the
+    scene is larger than the frame: by what the kernel reaches, or if `roomy` by enough to suit the
+    FFT. At a "mirror" or "periodic" one they are the same.
     """
 
     def __init__(
-        self, kernel: Tensor, size: Size, scale: int = 1, periodic: bool = False, roomy: bool = True
+        self,
+        kernel: Tensor,
+        size: Size,
+        scale: int = 1,
+        boundary: str = "unknown",
+        roomy: bool = True,
     ) -> None:
-        self.kernel, self.size, self.scale, self.periodic = kernel, size, scale, periodic
-        grid, scene, frame, self._shifts = [], [], [], []
+        self.kernel, self.size, self.scale = kernel, size, scale
+        self.boundary, self.periodic = boundary, boundary == "periodic"
+        grid, scene, frame, self._shifts, self._margins = [], [], [], [], []
         for taps, length in zip(kernel.shape[-2:], size, strict=True):
-            before, after = (0, 0) if periodic else reach(taps, scale)
+            before, after = (0, 0) if self.periodic else reach(taps, scale)
             least = before + length * scale + after
-            grid.append(least if periodic else _fast_multiple(least, math.lcm(_GRID, scale)))
-            scene.append(grid[-1] if roomy else least)
-            first = before + (scene[-1] - least) // 2
-            frame.append(slice(first, first + length * scale))
+            grid.append(least if self.periodic else _fast_multiple(least, math.lcm(_GRID, scale)))
+            scene.append(length * scale if boundary != "unknown" else grid[-1] if roomy else least)
+            first, origin = before + (grid[-1] - least) // 2, (grid[-1] - least) // 2
+            origin = first if boundary == "mirror" else origin * (not roomy)
+            frame.append(slice(first - origin, first - origin + length * scale))
+            self._margins.append((origin, grid[-1] - origin - scene[-1]))
             self._shifts.append(-first - _centre(taps, scale))
         self.grid, self.scene = (grid[0], grid[1]), (scene[0], scene[1])
         self.frame = (frame[0], frame[1])
         """The part of the scene that the measurement shows."""
         self._coarse = (grid[0] // scale, grid[1] // scale)
-        self._responses: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
+        self._responses: dict[object, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
-        blurred = irfft2(rfft2(x, self.grid) * self.response(x), self.grid)
-        return blurred[..., :: self.scale, :: self.scale][..., : self.size[0], : self.size[1]]
+        return self.sampled(irfft2(rfft2(self.extended(x)) * self.response(x), self.grid))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._spread(rfft2(y, self._coarse), y)
+        return self.folded(self._spread(rfft2(y, self._coarse), y))
 
     def norm(self, like: Tensor) -> Scalar:
+        if self.boundary == "mirror":
+            return super().norm(like)
         return self._cached(like)[1].amax().sqrt()
 
-    def to(self, device: torch.device | str) -> "Blur":
-        """The same map, for inputs on `device`."""
-        roomy = self.scene == self.grid
-        return Blur(self.kernel.to(device), self.size, self.scale, self.periodic, roomy)
+    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
+        if not self.periodic or self.scale > 1:
+            return None
+        half = self._cached(like)[1]
+        rest = half[..., 1 : (self.grid[1] + 1) // 2].flip(-2, -1).roll(1, -2)
+        return Spectrum(FourierBasis(2), torch.cat([half, rest], -1))
+
+    def extended(self, scene: Tensor) -> Tensor:
+        """On the grid, where its mirror image fills what is spare."""
+        return scene if self.scene == self.grid else mirror(scene, self._margins)
+
+    def folded(self, on_grid: Tensor) -> Tensor:
+        """The adjoint of `extended`."""
+        return on_grid if self.scene == self.grid else fold(on_grid, self._margins)
+
+    def sampled(self, on_grid: Tensor) -> Tensor:
+        """A view of the pixels that are measured, in a blurred grid."""
+        return on_grid[..., :: self.scale, :: self.scale][..., : self.size[0], : self.size[1]]
 
     def response(self, like: Tensor) -> Tensor:
         """The kernel's half spectrum on the grid, moved so that the frame starts at the origin."""
@@ -78,7 +105,8 @@ class Blur(Operator):
         """Nearly `solve_ridge`, and exactly in the limit of many `iterations`.
 
         The FFT solves it once the misfit beyond the frame is known. That starts at zero, and
-        conjugate gradients improve it (Reeves 2005).
+        conjugate gradients improve it (Reeves 2005). A mirror image only starts the margin here,
+        so at that boundary it stays near.
         """
         gain = 1 / (self._cached(centre)[1] + per_sample(1 / weight, centre))
         dual = rfft2(target - self(centre), self._coarse) * gain
@@ -94,14 +122,15 @@ class Blur(Operator):
                 dual, residual = dual + times(length, change), residual - times(length, product)
                 size, previous = inner(residual, residual), size
                 direction = residual + times(ratio(size, previous), direction)
-        return centre + self._spread(dual, centre)
+        (top, _), (left, _) = self._margins
+        change = self._spread(dual, centre)
+        return centre + change[..., top : top + self.scene[0], left : left + self.scene[1]]
 
     def _spread(self, coarse_spectrum: Tensor, like: Tensor) -> Tensor:
         spectrum = coarse_spectrum
         if self.scale > 1:
             spectrum = rfft2(self._spaced(irfft2(coarse_spectrum, self._coarse)))
-        x = irfft2(spectrum * self.response(like).conj(), self.grid)
-        return x[..., : self.scene[0], : self.scene[1]]
+        return irfft2(spectrum * self.response(like).conj(), self.grid)
 
     def _spaced(self, samples: Tensor) -> Tensor:
         spaced = samples.new_zeros(*samples.shape[:-2], *self.grid)
@@ -110,13 +139,16 @@ class Blur(Operator):
 
     def _cached(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The response, and the eigenvalues of AAᵀ if nothing were cropped."""
-        if like.dtype not in self._responses or self.kernel.requires_grad:
-            response = rfft2(_wrapped(self.kernel.to(like), self.grid).roll(self._shifts, (-2, -1)))
+        key = like.dtype, like.device
+        if key not in self._responses or self.kernel.requires_grad:
+            response = rfft2(
+                _wrapped(self.kernel.to(like.real), self.grid).roll(self._shifts, (-2, -1))
+            )
             power = squared(response)
             if self.scale > 1:
                 power = rfft2(irfft2(power, self.grid)[..., :: self.scale, :: self.scale]).real
-            self._responses[like.dtype] = response, power.clamp(min=0)
-        return self._responses[like.dtype]
+            self._responses[key] = response, power.clamp(min=0)
+        return self._responses[key]
 
 
 def reach(taps: int, scale: int) -> tuple[int, int]:

@@ -42,6 +42,7 @@ class Convolution(Operator):
         self._dims = tuple(range(-kernel.ndim, 0))
         self._margins = [((size - 1) // 2, size // 2) for size in kernel.shape]
         self._cosine = CosineBasis(kernel.ndim) if _is_symmetric(kernel) else None
+        self._responses: dict[float, tuple[object, Tensor]] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.ndim <= self.kernel.ndim:
@@ -87,6 +88,15 @@ class Convolution(Operator):
         return FourierBasis(len(self._dims)).filter(x, response.conj() if conjugate else response)
 
     def _response(self, like: Tensor, turn: float) -> Tensor:
+        if is_traced(like) or self.kernel.requires_grad or self.kernel.is_inference():
+            return self._summed_response(like, turn)
+        key = like.shape[self._dims[0] :], like.real.dtype, like.device, self.kernel._version
+        if self._responses.get(turn, (None,))[0] != key:
+            with torch.inference_mode(False):  # it outlives the caller's mode
+                self._responses[turn] = key, self._summed_response(like, turn)
+        return self._responses[turn][1]
+
+    def _summed_response(self, like: Tensor, turn: float) -> Tensor:
         """The frequency response at angles turn·j/n, summed directly so that any size fits."""
         response = self.kernel.to(like.real.dtype)
         is_real = self._cosine is not None  # a symmetric kernel's sines cancel
@@ -144,17 +154,42 @@ class FilterBank(Operator):
 
 def mirror(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     """Extend the last dimensions by their mirror image, however short they are."""
-    for dim, margin in enumerate(margins, -len(margins)):
-        x = x.index_select(dim, mirror_index(x.shape[dim], margin, x.device))
+    for dim, (before, after) in enumerate(margins, -len(margins)):
+        if torch.compiler.is_exporting():
+            x = x.index_select(dim, mirror_index(x.shape[dim], (before, after), x.device))
+            continue
+        size = x.shape[dim]
+        while before or after:  # by slices, whose gradient is repeatable on a GPU
+            left, right = min(before, size), min(after, size)
+            ends = x.narrow(dim, 0, left), x.narrow(dim, x.shape[dim] - right, right)
+            x = torch.cat([ends[0].flip(dim), x, ends[1].flip(dim)], dim)
+            before, after = before - left, after - right
     return x
 
 
 def fold(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     """The adjoint of `mirror`."""
-    for dim, margin in enumerate(margins, -len(margins)):
-        shape = list(x.shape)
-        shape[dim] -= margin[0] + margin[1]
-        x = x.new_zeros(shape).index_add(dim, mirror_index(shape[dim], margin, x.device), x)
+    for dim, (before, after) in enumerate(margins, -len(margins)):
+        size = x.shape[dim] - before - after
+        if torch.compiler.is_exporting():  # its sizes are symbols, so nothing may branch on them
+            index, shape = mirror_index(size, (before, after), x.device), list(x.shape)
+            shape[dim] = size
+            x = x.new_zeros(shape).index_add(dim, index, x)
+            continue
+        # By slices, since adding at repeated indices is not repeatable on a GPU.
+        inside = x.narrow(dim, before, size).clone()
+        for start in range(before % size - size, x.shape[dim], size):
+            low, high, copy = (
+                max(start, 0),
+                min(start + size, x.shape[dim]),
+                (start - before) // size,
+            )
+            part, place = x.narrow(dim, low, high - low), low - start
+            if copy % 2:
+                part, place = part.flip(dim), start + size - high
+            if copy:
+                inside.narrow(dim, place, high - low).add_(part)
+        x = inside
     return x
 
 

@@ -1,13 +1,15 @@
 """Forward differences."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unrolled._utils.tensors import Scalar
+from unrolled._utils.checks import require_positive
+from unrolled._utils.tensors import Scalar, times
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import CosineBasis, FourierBasis, Spectrum
@@ -16,19 +18,25 @@ from unrolled.operators._bases import CosineBasis, FourierBasis, Spectrum
 class FiniteDifferences(Operator):
     """Forward differences, (N, ...) ↦ (N, ndim, ...). With a norm as g, they give TV.
 
-        (Dx)ᵢ = xᵢ₊₁ − xᵢ  along each axis
+        (Dx)ᵢ = (xᵢ₊₁ − xᵢ)/spacing  along each axis
 
     Args:
         ndim: How many of the last dimensions are differenced: 1, 2 or 3.
         boundary: "reflect" makes the difference across the border zero, and is solved by the DCT.
             "periodic" wraps around, and is solved by the FFT.
+        spacing: The distance between samples along each of those dimensions. The default is 1.
     """
 
-    def __init__(self, ndim: int = 2, boundary: Literal["reflect", "periodic"] = "reflect") -> None:
+    def __init__(
+        self,
+        ndim: int = 2,
+        boundary: Literal["reflect", "periodic"] = "reflect",
+        spacing: Sequence[float] | None = None,
+    ) -> None:
         if ndim not in (1, 2, 3):
             raise InputError(f"ndim must be 1, 2 or 3, not {ndim!r}")
         require_boundary(boundary)
-        self.ndim = ndim
+        self.ndim, self.spacing = ndim, checked_spacing(spacing, ndim)
         self.periodic = boundary == "periodic"
         self._basis = FourierBasis(ndim) if self.periodic else CosineBasis(ndim)
 
@@ -37,14 +45,16 @@ class FiniteDifferences(Operator):
             raise InputError(
                 f"{self.ndim}-D differences need a batch dimension too, not {tuple(x.shape)}"
             )
-        return torch.stack([self._forward(x, dim) for dim in self._basis.dims], 1)
+        parts = [times(1 / self.spacing[dim], self._forward(x, dim)) for dim in self._basis.dims]
+        return torch.stack(parts, 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        parts = [self._backward(*pair) for pair in zip(y.unbind(1), self._basis.dims, strict=True)]
+        pairs = zip(y.unbind(1), self._basis.dims, strict=True)
+        parts = [times(1 / self.spacing[dim], self._backward(part, dim)) for part, dim in pairs]
         return sum(parts[1:], parts[0])
 
     def norm(self, like: Tensor) -> Scalar:
-        return 2 * math.sqrt(self.ndim)
+        return 2 * math.sqrt(sum(step**-2 for step in self.spacing))
 
     def _forward(self, x: Tensor, dim: int) -> Tensor:
         if self.periodic:
@@ -59,13 +69,27 @@ class FiniteDifferences(Operator):
 
     def gram_spectrum(self, like: Tensor) -> Spectrum:
         values = like.real.new_zeros(())
-        for size in like.shape[-self.ndim :]:
+        for size, step in zip(like.shape[-self.ndim :], self.spacing, strict=True):
             index = torch.arange(size, dtype=values.dtype, device=values.device)
             half_angle = index * (math.pi / (size if self.periodic else 2 * size))
-            values = values[..., None] + 4 * half_angle.sin().square()
+            values = values[..., None] + 4 / step**2 * half_angle.sin().square()
         return Spectrum(self._basis, values)
 
 
 def require_boundary(boundary: str) -> None:
     if boundary not in ("reflect", "periodic"):
         raise InputError(f"boundary must be 'reflect' or 'periodic', not {boundary!r}")
+
+
+def checked_spacing(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
+    if spacing is None:
+        return (1.0,) * ndim
+    try:
+        steps = tuple(map(float, spacing))
+    except (TypeError, ValueError):
+        steps = ()
+    if len(steps) != ndim:
+        raise InputError(f"spacing must be {ndim} number(s), one for each axis, not {spacing!r}")
+    for step in steps:
+        require_positive(step, "spacing")
+    return steps

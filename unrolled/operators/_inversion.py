@@ -57,7 +57,7 @@ def unknown_by_frequency(operator: Operator, like: Tensor, weight: Tensor) -> Te
     that the FFT does not diagonalise, only its means over many frequencies are right.
     """
     height, width = like.shape[2:]
-    if isinstance(operator, Blur):  # away from the border; aliases share what is measured
+    if isinstance(operator, Blur):  # on its grid, away from the border; aliases share their samples
         own, shared = operator.power_by_frequency(like)
         return (1 - own / (shared + per_sample(1 / weight, like))).mean(1)
     probe = _flat_probe(like)

@@ -1,6 +1,5 @@
 """The solve behind every quadratic subproblem: (shift·I + Σ weight·AᵀA) x = rhs."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,18 +14,20 @@ from unrolled._utils.tensors import (
     inner,
     is_free_to_read,
     is_number,
+    is_traced,
     per_sample,
     ratio,
     times,
 )
+from unrolled._utils.warning import warn
 from unrolled.errors import ConvergenceWarning
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import Basis, SingularBasis
 
 Terms = Sequence[tuple[Scalar, Operator]]
 
-# Testing for convergence would synchronise a GPU, so there the count is fixed.
-_BLIND_ITERATIONS = 100
+_TRACED_ITERATIONS = 100  # a compiled graph cannot test for convergence
+_BETWEEN_CHECKS = 10  # on a GPU, which each check synchronises
 _MOST_ITERATIONS = 5000
 
 
@@ -108,14 +109,14 @@ def _conjugate_gradients(
             lambda count, *state: (count + 1, *advance(*state)),
             (torch.zeros((), dtype=torch.long), *(part.contiguous().clone() for part in state)),
         )[1]
-    watched = is_free_to_read(rhs)
-    for _ in range(_MOST_ITERATIONS if watched else _BLIND_ITERATIONS):
-        if watched and not (state[3] > enough).any():
+    watched, interval = not is_traced(rhs), 1 if is_free_to_read(rhs) else _BETWEEN_CHECKS
+    for count in range(_MOST_ITERATIONS if watched else _TRACED_ITERATIONS):
+        if watched and count % interval == 0 and not (state[3] > enough).any():
             return state[0].clone()
         state = advance(*state)
     if watched:
         message = f"a linear solve did not converge in {_MOST_ITERATIONS} iterations"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     return state[0]
 
 

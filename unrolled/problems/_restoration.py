@@ -53,7 +53,8 @@ class DescribedRestoration(TVRestoration, Described):
             trust = (detail / sigma).square()
             x = smooth_guess(operator, back_projection)
             x = approach_ridge(operator, measurement, x, trust / 4, _START_ITERATIONS)
-            shares = _by_band(unknown_by_frequency(operator, x, trust), x.shape[3])
+            width = operator.grid[1] if isinstance(operator, Blur) else x.shape[3]
+            shares = _by_band(unknown_by_frequency(operator, x, trust), width)
             local = unknown_by_pixel(operator, x, trust)
         self.start = Estimate(self.canvas.mirrored(x))
         self._frame = operator.frame if isinstance(operator, Blur) else (slice(None),) * 2

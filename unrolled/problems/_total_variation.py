@@ -1,5 +1,8 @@
 """Total-variation problems on batches of images, (N, C, H, W)."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -25,6 +28,7 @@ class TVRestoration(Constrained):
         operator: It maps images (N, C, H, W) to them.
         weight: A number, or one for each sample.
         isotropic: Whether both directions and all channels lie under one square root.
+        spacing: The voxels' three sides, which make the images volumes, (N, C, D, H, W).
     """
 
     f: LeastSquares
@@ -32,34 +36,54 @@ class TVRestoration(Constrained):
     has_gap = True
 
     def __init__(
-        self, measurement: Tensor, operator: Operator, weight: Scalar, isotropic: bool = True
+        self,
+        measurement: Tensor,
+        operator: Operator,
+        weight: Scalar,
+        isotropic: bool = True,
+        spacing: Sequence[float] | None = None,
     ) -> None:
         f = LeastSquares(measurement, operator)
-        if f.back_projection.ndim != 4:
+        ndim, shape = 2 if spacing is None else 3, tuple(f.back_projection.shape)
+        if len(shape) != 2 + ndim:
             raise InputError(
-                f"images must have shape (N, C, H, W), not {tuple(f.back_projection.shape)}"
+                f"images must have shape (N, C, {'D, ' * (ndim - 2)}H, W), not {shape}"
             )
         self.weight = one_per_sample(weight, measurement, "weight")
-        self.isotropic = isotropic
-        super().__init__(f, self._norm(self.weight), FiniteDifferences(2), x=f.back_projection)
+        self.isotropic, self.spacing = isotropic, spacing
+        differences = FiniteDifferences(ndim, spacing=spacing)
+        super().__init__(f, self._norm(self.weight), differences, x=f.back_projection)
 
     def gap(self, estimate: Estimate) -> Tensor:
+        x, _, z = self.complete(estimate)
+        return self.gap_between(x, self.f.misfit(x), z)
+
+    def gap_between(self, x: Tensor, misfit: Tensor, z: Tensor) -> Tensor:
+        """The gap between `x` and the dual point that is made from any `misfit` and any `z`."""
         # A dual point is a misfit r and a multiplier z with Hᵀr + Dᵀz = 0 and |z| ≤ weight.
         # Dᵀz has zero mean, so r loses the part that would give Hᵀr one; then z is corrected.
-        x, _, z = self.complete(estimate)
-        operator, misfit = self.f.operator, self.f.misfit(x)
+        misfit = _without(misfit, self._flat_measurements)
+        excess = self.f.operator.adjoint(misfit) + self.A.adjoint(z)
+        z = z - self.A(solve_normal([(1.0, self.A)], 0.0, excess))
+        scale = self.g.dual_scale(z)
+        # That makes the gap a sum of non-negative terms, in which no large numbers cancel.
+        own, differences = self.f.misfit(x), self.A(x)
+        variation = self.g(differences)
+        gap = total(squared(own - times(scale, misfit))) / 2 + variation
+        return relative_gap(
+            gap - scale * inner(z, differences), total(squared(own)) / 2 + variation
+        )
+
+    @cached_property
+    def _flat_measurements(self) -> list[Tensor]:
+        """Orthogonal directions that span the measurements of constant images."""
+        x = self.start.x
         directions: list[Tensor] = []
         for channel in torch.eye(x.shape[1], dtype=x.dtype, device=x.device):
             for unit in (1, 1j) if x.is_complex() else (1,):
-                flat = operator((channel * unit)[:, None, None].expand_as(x))
-                directions.append(_without(flat, directions))
-        misfit = _without(misfit, directions)
-        excess = operator.adjoint(misfit) + self.A.adjoint(z)
-        z = z - self.A(solve_normal([(1.0, self.A)], 0.0, excess))
-        misfit = times(self.g.dual_scale(z), misfit)
-        primal = self.objective(x)
-        dual = -total(squared(misfit)) / 2 - inner(misfit, self.f.target)
-        return relative_gap(primal - dual, primal)
+                flat = (channel * unit).view(-1, *[1] * (x.ndim - 2)).expand_as(x)
+                directions.append(_without(self.f.operator(flat), directions))
+        return directions
 
     def _norm(self, weight: Scalar) -> Function:
         return GroupL21(weight, dim=(1, 2)) if self.isotropic else L1(weight)
@@ -78,14 +102,20 @@ class TVDenoising(TVRestoration):
         isotropic: Whether both directions and all channels lie under one square root.
         level: What learned coefficients may depend on. The default is the weight over the image's
             mean gradient, which does not change with the units.
+        spacing: The voxels' three sides, which make the images volumes, (N, C, D, H, W).
     """
 
     level: Tensor
 
     def __init__(
-        self, image: Tensor, weight: Scalar, isotropic: bool = True, level: Tensor | None = None
+        self,
+        image: Tensor,
+        weight: Scalar,
+        isotropic: bool = True,
+        level: Tensor | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> None:
-        super().__init__(image, Identity(), weight, isotropic)
+        super().__init__(image, Identity(), weight, isotropic, spacing)
         if level is None:
             groups = image[0, 0].numel() if isotropic else image[0].numel()
             level = ratio(self.weight, self._norm(1.0)(self.A(image)) / groups)
@@ -102,7 +132,7 @@ class TVDenoising(TVRestoration):
 
     def select_samples(self, samples: Tensor) -> "TVDenoising":
         image, weight, level = (data[samples] for data in (self.f.target, self.weight, self.level))
-        return TVDenoising(image, weight, self.isotropic, level)
+        return TVDenoising(image, weight, self.isotropic, level, self.spacing)
 
 
 def _without(x: Tensor, directions: list[Tensor]) -> Tensor:

@@ -1,0 +1,88 @@
+"""Settings of the process that would spoil a call: low precision, and threads lost in a fork."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_FIRST_PROCESS = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags for a process
+
+
+def is_forked() -> bool:
+    """Whether this process is a copy of another, whose OpenMP threads it would wait for in vain."""
+    return os.getpid() != _FIRST_PROCESS or _was_forked_before_import()
+
+
+@cache
+def _was_forked_before_import() -> bool:
+    with suppress(OSError, ValueError, IndexError):
+        flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
+        return bool(int(flags) & _FORKED_WITHOUT_EXEC)
+    return False
+
+
+class _ExactProducts:
+    """Keeps TF32 and bfloat16 out of float32 products while any thread is within it."""
+
+    def __init__(self) -> None:
+        self.lock, self.entries = threading.Lock(), 0
+        self.changed: list[tuple[Any, str]] = []
+        backends: Any = torch.backends
+        self.switches = [backends.mkldnn.matmul, backends.mkldnn.conv]
+        self.switches += [backends.cuda.matmul, backends.cudnn.conv]
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.entries += 1
+            if self.entries == 1:
+                settings = [(switch, switch.fp32_precision) for switch in self.switches]
+                self.changed = [pair for pair in settings if pair[1] in ("tf32", "bf16")]
+                for switch, _ in self.changed:
+                    switch.fp32_precision = "ieee"
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.entries -= 1
+            for switch, setting in () if self.entries else self.changed:
+                switch.fp32_precision = setting
+
+
+_exact_products = _ExactProducts()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def shielded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run in full precision, and after a fork on one thread. The settings are put back."""
+
+    @wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():
+            return function(*args, **kwargs)
+        with ExitStack() as stack:
+            stack.enter_context(_exact_products)
+            for device in ("cpu", "cuda"):
+                if torch.is_autocast_enabled(device):
+                    stack.enter_context(torch.autocast(device, enabled=False))
+            if is_forked() and torch.get_num_threads() > 1:
+                stack.enter_context(_one_thread())
+            return function(*args, **kwargs)
+
+    return run
