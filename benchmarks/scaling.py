@@ -16,8 +16,9 @@ import torch
 from common import SIGMA, machine, noisy, photograph, seconds, show
 
 import unrolled
+from unrolled.kernels import TVData
+from unrolled.kernels._tv_timetable import Timetable
 from unrolled.kernels.cpu.tv_solver import Run
-from unrolled.kernels.cpu.tv_timetable import Timetable
 from unrolled.problems import TVDenoising
 from unrolled.tasks._tv_method import layers
 
@@ -110,9 +111,9 @@ def limits() -> None:
     rows = []
     for size in (512, 2048):
         time.sleep(0.2)
-        run = Run(noisy(photograph(size=size))[None], torch.tensor([0.07]), True)
-        table = Timetable(*layers(True, torch.device("cpu")), run.level)(100, 108)
-        rate = 8 * size**2 / seconds(partial(run._advance, run.everyone, table, False))
+        run = Run(TVData(noisy(photograph(size=size))[None], torch.tensor([0.07])))
+        table = Timetable(*layers(True, torch.device("cpu")), run.level(), 8**0.5)(100, 108)
+        rate = 8 * size**2 / seconds(partial(run.advance, run.everyone, table, False))
         shares = rate * FLOPS / peak, rate * BYTES / bandwidth
         rows.append(
             [f"{size}²", f"{1e6 * size**2 / rate:.0f}", *(f"{share:.0%}" for share in shares)]

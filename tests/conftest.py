@@ -8,6 +8,8 @@ from unrolled.cli.main import main
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores between them
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+if not torch.cuda.is_available():  # Triton reads this as it is imported
+    os.environ["TRITON_INTERPRET"] = "1"
 
 
 @pytest.fixture(autouse=True)

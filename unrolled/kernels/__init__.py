@@ -4,11 +4,12 @@ A kernel compiler loads only with the first kernel that runs.
 """
 
 from unrolled.kernels._dispatch import (
-    can_fuse,
     descend_lasso,
     run_network,
     solve_tv,
     solve_tv_signal,
+    sweep_tv,
 )
+from unrolled.kernels._tv_run import TVData
 
-__all__ = ["can_fuse", "descend_lasso", "run_network", "solve_tv", "solve_tv_signal"]
+__all__ = ["TVData", "descend_lasso", "run_network", "solve_tv", "solve_tv_signal", "sweep_tv"]

@@ -1,70 +1,78 @@
 """Chooses the kernel, if there is one, that computes exactly what a network would."""
 
-import warnings
-from functools import cache
 from importlib import import_module
 
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import is_free_to_read
+from unrolled._utils.tensors import is_traced, needs_gradient
 from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
-from unrolled.operators import Design
-from unrolled.problems import Constrained, Described, TVDenoising, TVRestoration
+from unrolled.kernels._availability import can_fuse, can_launch, or_none
+from unrolled.kernels._tv_run import Array, TVData, TVRun, plain_sweeps
+from unrolled.kernels._tv_timetable import Timetable
+from unrolled.operators import Design, FiniteDifferences
+from unrolled.problems import Constrained, Described, Estimate, TVDenoising, TVRestoration
 from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Spline
 from unrolled.schedules import Constant, Schedule
 from unrolled.solver import Outcome
 from unrolled.steps import Linearised
 
 
-def can_fuse(x: Tensor) -> bool:
-    """Whether `x` is ordinary real CPU data that a kernel can read."""
-    ordinary = is_free_to_read(x) and not _under_a_transform()
-    return ordinary and x.dtype in (torch.float32, torch.float64) and _compiler_loads()
-
-
-def _under_a_transform() -> bool:
-    """Whether `torch.func` is at work. No public call says so; with none, kernels stay off."""
-    return bool(getattr(torch._C, "_are_functorch_transforms_active", lambda: True)())
-
-
-@cache
-def _compiler_loads() -> bool:
-    try:
-        import_module("unrolled.kernels.cpu.simd")
-    except (ImportError, AttributeError) as error:
-        message = f"Numba cannot build the kernels ({error}), so the slower plain layers run"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return False
-    return True
-
-
+@or_none
 def solve_tv(
-    image: Tensor,
-    weight: Tensor,
-    isotropic: bool,
+    data: TVData,
     prefix: Network,
     tail: Layer,
     tol: float,
     max_iterations: int,
     with_multiplier: bool,
-) -> Outcome:
-    """What `run_to_tolerance` gives for TV denoising by linearised layers with no inertia."""
-    from unrolled.kernels.cpu.tv_solver import Run
-    from unrolled.kernels.cpu.tv_timetable import Timetable
+) -> Outcome | None:
+    """What `run_to_tolerance` gives for TV denoising by linearised layers with no inertia.
 
-    run = Run(image, weight, isotropic)
-    return run.solve(Timetable(prefix, tail, run.level), tol, max_iterations, with_multiplier)
+    Like the other solvers here, it gives None where no kernel can run.
+    """
+    if (run := _tv_run(data)) is None:
+        return None
+    norm = FiniteDifferences(data.image.ndim - 2, spacing=data.spacing).norm(data.image)
+    timetable = Timetable(prefix, tail, run.level(), float(norm))
+    return run.solve(timetable, tol, max_iterations, with_multiplier)
 
 
-def solve_tv_signal(signal: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+def sweep_tv(data: TVData, start: Estimate, table: Array, fused: bool) -> Estimate:
+    """The estimate after a linearised iteration for each (ρ, τ, θ) of `table`, (N, count, 3)."""
+    fused = fused and not needs_gradient(*data, *start)
+    return (fused and _fused_sweeps(data, start, table)) or plain_sweeps(data, start, table)
+
+
+@or_none
+def _fused_sweeps(data: TVData, start: Estimate, table: Array) -> Estimate | None:
+    if (run := _tv_run(data)) is None:
+        return None
+    assert start.multiplier is not None
+    run.move_to(start.x, start.multiplier)
+    run.advance(run.everyone, table, False)
+    return run.estimate(True)
+
+
+def _tv_run(data: TVData) -> TVRun | None:
+    x = data.image
+    variant = x.dtype, data.isotropic, data.spacing is not None, data.fidelity is not None
+    home = "gpu" if can_launch(x, "tv", *variant) else "cpu" if can_fuse(x) else None
+    return None if home is None else import_module(f"{__package__}.{home}.tv_solver").Run(data)
+
+
+@or_none
+def solve_tv_signal(signal: Tensor, weight: float) -> tuple[Tensor, Tensor] | None:
     """The exact TV minimiser of one signal, and its gap."""
+    if not can_fuse(signal):
+        return None
     from unrolled.kernels.cpu import tv_signal
 
     return tv_signal.solve(signal, weight)
 
 
+@or_none
 def descend_lasso(
     design: Design,
     b: Tensor,
@@ -73,8 +81,10 @@ def descend_lasso(
     start: Tensor | None,
     tol: float,
     max_iterations: int,
-) -> Outcome:
+) -> Outcome | None:
     """Coordinate descent, which may stop short of `tol`."""
+    if not can_fuse(b):
+        return None
     from unrolled.kernels.cpu import lasso, working_sets
 
     shared = len(b) >= lasso.FEWEST_SAMPLES and design.shape[1] <= lasso.MOST_COLUMNS
@@ -85,30 +95,40 @@ def descend_lasso(
 
 def run_network(network: Network, problem: Constrained) -> Tensor:
     """What `network(problem)` gives."""
+    linearised = not network.checkpoint and all(map(_is_linearised, network))
+    fusable = linearised and not is_traced(problem.start.x)
+    answer = _fused_answer(network, problem) if fusable else None
+    return network(problem) if answer is None else answer
+
+
+@or_none
+def _fused_answer(network: Network, problem: Constrained) -> Tensor | None:
     x = problem.start.x
-    if can_fuse(x) and not network.checkpoint and all(map(_is_linearised, network)):
-        plain = all(layer.regulariser is None for layer in network)
-        alike = len({tuple(layer.schedule.rules) for layer in network}) == 1
-        if plain and alike and type(problem) is TVDenoising:
-            from unrolled.kernels.cpu import tv_network
+    single = x.dtype == torch.float32
+    gated = single and isinstance(problem, Described) and all(map(_has_fusable_gate, network))
+    if gated and can_launch(x, "gate"):
+        module = "gpu.gates"
+    elif x.ndim != 4 or not can_fuse(x):
+        return None
+    elif gated:
+        module = "cpu.gates"
+    elif type(problem) is TVDenoising and _are_plain_and_alike(network):
+        module = "cpu.tv_network"
+    elif single and isinstance(problem, TVRestoration) and _have_like_filters(network):
+        module = "cpu.filters"
+    else:
+        return None
+    return import_module(f"{__package__}.{module}").run(network, problem)
 
-            return tv_network.run(network, problem)
-        described = isinstance(problem, Described) and x.dtype == torch.float32
-        if described and all(map(_has_fusable_gate, network)):
-            from unrolled.kernels.cpu import gates
 
-            return gates.run(network, problem)
-        on_images = isinstance(problem, TVRestoration) and x.dtype == torch.float32
-        if (
-            on_images
-            and len(counts := set(map(_fusable_filters, network))) == 1
-            and 0 not in counts
-        ):
-            from unrolled.kernels.cpu import filters
+def _are_plain_and_alike(network: Network) -> bool:
+    plain = all(layer.regulariser is None for layer in network)
+    return plain and len({tuple(layer.schedule.rules) for layer in network}) == 1
 
-            return filters.run(network, problem)
-    answer: Tensor = network(problem)
-    return answer
+
+def _have_like_filters(network: Network) -> bool:
+    counts = set(map(_fusable_filters, network))
+    return len(counts) == 1 and 0 not in counts
 
 
 def _is_linearised(layer: Layer) -> bool:

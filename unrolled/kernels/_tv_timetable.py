@@ -7,53 +7,49 @@ import torch
 from torch import Tensor
 
 from unrolled.core import Layer, Network
-from unrolled.kernels.cpu.runtime import Array
-from unrolled.schedules import Learned, level_weights
-
-_SQUARED_NORM = 8  # of the differences in two directions
+from unrolled.kernels._tv_run import Array
+from unrolled.schedules import Learned
 
 
 class Timetable:
     """Gives (ρ, τ, θ) for each sample and each iteration after `done`, up to `until`.
 
-    Every value is read from the layers' own schedules, once for each pair of layers.
+    Every value is read from the layers' own schedules, once for each pair of layers. `norm` is that
+    of the differences.
     """
 
-    def __init__(self, prefix: Network, tail: Layer, level: Array) -> None:
+    def __init__(self, prefix: Network, tail: Layer, level: Array, norm: float) -> None:
         knots, at_knots = _prefix_at_knots(prefix)
-        blend = level_weights(torch.from_numpy(level), knots).numpy()
-        self.prefix, self.tail = _with_primal_step(np.einsum("nl,klc->nkc", blend, at_knots)), tail
+        place = np.interp(np.log(np.maximum(level, 1e-30)), knots, np.arange(len(knots)))
+        blend = np.maximum(1 - np.abs(place[:, None] - np.arange(len(knots))), 0)
+        self.prefix = (blend @ at_knots).reshape(len(level), -1, 3)
+        self.tail, self.squared_norm = tail, norm**2
 
     def __call__(self, done: int, until: int) -> Array:
         batch, depth, _ = self.prefix.shape
-        if until <= depth:
-            return self.prefix[:, done:until]
-        rows = _tail(self.tail, 1 << until.bit_length())[max(done - depth, 0) : until - depth]
-        return np.concatenate(
-            [self.prefix[:, done:], np.broadcast_to(rows, (batch, *rows.shape))], 1
-        )
+        rows = self.prefix[:, done:until].copy()
+        if until > depth:
+            later = _tail(self.tail, 1 << until.bit_length())[max(done - depth, 0) : until - depth]
+            rows = np.concatenate([rows, np.broadcast_to(later, (batch, *later.shape))], 1)
+        rows[..., 1] /= rows[..., 0] * self.squared_norm
+        return rows
 
 
 @lru_cache(8)
-def _prefix_at_knots(prefix: Network) -> tuple[tuple[float, ...], Array]:
-    """The levels between which the prefix interpolates, and its rows at each of them."""
+def _prefix_at_knots(prefix: Network) -> tuple[Array, Array]:
+    """The log levels between which the prefix interpolates, and all its rows at each of them."""
     (levels,) = {rule.levels for rule in prefix.modules() if isinstance(rule, Learned)}
     assert levels is not None
     knots = torch.from_numpy(np.geomspace(levels[0], levels[1], int(levels[2])))
     rows = [_rows(layer, knots.new_tensor(k), knots) for k, layer in enumerate(prefix, 1)]
-    return levels, np.stack(rows)
+    return np.log(knots.numpy()), np.concatenate(rows, 1)
 
 
 @lru_cache(32)
 def _tail(tail: Layer, count: int) -> Array:
-    return _with_primal_step(_rows(tail, torch.arange(1, count + 1, dtype=torch.float64), None))
+    return _rows(tail, torch.arange(1, count + 1, dtype=torch.float64), None)
 
 
 def _rows(layer: Layer, k: Tensor, level: Tensor | None) -> Array:
     c = layer.schedule(k, level)
     return np.stack(np.broadcast_arrays(c.step_size, c.relative_step, c.extrapolation), 1)
-
-
-def _with_primal_step(rows: Array) -> Array:
-    rows[..., 1] /= rows[..., 0] * _SQUARED_NORM
-    return rows

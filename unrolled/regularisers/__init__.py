@@ -9,7 +9,9 @@ from unrolled.regularisers._colour import ColourSpline
 from unrolled.regularisers._filters import Filters
 from unrolled.regularisers._filters import opponent as opponent
 from unrolled.regularisers._gate import GatedRegulariser as GatedRegulariser
+from unrolled.regularisers._gate import Pointwise as Pointwise
 from unrolled.regularisers._gate import local_sharpness as local_sharpness
+from unrolled.regularisers._gate import removed_by_gate as removed_by_gate
 from unrolled.regularisers._pyramid import CELL as CELL
 from unrolled.regularisers._regulariser import Regulariser
 from unrolled.regularisers._shrinkages import KNOTS as KNOTS

@@ -1,12 +1,13 @@
 """A learned analysis operator."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor, nn
 
 from unrolled._utils.checks import require_count
-from unrolled._utils.tensors import full_precision
+from unrolled._utils.tensors import full_precision, is_traced
 from unrolled.errors import InputError
 from unrolled.operators import FilterBank, cosine_matrix
 
@@ -73,6 +74,15 @@ def opponent(images: Tensor, inverse: bool = False) -> Tensor:
     """Between RGB and the opponent space. Any other number of channels passes unchanged."""
     if images.shape[1] != 3:
         return images
-    rotation = images.new_tensor(_OPPONENT)
+    rotation = (_rotation.__wrapped__ if is_traced(images) else _rotation)(
+        images.dtype, images.device
+    )
     with full_precision(images):
         return ((rotation.T if inverse else rotation) @ images.flatten(2)).view(images.shape)
+
+
+@cache
+def _rotation(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Kept on the device, since each copy from the host would make a GPU wait."""
+    with torch.inference_mode(False):
+        return torch.tensor(_OPPONENT, dtype=dtype, device=device)

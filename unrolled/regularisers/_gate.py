@@ -130,21 +130,38 @@ def local_sharpness(problem: Described) -> list[Tensor]:
     return [torch.rsqrt(variance + _LEAST_GAIN**2) for variance in variances]
 
 
+class Pointwise:
+    """The parts of a gate that treat each response on its own, which a kernel may replace.
+
+    Responses are (N, F, H, W), `sharpness` is (N, F), and `local` is (N, 1, H, W).
+    """
+
+    def energy(self, v: Tensor, sharpness: Tensor, local: Tensor) -> Tensor:
+        return (1 + (v * sharpness[..., None, None] * local).square()).log() - 1
+
+    def removed(self, v: Tensor, energy: Tensor, share: Tensor, slope: Tensor) -> Tensor:
+        return v * torch.exp(-(energy + 1) / 2) * (share + slope[:, None, None] * energy)
+
+
+def removed_by_gate(x: Tensor, w: GateWeights, local: list[Tensor], parts: Pointwise) -> Tensor:
+    """What the shrinkage takes away from the responses `x`, which lie side by side."""
+    removed = []
+    for scale, v in enumerate(by_scale(x)):
+        e = parts.energy(v, w.sharpness[:, scale], local[scale])
+        with full_precision(x):
+            gathered = conv2d(e, w.gather[scale, :, :, None, None])
+            stencil = w.stencil[scale].view(-1, 1, 3, 3)
+            h = conv2d(gathered, stencil, padding=1, groups=len(stencil))
+            h = torch.relu(h + w.bias[:, scale, :, None, None])
+            share = conv2d(h, w.scatter[scale, :, :, None, None], w.share[scale])
+        removed.append(parts.removed(v, e, share, w.slope[scale]))
+    return side_by_side(removed)
+
+
 class _Gated(ProxOnly):
     def __init__(self, weights: GateWeights, local: list[Tensor]) -> None:
         self.weights, self.local = weights, local
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        w, removed = self.weights, []
-        for scale, v in enumerate(by_scale(x)):
-            sharpness = times(1 / step, w.sharpness[:, scale, :, None, None]) * self.local[scale]
-            growth = 1 + (v * sharpness).square()
-            e = growth.log() - 1
-            with full_precision(x):
-                gathered = conv2d(e, w.gather[scale, :, :, None, None])
-                stencil = w.stencil[scale].view(-1, 1, 3, 3)
-                h = conv2d(gathered, stencil, padding=1, groups=len(stencil))
-                h = torch.relu(h + w.bias[:, scale, :, None, None])
-                share = conv2d(h, w.scatter[scale, :, :, None, None], w.share[scale])
-            removed.append(v * growth.rsqrt() * (share + w.slope[scale, :, None, None] * e))
-        return x - side_by_side(removed)
+        weights = self.weights._replace(sharpness=times(1 / step, self.weights.sharpness))
+        return x - removed_by_gate(x, weights, self.local, Pointwise())

@@ -1,13 +1,14 @@
 """Differentiation through the fixed-point equation u = T(u, θ) instead of the iterations."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unrolled._utils.ambient import shielded
 from unrolled._utils.tensors import Point, add_scaled, as_real, epsilon, norm
+from unrolled._utils.warning import warn
 from unrolled.core import Layer
 from unrolled.errors import ConvergenceWarning
 from unrolled.problems import Estimate, Problem
@@ -42,6 +43,7 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @shielded
     def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
         image, leaves, tol = ctx.graph
         # A gap of tol leaves the point itself about √tol away, which limits the gradient too.
@@ -55,7 +57,7 @@ class _FixedPoint(torch.autograd.Function):
                 break
         else:
             message = f"the implicit gradient did not converge in {_MOST_ITERATIONS} iterations"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return None, *v
 
 

@@ -1,6 +1,5 @@
 """Running layers to a tolerance."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,8 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.tensors import choose, epsilon, map_tensors
+from unrolled._utils.warning import warn
 from unrolled.accelerations import State
 from unrolled.core import Layer, Network, advance
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
@@ -54,6 +55,7 @@ class Solution:
     intercept: Tensor | None = None
 
 
+@shielded
 def solve(
     problem: Problem,
     method: Layer | None = None,
@@ -129,13 +131,14 @@ def run_to_tolerance(
     tol: float,
     max_iterations: int,
     recompute: bool = False,
+    first_check: int = FIRST_CHECK,
 ) -> Outcome:
     pending = [] if prefix is None else list(prefix)[:max_iterations]
     state = (pending[0] if pending else method).start(problem, start)
     batch, device = len(state.estimate.x), state.k.device
     samples = torch.arange(batch, device=device)  # those still in `problem`
     active = np.ones(batch, bool)
-    due = np.full(batch, min(FIRST_CHECK, max_iterations))
+    due = np.full(batch, min(first_check, max_iterations))
     outcome, done = None, 0
     while True:
         until = int(due[active].min())
@@ -191,7 +194,7 @@ def require_finite_measure(measure: NDArray[Any], iterations: int) -> None:
         )
 
 
-def report(measure: Tensor, tol: float, stacklevel: int = 3) -> Tensor:
+def report(measure: Tensor, tol: float) -> Tensor:
     """Which samples converged; warns of the rest."""
     converged = measure <= tol
     if not converged.all():
@@ -200,11 +203,10 @@ def report(measure: Tensor, tol: float, stacklevel: int = 3) -> Tensor:
             hint += ", or use float64"
         if (measure == 1).any():
             hint += ", unless the optimum is zero, where no relative gap can close"
-        warnings.warn(
+        warn(
             f"{int((~converged).sum())} of {converged.numel()} sample(s) stopped short of "
             f"tol={tol:g}, the worst at {measure.max():.2g}; {hint}",
             ConvergenceWarning,
-            stacklevel=stacklevel,
         )
     return converged
 

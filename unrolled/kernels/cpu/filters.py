@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unrolled._utils.tensors import Scalar, as_real, needs_gradient
 from unrolled.core import Layer, Network
+from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu.filter_layout import Layout
 from unrolled.kernels.cpu.filter_loops import Operands
-from unrolled.kernels.cpu.linearised import run_layers
 from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Constrained

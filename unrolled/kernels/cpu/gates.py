@@ -8,10 +8,10 @@ from torch import Tensor
 
 from unrolled._utils.tensors import Scalar, needs_gradient
 from unrolled.core import Layer, Network
+from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu import gate_loops as loops
 from unrolled.kernels.cpu.gate_layout import Layout, tiled_zeros, untiled
 from unrolled.kernels.cpu.gate_loops import Fields, Transposed, Weights
-from unrolled.kernels.cpu.linearised import run_layers
 from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Constrained, Described

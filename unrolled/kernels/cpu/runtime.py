@@ -1,6 +1,7 @@
 """Compiling kernels, and the arrays that they work on."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -18,29 +19,35 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written
+    except (RuntimeError, OSError):  # no folder can be written
         compiled = numba.njit(**options)(function)
-    _load_quickly(getattr(compiled, "_cache", None))
+    _make_dependable(getattr(compiled, "_cache", None))
     return compiled
 
 
-def _load_quickly(cache: Any) -> None:
-    """Have a cache load without importing all of Numba's library, which takes half a second.
+def _make_dependable(cache: Any) -> None:
+    """Have a damaged cache compile again, and a full disk go without one.
 
-    That only serves code that allocates or calls into it, and the kernels do neither. Numba has
-    no public way to ask for this, so wherever it fails, the usual way is taken.
+    It also loads without importing all of Numba's library, which takes half a second and only
+    serves code that allocates or calls into it. Numba has no public way to ask for any of this.
     """
-    if not hasattr(cache, "_load_overload"):
+    if not hasattr(cache, "load_overload"):
         return
-    usual = cache.load_overload
+    usual_load, usual_save = cache.load_overload, cache.save_overload
 
     def load(*arguments: Any) -> Any:
-        try:
-            return cache._load_overload(*arguments)
-        except (AttributeError, TypeError, OSError):
-            return usual(*arguments)
+        for way in (getattr(cache, "_load_overload", usual_load), usual_load):
+            with suppress(Exception):  # unpickling a damaged file can raise anything
+                return way(*arguments)
+        with suppress(OSError):
+            cache.flush()
+        return None
 
-    cache.load_overload = load
+    def save(*arguments: Any) -> None:
+        with suppress(Exception):
+            usual_save(*arguments)
+
+    cache.load_overload, cache.save_overload = load, save
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

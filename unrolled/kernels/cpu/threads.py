@@ -6,13 +6,14 @@ use either, as they abort after a fork or under calls from several Python thread
 """
 
 import ctypes
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import torch
+
+from unrolled._utils.ambient import is_forked
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -35,14 +36,13 @@ def _find_openmp() -> Any:
 
 
 _openmp = _find_openmp()
-_owner = os.getpid()
 
 
 def in_parallel(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
     """The results of `work` on each job, of which there is about one for each thread."""
     if len(jobs) == 1:
         return [work(jobs[0])]
-    if _openmp is None or os.getpid() != _owner:  # OpenMP's threads do not survive a fork
+    if _openmp is None or is_forked():
         with ThreadPoolExecutor(len(jobs) - 1) as pool:
             others = pool.map(work, jobs[1:])
             return [work(jobs[0]), *others]

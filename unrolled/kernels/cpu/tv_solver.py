@@ -1,25 +1,22 @@
-"""TV denoising to a tolerance: the iterates and checks of `solve`, fused."""
+"""Fused TV iterations on the CPU."""
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.kernels._tv_run import TVData, TVRun
 from unrolled.kernels.cpu import tv_solver_loops as loops
-from unrolled.kernels.cpu.runtime import Array, empty
+from unrolled.kernels.cpu.runtime import Array, empty, flat
 from unrolled.kernels.cpu.simd import BYTES
 from unrolled.kernels.cpu.threads import in_parallel, shares
-from unrolled.problems import GAP_ROUNDING, Estimate
-from unrolled.solver import FIRST_CHECK, Outcome, next_check, require_finite_measure
-
-Timetable = Callable[[int, int], Array]
-"""(ρ, τ, θ) for each sample and each iteration from one count up to another: (N, count, 3)."""
+from unrolled.problems import Estimate
 
 _MOST_PER_PASS = 12
-_GHOSTS = _MOST_PER_PASS + 1  # an edge spoils a row each iteration, and one more for the gap
+_MOST_PER_PASS_OF_A_VOLUME = 4  # its slabs are larger, and must stay in the cache
 _FEWEST_VALUES_FOR_A_THREAD = 8192
 
 
@@ -29,92 +26,81 @@ class _Part(NamedTuple):
     sums: Array
 
 
-class Run:
-    """The state of a batch. Few large images are cut into bands; many are shared out whole."""
+class Run(TVRun):
+    """Few large images are cut into bands for the threads; many are shared out whole."""
 
-    def __init__(self, image: Tensor, weight: Tensor, isotropic: bool) -> None:
-        images = np.ascontiguousarray(image.detach().resolve_neg().numpy())
-        self.shape, self.dtype = images.shape, images.dtype
-        batch, channels, height, width = self.shape
-        self.weight = np.array(weight.detach().numpy())
-        self.lanes = BYTES // images.itemsize
-        self.inner = (np.arange(-(-width // self.lanes) * self.lanes) < width - 1).astype(
-            self.dtype
+    def __init__(self, data: TVData) -> None:
+        super().__init__(data)
+        batch, channels, slabs, *_, width = data.image.shape
+        solid, weighted = data.spacing is not None, data.fidelity is not None
+        rows, dtype = data.image.shape[3] if solid else 1, self.weight.dtype
+        self.shape, self.fields = (
+            (batch, channels, slabs, rows, width),
+            loops.EXTRA + solid + weighted,
         )
-        self.channels, self.isotropic = (0,) * channels, isotropic
-        self.stride = len(self.inner) * channels * loops.FIELDS
+        self.axes = (loops.DOWN, *[loops.EXTRA] * solid, loops.ACROSS)
+        lanes, scales = BYTES // dtype.itemsize, 1 / np.array(data.spacing or (1, 1, 1), dtype)
+        inner = np.zeros(-(-width // lanes) * lanes, dtype)
+        inner[: width - 1] = scales[2]
+        form = tuple((0,) * size for size in (channels, solid, weighted, data.isotropic))
+        self.constants = inner, scales, form, self.weight
+        self.stride = rows * len(inner) * channels * self.fields
+        self.carried = (lanes + (rows + solid) * len(inner)) * channels
+        self.per_pass = _MOST_PER_PASS_OF_A_VOLUME if solid else _MOST_PER_PASS
+        self.ghosts = self.per_pass + 1  # an edge spoils a slab each iteration, and one for the gap
 
-        most = min(height // (2 * _GHOSTS), images[0].size // _FEWEST_VALUES_FOR_A_THREAD)
+        values = channels * slabs * rows * width
+        most = min(slabs // (2 * self.ghosts), values // _FEWEST_VALUES_FOR_A_THREAD)
         self.parts = []
-        for first, last in shares(height, most if batch < 4 * torch.get_num_threads() else 1):
-            top, bottom = max(0, first - _GHOSTS), min(height, last + _GHOSTS)
-            states = empty(batch * (bottom - top) * self.stride, self.dtype).reshape(batch, -1)
+        for first, last in shares(slabs, most if batch < 4 * torch.get_num_threads() else 1):
+            top, bottom = max(0, first - self.ghosts), min(slabs, last + self.ghosts)
+            states = empty(batch * (bottom - top) * self.stride, dtype).reshape(batch, -1)
             band = bottom - top, first - top, last - top, top
             self.parts.append(_Part(band, states, np.zeros((batch, 3))))
-        self.everyone = np.arange(batch)
+        weights = {} if data.fidelity is None else {loops.EXTRA: data.fidelity}
+        self._put({loops.DATA: data.image, **weights})
 
-        def begin(part: _Part, samples: Array) -> None:
-            loops.begin(part.states, samples, part.band, images, self.channels)
-            self._advance_part(part, samples, np.empty((batch, 0, 3), self.dtype), True)
+    def advance(self, samples: Array, table: Array, measure: bool) -> None:
+        count = table.shape[1]
+        for done in range(0, max(count, 1), self.per_pass):
+            rows = np.ascontiguousarray(table[:, done : done + self.per_pass], self.weight.dtype)
+            self._one_pass(samples, rows, measure and done + self.per_pass >= count)
 
-        self._each(self.everyone, begin)
-        variation, groups = self._sums()[:, 2], height * width * (1 if isotropic else channels)
-        self.level = self.weight * groups / np.where(variation > 0, variation, np.inf)
-        """The weight over the mean gradient, as `TVDenoising` has it."""
-
-    def solve(
-        self, timetable: Timetable, tol: float, max_iterations: int, with_multiplier: bool
-    ) -> Outcome:
-        gaps = np.full(self.shape[0], np.inf, self.dtype)
-        iterations = np.zeros(self.shape[0], np.int64)
-        due = np.full(self.shape[0], min(FIRST_CHECK, max_iterations))
-        active, done = self.everyone, 0
-        while len(active) and done < max_iterations:
-            until = int(due[active].min())
-            while done < until:
-                count = min(until - done, _MOST_PER_PASS)
-                self._exchange_ghosts()
-                self._advance(active, timetable(done, done + count), done + count == until)
-                done += count
-            checked = active[due[active] == done]
-            gap, fit, variation = self._sums()[checked].T
-            objective = fit + self.weight[checked] * variation
-            relative = np.maximum(gap, 0) / np.where(objective > 0, objective, 1)
-            gaps[checked] = relative + GAP_ROUNDING * np.finfo(self.dtype).eps * (objective > 0)
-            iterations[checked] = done
-            require_finite_measure(gaps, done)
-            due[checked] = next_check(done, gaps[checked], tol, max_iterations)
-            active = active[gaps[active] > tol]
-        z = torch.stack([self._field(1 + axis) for axis in (1, 0)], 1) if with_multiplier else None
-        estimate = Estimate(self._field(0), multiplier=z)
-        return Outcome(estimate, torch.from_numpy(gaps), torch.from_numpy(iterations))
-
-    def _advance(self, active: Array, coefficients: Array, measure: bool) -> None:
-        table = np.ascontiguousarray(coefficients, self.dtype)
-        self._each(active, lambda part, samples: self._advance_part(part, samples, table, measure))
-
-    def _advance_part(self, part: _Part, samples: Array, table: Array, measure: bool) -> None:
-        line = (len(self.inner) + self.lanes) * len(self.channels)
-        carry = empty((table.shape[1] + 1) * line, self.dtype)
-        constants = self.inner, self.channels, self.isotropic, self.weight, table
-        loops.advance(part.states, samples, part.band, carry, *constants, part.sums, measure)
-
-    def _sums(self) -> Array:
+    def sums(self) -> Array:
         return sum((part.sums for part in self.parts[1:]), self.parts[0].sums)
 
-    def _exchange_ghosts(self) -> None:
-        span = _GHOSTS * self.stride
+    def move_to(self, x: Tensor, multiplier: Tensor) -> None:
+        self._put({loops.X: x, **dict(zip(self.axes, multiplier.unbind(1), strict=True))})
+
+    def estimate(self, with_multiplier: bool) -> Estimate:
+        fields = (loops.X, *self.axes) if with_multiplier else (loops.X,)
+        arrays = np.empty((len(fields), *self.shape), self.weight.dtype)
+        self._copy(loops.get, dict(zip(fields, arrays, strict=True)))
+        tensors = torch.from_numpy(arrays.reshape(-1, *self.data.image.shape))
+        return Estimate(tensors[0], None, tensors[1:].movedim(0, 1) if with_multiplier else None)
+
+    def _one_pass(self, active: Array, table: Array, measure: bool) -> None:
+        def work(part: _Part, samples: Array) -> None:
+            carry = empty((table.shape[1] + 1) * self.carried, table.dtype)
+            loops.advance(
+                part.states, samples, part.band, carry, *self.constants, table, part.sums, measure
+            )
+
+        span = self.ghosts * self.stride
         for upper, lower in pairwise(self.parts):
             upper.states[:, -span:] = lower.states[:, span : 2 * span]
             lower.states[:, :span] = upper.states[:, -2 * span : -span]
+        self._each(active, work)
 
-    def _field(self, field: int) -> Tensor:
-        images = np.empty(self.shape, self.dtype)
-        self._each(
-            self.everyone,
-            lambda part, samples: loops.extract(part.states, samples, part.band, field, images),
-        )
-        return torch.from_numpy(images)
+    def _put(self, fields: dict[int, Tensor]) -> None:
+        self._copy(loops.put, {key: flat(x).reshape(self.shape) for key, x in fields.items()})
+
+    def _copy(self, loop: Callable[..., Any], fields: dict[int, Array]) -> None:
+        def work(part: _Part, samples: Array) -> None:
+            for field, images in fields.items():
+                loop(part.states, samples, part.band, field, images, self.fields)
+
+        self._each(self.everyone, work)
 
     def _each(self, samples: Array, work: Callable[[_Part, Array], None]) -> None:
         if len(self.parts) > 1:
