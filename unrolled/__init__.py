@@ -20,6 +20,8 @@ _HOMES = {
     "lasso": "tasks",
     "load": "models",
     "recover": "tasks",
+    "restore": "tasks",
+    "restore_tv": "tasks",
     "solve": "solver",
     "unroll": "core",
 }
@@ -51,6 +53,8 @@ __all__ = [
     "lasso",
     "load",
     "recover",
+    "restore",
+    "restore_tv",
     "solve",
     "unroll",
 ]
@@ -60,7 +64,16 @@ if TYPE_CHECKING:
     from unrolled.models import load
     from unrolled.problems import Noise
     from unrolled.solver import Solution, solve
-    from unrolled.tasks import denoise, denoise_tv, describe_noise, estimate_noise, lasso, recover
+    from unrolled.tasks import (
+        denoise,
+        denoise_tv,
+        describe_noise,
+        estimate_noise,
+        lasso,
+        recover,
+        restore,
+        restore_tv,
+    )
 else:
 
     def __getattr__(name: str) -> object:

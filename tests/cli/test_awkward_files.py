@@ -106,5 +106,7 @@ def test_k_space_with_a_phase_gives_the_magnitude(cli, phase):
     np.save("mask.npy", np.tile(mask, (32, 1)).T)
     np.save("k.npy", np.fft.fft2(SCENE[:32, :32] * np.exp(1j * phase), norm="ortho"))
     words = "--fourier-mask", "mask.npy", "--weight", "0.001", "--tol", "0.01"
-    assert ("magnitude" in cli("restore", "k.npy", *words, "-o", "b.npy")) == np.any(phase)
-    assert error(np.load("b.npy"), SCENE[:32, :32]) < 0.01
+    assert ("magnitude" in cli("restore", "k.npy", *words, "-o", "b.tif")) == np.any(phase)
+    assert error(tifffile.imread("b.tif"), SCENE[:32, :32]) < 0.01
+    cli("restore", "k.npy", *words, "-o", "b.npy")
+    assert np.abs(np.load("b.npy") - SCENE[:32, :32] * np.exp(1j * phase)).mean() < 0.01

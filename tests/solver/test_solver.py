@@ -9,7 +9,6 @@ from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
 from unrolled.functions import L1, Box, Huber, LeastSquares
 from unrolled.operators import Convolution, Mask, SubsampledFourier
 from unrolled.problems import Constrained, Inclusion, TVRestoration
-from unrolled.tasks import restore_tv
 
 
 def test_the_gap_of_a_users_own_problem_bounds_its_error_at_every_iteration():
@@ -45,7 +44,7 @@ def test_tv_restoration_is_certified(kind):
     problem = TVRestoration(measured, operator, 0.05)
     for tol in (1e-1, 1e-5):
         general = unrolled.solve(problem, algorithms.linearised_admm(0.3), tol=tol)
-        for solution in (general, restore_tv(measured, operator, 0.05, tol)):
+        for solution in (general, unrolled.restore_tv(measured, 0.05, operator=operator, tol=tol)):
             assert -1e-9 <= 1 - best / problem.objective(solution.x) <= solution.gap <= tol
 
 

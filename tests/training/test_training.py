@@ -237,6 +237,7 @@ def test_a_parallel_sweep_gives_the_models_of_a_serial_one(cli):
 
 def test_multirun_with_ddp_is_refused_with_the_way_to_do_it(cli):
     assert "launcher=slurm" in cli("train", "-m", "trainer=multi_cpu", "seed=0,1", status=2)
+    assert "devices=N" in cli("train", "-m", "trainer=multi_gpu", "launcher=slurm", status=2)
 
 
 @pytest.mark.parametrize("count", [1, 3, 25])

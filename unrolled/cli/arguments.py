@@ -47,24 +47,52 @@ def build_parser() -> argparse.ArgumentParser:
         "--strength", type=_number, default=1.0, help="above 1 smooths more; below 1, less"
     )
     denoise.add_argument(
+        "--volume", action="store_true", help="with --weight: take a file's pages as one volume"
+    )
+    denoise.add_argument(
+        "--spacing",
+        type=_number,
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        help="of its voxels; default: 1",
+    )
+    denoise.add_argument(
         "--compare",
         type=Path,
         metavar="PICTURE",
         help="also write the input, the result and what was removed, side by side",
     )
 
-    restore = command("restore", "deblur, inpaint or reconstruct from Fourier samples")
-    restore.add_argument("input", type=Path, metavar="IN", help="an image, or k-space as .npy")
-    _add_output(restore, "an image")
-    measured = restore.add_mutually_exclusive_group(required=True)
-    measured.add_argument("--kernel", type=Path, help="the blur; it is scaled to sum to 1")
-    measured.add_argument("--mask", type=Path, help="non-zero at the pixels that are known")
-    measured.add_argument("--fourier-mask", type=Path, help="non-zero at the known frequencies")
+    restore = command("restore", "deblur, inpaint, upscale, or reconstruct from k-space")
     restore.add_argument(
+        "input", type=Path, metavar="IN", help="an image, or k-space as .npy, .mat or .h5"
+    )
+    _add_output(restore, "an image")
+    measured = _add_operator(restore, "the blur; it is scaled to sum to 1")
+    measured.add_argument("--gaussian", type=_number, metavar="PX", help="a blur of this deviation")
+    measured.add_argument("--disc", type=_number, metavar="PX", help="a defocus of this diameter")
+    measured.add_argument("--motion", type=_number, metavar="PX", help="a streak of this length")
+    measured.add_argument("--mask", type=Path, help="non-zero at the pixels that are known")
+    restore.add_argument(
+        "--angle", type=_number, metavar="DEGREES", help="of --motion, anticlockwise; default: 0"
+    )
+    restore.add_argument(
+        "--boundary",
+        choices=["unknown", "mirror", "periodic"],
+        help="what a blur reads past the frame; default: unknown for `restore`, else mirror",
+    )
+    restore.add_argument("--sensitivities", type=Path, help="of the coils; default: estimated")
+    centring = restore.add_mutually_exclusive_group()
+    centring.add_argument(
         "--centred", action="store_true", help="k-space and its mask have zero in the middle"
     )
-    _add_method(restore, "trained for this task", "solve TV at this weight", required=True)
-    _add_image_options(restore, "default: what the model was trained for")
+    centring.add_argument(
+        "--centred-image",
+        action="store_true",
+        help="so has the image, as in most MRI tools: fftshift(fft2(ifftshift(x)))",
+    )
+    _add_method(restore, "default: restore, or mri for k-space", "solve TV at this weight")
+    _add_image_options(restore, "default: estimated")
 
     recover = command("recover", "recover sparse x from A and b = Ax")
     recover.add_argument(
@@ -84,7 +112,11 @@ def build_parser() -> argparse.ArgumentParser:
         type=Path,
         help="clean images, or noisy and clean pairs; default: bundled",
     )
-    evaluate.add_argument("--model", default="blind", help="default: %(default)s")
+    evaluate.add_argument("--model", help="default: blind, or restore or mri for their jobs")
+    job = _add_operator(evaluate, "blur by this file, or by those of this folder in turn")
+    job.add_argument("--kept", type=_number, metavar="SHARE", help="keep these of the pixels")
+    job.add_argument("--lines", type=_number, metavar="SHARE", help="keep these of k-space's lines")
+    evaluate.add_argument("--phase", action="store_true", help="k-space: add a smooth phase")
     evaluate.add_argument("--sigma", type=_number, help="the noise to add, such as 25/255")
     evaluate.add_argument(
         "--noise",
@@ -124,7 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--kernel", type=Path, help="a deblurring model's kernel, to build in")
     for name in ("train", "denoise", "restore", "recover", "evaluate", "export"):
         _add_allow(commands.choices[name])
-    for name in ("train", "restore", "recover", "export"):
+    for name in ("train", "restore", "recover", "evaluate", "export"):
         _add_matrix_options(commands.choices[name])
     return parser
 
@@ -136,15 +168,22 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from error
 
 
+def _add_operator(parser: argparse.ArgumentParser, kernel: str) -> argparse._ActionsContainer:
+    """Returns the group of which only one may be given."""
+    parser.add_argument("--scale", type=int, default=1, metavar="N", help="enlarge by 2, 3 or 4")
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--kernel", type=Path, help=kernel)
+    group.add_argument("--fourier-mask", type=Path, help="non-zero at the known frequencies")
+    return group
+
+
 def _add_output(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=what)
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
 
 
-def _add_method(
-    parser: argparse.ArgumentParser, model: str, weight: str, required: bool = False
-) -> None:
-    method = parser.add_mutually_exclusive_group(required=required)
+def _add_method(parser: argparse.ArgumentParser, model: str, weight: str) -> None:
+    method = parser.add_mutually_exclusive_group()
     method.add_argument("--model", help=f"a shipped name, a run's folder or a file; {model}")
     method.add_argument("--weight", type=_number, help=weight)
     parser.add_argument(

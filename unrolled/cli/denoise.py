@@ -1,6 +1,7 @@
 """`unrolled denoise`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -24,6 +25,7 @@ from unrolled.cli.comparison import side_by_side
 from unrolled.cli.main import explained, note
 from unrolled.errors import InputError
 from unrolled.io import images, units
+from unrolled.io.geometry import require_one_stack
 from unrolled.io.missing import filled, with_gaps_of
 from unrolled.io.picture import Page, Pixels
 from unrolled.models import Denoiser, TaskSpec
@@ -48,6 +50,10 @@ def run(arguments: Namespace) -> int:
     require_nonnegative(arguments.strength, "--strength")
     if arguments.weight is not None and arguments.strength != 1:
         raise InputError("--weight sets the strength of TV itself; leave out --strength")
+    if (arguments.volume and arguments.weight is None) or (
+        arguments.spacing and not arguments.volume
+    ):
+        raise InputError("--volume goes with --weight, and --spacing with --volume")
     device = choose_device(arguments.device)
     single = len(arguments.inputs) == 1 and not arguments.inputs[0].is_dir()
     jobs = _plan(arguments.inputs, arguments.output, single)
@@ -144,19 +150,39 @@ def _denoise_file(
     picture = images.read(source, arguments.max_pixels)
     pages, reports = [], []
     prepared = with_whites(picture, arguments.white)
-    for original, (page, white) in zip(picture.pages, prepared, strict=True):
-        require_unit_sigma(arguments.sigma, white)
-        restored, report = _denoise_page(page, white, model, device, arguments)
+    if arguments.volume:
+        require_one_stack(picture)
+    require_unit_sigma(arguments.sigma, prepared[0][1])
+    if arguments.volume:
+        results = _denoise_volume(prepared, device, arguments)
+    else:
+        results = (_denoise_page(*each, model, device, arguments) for each in prepared)
+    for original, (_, white), (restored, report) in zip(
+        picture.pages, prepared, results, strict=True
+    ):
         pages.append(with_gaps_of(original, restored))
         reports.append(report + ("" if white in (1, 255) else f", white {white:g}"))
     for loss in images.write(target, replace(picture, pages=pages)):
         note(f"note: {target}: {loss}")
-    more = f" (first of {len(pages)} pages)" if len(pages) > 1 else ""
+    more = f" (first of {len(pages)} pages)" if len(pages) > 1 and not arguments.volume else ""
     tqdm.write(f"{source} -> {target}: {reports[0]}{more}")
     if comparison is not None:
         panels, gain = side_by_side(prepared[0][0], filled(pages[0]))
         images.write(comparison, panels)
         tqdm.write(f"{comparison}: the input, the result, and {gain:g}× what was removed{more}")
+
+
+def _denoise_volume(
+    prepared: list[tuple[Page, float]], device: torch.device, arguments: Namespace
+) -> Iterator[tuple[Page, str]]:
+    white = prepared[0][1]
+    volume = torch.stack([units.to_tensor(page.pixels, white) for page, _ in prepared], 1).to(
+        device
+    )
+    options = {"ndim": 3, "spacing": arguments.spacing, "tol": arguments.tol, "channel_axis": 0}
+    solution = denoise_tv(volume, arguments.weight, **options)
+    for (page, _), change in zip(prepared, (solution.x - volume).unbind(1), strict=True):
+        yield replace(page, pixels=units.moved(page.pixels, change, white)), describe(solution)
 
 
 def _denoise_page(

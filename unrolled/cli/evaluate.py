@@ -8,12 +8,18 @@ from pathlib import Path
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.devices import choose_device
 from unrolled._utils.resources import PHOTOGRAPHS
-from unrolled.cli._common import check_numbers, require_unit_sigma, stored_model
+from unrolled.cli._common import check_numbers, matrix_options, require_unit_sigma, stored_model
 from unrolled.data.pairs import find_pairs, read_pairs
+from unrolled.data.patterns import read_patterns
+from unrolled.data.photographs import read_folder
 from unrolled.errors import InputError
 from unrolled.evaluation import blind, protocols
+from unrolled.evaluation.restoration import Protocol, on_measurements
 from unrolled.evaluation.tables import score_table
 from unrolled.models import REFERENCE_SIGMA, Denoiser, Model
+from unrolled.tasks import DEFAULT_DENOISER
+
+_BLUR_SIGMA = 2.55 / 255
 
 
 def run(arguments: Namespace) -> int:
@@ -22,9 +28,18 @@ def run(arguments: Namespace) -> int:
     if arguments.seed < 0:
         raise InputError("--seed must not be negative")
     device = choose_device(arguments.device)
+    protocol = _protocol(arguments)
+    usual = DEFAULT_DENOISER if protocol is None else "mri" if protocol.is_scan else "restore"
+    arguments.model = arguments.model or usual
     model = stored_model(arguments.model, arguments, device)
     settings = protocols.Settings(device, arguments.seed, not arguments.no_baselines)
     task = model.task
+    if protocol is not None:
+        return _restoring(model, protocol, settings, arguments)
+    if task.name == "operator" or (task.name != "tv" and model.spec.is_gated):
+        raise InputError(
+            "name a job for this model: --kernel, --kept, --scale, --fourier-mask or --lines"
+        )
     foreign = ("folder", "sigma", "weight", "tune_on") if task.name == "sparse" else ("snr",)
     for name in foreign:
         if getattr(arguments, name) is not None:
@@ -58,11 +73,47 @@ def run(arguments: Namespace) -> int:
             model, *folders, sigma, arguments.weight, arguments.max_pixels, settings
         )
         title = f"{arguments.folder or 'the bundled test images'}, sigma {255 * sigma:g}/255"
-    if arguments.json:
-        print(json.dumps(rows, indent=2))
-    else:
-        print(f"{arguments.model}, {len(model.network)} layers: {title}\n\n{score_table(rows)}")
+    return _show(rows, f"{arguments.model}, {len(model.network)} layers: {title}", arguments)
+
+
+def _show(rows: protocols.Rows, title: str, arguments: Namespace) -> int:
+    print(json.dumps(rows, indent=2) if arguments.json else f"{title}\n\n{score_table(rows)}")
     return 0
+
+
+def _protocol(arguments: Namespace) -> Protocol | None:
+    options, scale = matrix_options(arguments), arguments.scale
+    kernels = read_patterns(arguments.kernel, "deblur", options) if arguments.kernel else []
+    mask = (
+        read_patterns(arguments.fourier_mask, "mri", options)[0] if arguments.fourier_mask else None
+    )
+    sigma = _BLUR_SIGMA * bool(kernels) if arguments.sigma is None else arguments.sigma
+    protocol = Protocol(
+        sigma, kernels, arguments.kept, scale, mask, arguments.lines, arguments.phase
+    )
+    shares = [share for share in (arguments.kept, arguments.lines) if share is not None]
+    if not all(0 < share <= 1 for share in shares) or not 1 <= scale <= 4:
+        raise InputError("--kept and --lines are shares in (0, 1], and --scale is at most 4")
+    if arguments.phase and not protocol.is_scan:
+        raise InputError("--phase goes with --fourier-mask or --lines")
+    named = bool(kernels or shares or protocol.is_scan)
+    if named and scale > 1:
+        raise InputError("--scale is a job of its own; give it alone")
+    return protocol if named or scale > 1 else None
+
+
+def _restoring(
+    model: Model, protocol: Protocol, settings: protocols.Settings, arguments: Namespace
+) -> int:
+    for name in ("noise", "weight", "tune_on", "snr", "fit_truth", "per_image"):
+        if getattr(arguments, name):
+            raise InputError(f"--{name.replace('_', '-')} does not apply to this job")
+    files = read_folder(arguments.folder or PHOTOGRAPHS / "test", None, arguments.max_pixels)
+    rows = on_measurements(model, [page for pages in files for page in pages], protocol, settings)
+    where = arguments.folder or "the bundled test images"
+    return _show(
+        rows, f"{arguments.model}, not told sigma {255 * protocol.sigma:g}/255: {where}", arguments
+    )
 
 
 def _blind(

@@ -78,6 +78,10 @@ def _require_exportable(model: Model, as_onnx: bool, arguments: Namespace) -> No
     task = model.task.name
     if model.spec.equilibrium is not None:
         raise InputError("a model that iterates to a tolerance has no fixed graph to export")
+    if task != "tv" and model.spec.is_gated:
+        raise InputError(
+            "a restorer with a gate studies each operator anew, so it has no one graph"
+        )
     if task == "operator":
         raise InputError("this model needs your own operator: wrap both, and use torch.export")
     if (task == "deblur") != (arguments.kernel is not None):

@@ -2,6 +2,9 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,19 +22,16 @@ from unrolled.cli._common import (
     with_whites,
 )
 from unrolled.cli.main import note
-from unrolled.data.degradations import operator_for
 from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
 from unrolled.io import images, matrices, units
+from unrolled.io.geometry import enlarged, with_larger_pixels
 from unrolled.io.limits import require_within
-from unrolled.io.missing import with_gaps_of
-from unrolled.io.picture import Page, Picture
+from unrolled.io.missing import missing_values, with_gaps_of
+from unrolled.io.picture import Page, Picture, Pixels
 from unrolled.models import Model
-from unrolled.operators import Operator, SubsampledFourier
-from unrolled.tasks import finite, restore_tv, warn_outside_range
-
-_FLAGS = {"deblur": "kernel", "inpaint": "mask", "mri": "fourier_mask"}
-_MOST_IMAGINARY = 0.1  # as a share of the size; noise alone leaves less
+from unrolled.operators import disc_kernel, gaussian_kernel, motion_kernel
+from unrolled.tasks import Description, as_measured, find_coil_axis, restore_tv, restored
 
 
 @torch.no_grad()
@@ -39,105 +39,153 @@ def run(arguments: Namespace) -> int:
     check_numbers(arguments)
     require_weight_or_sigma(arguments)
     require_unit_sigma(arguments.sigma)
+    if arguments.weight == 0:
+        raise InputError("--weight must be positive here: the measurement alone fixes no image")
     images.require_format(arguments.output)
     require_writable(images.file_of(arguments.output), arguments.overwrite)
     device = choose_device(arguments.device)
-    task = next(task for task, flag in _FLAGS.items() if getattr(arguments, flag) is not None)
-    if arguments.centred and task != "mri":
-        raise InputError("--centred goes with --fourier-mask")
     model = None if arguments.model is None else stored_model(arguments.model, arguments, device)
-    if model is not None and model.task.name != task:
-        raise InputError(f"this model was trained for data={model.task.name}, not for {task}")
-    pattern = read_pattern(
-        getattr(arguments, _FLAGS[task]), task, arguments.max_pixels, matrix_options(arguments)
-    ).to(device)
-    if arguments.centred:
-        pattern = torch.fft.ifftshift(pattern)
-    operator = operator_for(task, pattern)
-
-    if task == "mri":
-        picture = _from_frequencies(pattern, operator, model, arguments)
+    kernel, mask = _kernel(arguments), _pattern(arguments.mask, "inpaint", arguments)
+    on_pixels = kernel is not None or mask is not None or arguments.scale != 1
+    k_space_flags = ("fourier_mask", "sensitivities", "centred", "centred_image")
+    is_scan = any(getattr(arguments, flag) for flag in k_space_flags)
+    if is_scan and on_pixels:
+        raise InputError("--centred, --centred-image and --sensitivities go with k-space alone")
+    job = _Job(model, device, arguments)
+    if is_scan or (not on_pixels and _is_complex(arguments)):
+        notes = _write_scan(job.from_k_space(), arguments.output)
     else:
-        picture, pages = images.read(arguments.input, arguments.max_pixels), []
-        for original, (page, white) in zip(
-            picture.pages, with_whites(picture, arguments.white), strict=True
-        ):
-            image = units.to_tensor(page.pixels, white)[None].to(device)
-            if task == "inpaint":
-                _require_same_size(pattern, image)
-                image = image * pattern
-            restored = _restore(image, operator, model, arguments)[0]
-            result = replace(page, pixels=units.from_tensor(restored, page.pixels.dtype, white))
-            whole = with_gaps_of(original, result).pixels
-            if task == "inpaint":  # filling the unknown pixels is the point
-                whole = np.where(pattern.cpu().numpy()[..., None], whole, result.pixels)
-            pages.append(replace(page, pixels=whole))
-        picture = replace(picture, pages=pages)
-    for loss in images.write(arguments.output, picture):
+        notes = images.write(arguments.output, job.from_pixels(kernel, mask))
+    for loss in notes:
         note(f"note: {arguments.output}: {loss}")
     print(f"{arguments.input} -> {arguments.output}")
     return 0
 
 
-def _from_frequencies(
-    mask: Tensor, operator: Operator, model: Model | None, arguments: Namespace
-) -> Picture:
-    samples = np.empty(0)
-    if matrices.is_matrix(arguments.input):
-        samples = matrices.read(arguments.input, options=matrix_options(arguments))
-    if samples.ndim != 2 or not np.iscomplexobj(samples):
-        raise InputError(
-            f"{arguments.input}: k-space must be a complex 2-D array in .npy, .mat or .h5"
-        )
-    require_within(samples.size, arguments.max_pixels)
-    samples = np.fft.ifftshift(samples) if arguments.centred else samples
-    frequencies = torch.tensor(samples, dtype=torch.complex64, device=mask.device)[None, None]
-    _require_same_size(mask, frequencies)
-    if not mask[0, 0]:
-        raise InputError(
-            "the mask lacks the zero frequency; if that is in the middle, add --centred"
-        )
-    if _has_a_phase(frequencies, mask):
-        if model is None:
-            note(f"note: {arguments.input}: its image is complex, and the magnitude is written")
-            operator = SubsampledFourier(mask)
-        else:
-            note(
-                f"warning: {arguments.input}: its image has a phase, but a model gives only the "
-                "real part; --weight gives the magnitude"
+class _Job:
+    def __init__(self, model: Model | None, device: torch.device, arguments: Namespace) -> None:
+        self.model, self.device, self.arguments = model, device, arguments
+
+    def from_pixels(self, kernel: Tensor | None, mask: Tensor | None) -> Picture:
+        arguments, scale, pages = self.arguments, self.arguments.scale, []
+        picture = images.read(arguments.input, arguments.max_pixels)
+        prepared = with_whites(picture, arguments.white)
+        for original, (page, white) in zip(picture.pages, prepared, strict=True):
+            known = _known_pixels(original, mask) if kernel is None and scale == 1 else None
+            image = units.to_tensor(page.pixels, white).to(self.device)[None]
+            if page.colour != "rgb" and arguments.weight is None and self.model is None:
+                image = image.transpose(0, 1)  # bands that are not colours go one by one
+            fitting = (
+                None if known is None else known.expand(image.flatten(0, 1).shape).view(image.shape)
             )
-    zero_filled = _real(operator.adjoint(frequencies))[0, 0, :, :, None].cpu().numpy()
-    white = arguments.white or units.white_level(zero_filled)
-    restored = _real(_restore(frequencies * mask / white, operator, model, arguments)[0])
-    return Picture([Page(units.from_tensor(restored, np.dtype(np.float32), white), "grey")])
+            result = self._restored(image, kernel=kernel, mask=fitting, white=1.0).flatten(0, 1)
+            del image  # as large as the result
+            page = replace(page, pixels=units.from_tensor(result, page.pixels.dtype, white))
+            if scale > 1:
+                stretched = original.pixels.repeat(scale, 0).repeat(scale, 1)
+                original = with_larger_pixels(original, stretched)
+                page = replace(original, pixels=page.pixels)
+            if known is not None:  # filling the unknown pixels is the point
+                original = replace(original, pixels=page.pixels, masked=None)
+                page = replace(
+                    page, masked=None if page.masked is None else np.zeros_like(page.masked)
+                )
+            pages.append(with_gaps_of(original, page))
+        return enlarged(picture, pages, scale) if scale > 1 else replace(picture, pages=pages)
+
+    def from_k_space(self) -> Pixels:
+        arguments = self.arguments
+        if not _is_complex(arguments):
+            raise InputError(
+                f"{arguments.input}: k-space must be a complex array in .npy, .mat or .h5"
+            )
+        samples = self._planes(arguments.input, "kspace")
+        mask, gains = _pattern(arguments.fourier_mask, "mri", arguments), arguments.sensitivities
+        if arguments.centred or arguments.centred_image:
+            samples = torch.fft.ifftshift(samples, (-2, -1))
+            mask = None if mask is None else torch.fft.ifftshift(mask)
+        if arguments.centred_image:  # a ramp of phase moves the image, and keeps the zeros
+            rows, columns = (
+                torch.fft.fftfreq(n, dtype=torch.float64) * (n // 2) for n in samples.shape[-2:]
+            )
+            samples = samples * torch.exp(-2j * torch.pi * (rows[:, None] + columns)).to(samples)
+        gains = None if gains is None else self._planes(gains, "sensitivities")
+        options = {"fourier_mask": mask, "sensitivities": gains, "white": arguments.white}
+        return self._restored(samples[None], **options)[0, 0].cpu().numpy()
+
+    def _planes(self, path: Path, name: str) -> Tensor:
+        array = matrices.read(path, name, matrix_options(self.arguments)).squeeze()
+        if array.ndim not in (2, 3):
+            raise InputError(
+                f"{path}: expected one slice, from one coil or several, not {array.shape}"
+            )
+        require_within(array.size, self.arguments.max_pixels)
+        array = (
+            array[None] if array.ndim == 2 else np.moveaxis(array, find_coil_axis(array.shape), 0)
+        )
+        return torch.tensor(np.ascontiguousarray(array), dtype=torch.complex64, device=self.device)
+
+    def _restored(self, batch: Tensor, white: float | None, **operator: Any) -> Tensor:
+        arguments = self.arguments
+        operator |= {"scale": arguments.scale, "boundary": arguments.boundary}
+        if arguments.weight is not None:
+            options = {"tol": arguments.tol, "channel_axis": 1, "white": white}
+            solution = restore_tv(batch, arguments.weight, **operator, **options)
+            print(describe(solution))
+            return solution.x
+        given = as_measured(batch, Description(**operator), 1, white, "unknown")
+        sigma = (
+            None if arguments.sigma is None else batch.real.new_full((len(batch),), arguments.sigma)
+        )
+        result, used = restored(given, self.model, sigma, arguments.boundary, progress=True)
+        if sigma is None:
+            print("sigma", ", ".join(f"{255 * each:.3g}/255" for each in used.tolist()))
+        return given.as_given(result)
 
 
-def _has_a_phase(frequencies: Tensor, mask: Tensor) -> bool:
-    """Judged where a frequency and its negative are both known."""
-    both = mask & mask.flip(0, 1).roll((1, 1), (0, 1))
-    image = torch.fft.ifft2(frequencies * both)
-    return bool(image.imag.norm() > _MOST_IMAGINARY * image.abs().norm())
+def _kernel(arguments: Namespace) -> Tensor | None:
+    if arguments.angle is not None and arguments.motion is None:
+        raise InputError("--angle goes with --motion")
+    motion = partial(motion_kernel, degrees=arguments.angle or 0.0)
+    for flag, make in (("gaussian", gaussian_kernel), ("disc", disc_kernel), ("motion", motion)):
+        if (size := getattr(arguments, flag)) is not None:
+            return make(size)
+    return _pattern(arguments.kernel, "deblur", arguments)
 
 
-def _real(image: Tensor) -> Tensor:
-    return image.abs() if image.is_complex() else image
+def _pattern(path: Path | None, task: str, arguments: Namespace) -> Tensor | None:
+    return path and read_pattern(path, task, arguments.max_pixels, matrix_options(arguments))
 
 
-def _restore(
-    measurement: Tensor, operator: Operator, model: Model | None, arguments: Namespace
-) -> Tensor:
-    if model is not None:
-        if arguments.sigma is not None:
-            warn_outside_range(model.task, torch.tensor([arguments.sigma]))
-        return finite(model(measurement, operator, arguments.sigma))
-    if arguments.weight == 0:
-        raise InputError("--weight must be positive here: the measurement alone fixes no image")
-    exact = measurement.to(torch.complex128 if measurement.is_complex() else torch.float64)
-    solution = restore_tv(exact, operator, arguments.weight, arguments.tol)
-    print(describe(solution))
-    return solution.x
+def _is_complex(arguments: Namespace) -> bool:
+    if not matrices.is_matrix(arguments.input):
+        return False
+    try:
+        return np.iscomplexobj(matrices.read(arguments.input, "kspace", matrix_options(arguments)))
+    except InputError:
+        if arguments.fourier_mask or arguments.centred or arguments.centred_image:
+            raise
+        return False  # an image may have missing values, and its own reader names any other fault
 
 
-def _require_same_size(mask: Tensor, image: Tensor) -> None:
-    if mask.shape != image.shape[2:]:
-        raise InputError(f"the mask is {tuple(mask.shape)}, but the input {tuple(image.shape[2:])}")
+def _known_pixels(page: Page, mask: Tensor | None) -> Tensor:
+    """(1 or C, H, W): those of the mask that the file does not mark as missing."""
+    missing = missing_values(page)
+    if mask is None and missing is None:
+        raise InputError(
+            "say what to undo: --kernel, --gaussian, --disc, --motion, --scale or --mask; "
+            "or give k-space, or an image with missing values"
+        )
+    if mask is not None and mask.shape != page.pixels.shape[:2]:
+        raise InputError(f"the mask is {tuple(mask.shape)}, but the input {page.pixels.shape[:2]}")
+    present = torch.tensor(True) if missing is None else torch.from_numpy(~missing).movedim(2, 0)
+    return present if mask is None else present & mask[None]
+
+
+def _write_scan(image: Pixels, output: Path) -> list[str]:
+    if np.iscomplexobj(image) and matrices.is_matrix(output):
+        matrices.write(output, image)
+        return ["the image is complex, and is written so; an image format gets its magnitude"]
+    notes = ["the image is complex, and its magnitude is written"] * np.iscomplexobj(image)
+    pixels = (np.abs(image) if notes else image).astype(np.float32)[..., None]
+    return notes + images.write(output, Picture([Page(pixels, "grey")]))

@@ -1,16 +1,17 @@
 """Blur kernels and masks from files."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.io import images, matrices
 from unrolled.io.limits import MAX_PIXELS
 from unrolled.io.picture import Pixels
+from unrolled.operators import normalised_kernel
 
 
 def read_pattern(
@@ -26,25 +27,12 @@ def read_pattern(
     if values.ndim != 2 or np.iscomplexobj(values):
         raise InputError(f"{path}: expected a real 2-D array, not {values.dtype} {values.shape}")
     if task == "deblur":
-        if not values.sum() > 0:
-            raise InputError(f"{path}: a blur kernel must have a positive sum")
-        if _wraps_around(values):
-            warnings.warn(
-                f"{path}: its peak is in the corner, as an FFT has it, but a kernel is taken to be "
-                "centred; apply fftshift to it",
-                stacklevel=2,
-            )
-        return torch.tensor(values / values.sum(), dtype=torch.float32)
+        return normalised_kernel(torch.tensor(values.astype(np.float64)), str(path)).float()
     if not values.any():
         raise InputError(f"{path}: the mask is zero everywhere, so nothing is known")
     if len(np.unique(values)) > 2:
         raise InputError(f"{path}: a mask has two values, zero and one other; avoid JPEG for it")
     return torch.tensor(values != 0)
-
-
-def _wraps_around(kernel: Pixels) -> bool:
-    middle = kernel[kernel.shape[0] // 2, kernel.shape[1] // 2]
-    return bool(kernel[0, 0] == kernel.max() > 4 * middle)
 
 
 def _one_plane(path: Path, task: str, max_pixels: int) -> Pixels:
@@ -53,9 +41,9 @@ def _one_plane(path: Path, task: str, max_pixels: int) -> Pixels:
         raise InputError(f"{path} has {1 + len(others)} pages, but a kernel or a mask is one")
     pixels = page.pixels
     if (pixels != pixels[..., :1]).any():
-        warnings.warn(f"{path}: its channels differ, and their mean was taken", stacklevel=2)
+        warn(f"{path}: its channels differ, and their mean was taken")
     if page.alpha is not None and page.alpha.min() != page.alpha.max():
-        warnings.warn(f"{path}: its alpha was not used", stacklevel=2)
+        warn(f"{path}: its alpha was not used")
     if page.inverted and task != "deblur":  # a mask is known where it looks white
         pixels = pixels.max() - pixels
     mean: Pixels = pixels.mean(2)

@@ -21,7 +21,7 @@ def nmse(recovered: Tensor, clean: Tensor) -> Tensor:
 def ssim(restored: Tensor, clean: Tensor) -> Tensor:
     """Structural similarity for each image (Wang et al. 2004): a Gaussian window of 1.5 px."""
     window = gaussian_kernel(1.5).to(clean.device, torch.float64)
-    a, b = restored.double(), clean.double()
+    a, b = ((x.abs() if x.is_complex() else x).double() for x in (restored, clean))
     mean_a, mean_b, aa, bb, ab = map(Convolution(window), (a, b, a * a, b * b, a * b))
     energy, product = mean_a.square() + mean_b.square(), mean_a * mean_b
     brightness = (2 * product + 0.01**2) / (energy + 0.01**2)

@@ -1,12 +1,12 @@
 """A few numbers that tell one operator from an unlike one."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from unrolled._utils.warning import warn
 from unrolled.errors import RangeWarning
 from unrolled.operators import Dense, Operator
 
@@ -52,9 +52,8 @@ def profile_range(profiles: Sequence[list[float]]) -> list[list[float]]:
 def warn_if_unlike(profile: list[float], trained: list[list[float]], what: str) -> None:
     bounds = zip(profile, *trained, strict=False)
     if any(x < low - _TOLERANCE or x > high + _TOLERANCE for x, low, high in bounds):
-        warnings.warn(
+        warn(
             f"this {what} is unlike those that the model was trained for, so the result may be "
             f"poor; train a model for it with data.{what}",
             RangeWarning,
-            stacklevel=3,
         )

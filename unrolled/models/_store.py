@@ -31,7 +31,7 @@ FORMAT_VERSION = 2
 # A model with none of these, and no gate, is written as version 1, which earlier releases read.
 _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
-SHIPPED = ("blind", "filters", "tv", "sparse", "sparse-40db", "sparse-20db")
+SHIPPED = ("blind", "restore", "mri", "filters", "tv", "sparse", "sparse-40db", "sparse-20db")
 _KEY = "unrolled"
 _MOST_INFLATION = 20
 _EXPORTED_COPY = "model.safetensors.base64"

@@ -3,23 +3,31 @@
 from unrolled.tasks._denoise import BARE_DENOISER_TASK, DEFAULT_DENOISER, denoise
 from unrolled.tasks._denoise_tv import denoise_tv
 from unrolled.tasks._describe_noise import describe_noise
+from unrolled.tasks._k_space import find_coil_axis
 from unrolled.tasks._lasso import lasso
+from unrolled.tasks._measurements import Description, as_measured
 from unrolled.tasks._models import finite, resolve, warn_outside_range
 from unrolled.tasks._recover import recover
+from unrolled.tasks._restore import restore, restored
 from unrolled.tasks._restore_tv import restore_tv
 from unrolled.tasks._white_noise import estimate_noise
 
 __all__ = [
     "BARE_DENOISER_TASK",
     "DEFAULT_DENOISER",
+    "Description",
+    "as_measured",
     "denoise",
     "denoise_tv",
     "describe_noise",
     "estimate_noise",
+    "find_coil_axis",
     "finite",
     "lasso",
     "recover",
     "resolve",
+    "restore",
     "restore_tv",
+    "restored",
     "warn_outside_range",
 ]

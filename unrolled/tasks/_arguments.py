@@ -67,3 +67,15 @@ def require_real_floats(x: Tensor, name: str) -> None:
         raise InputError(f"{name} is empty: its shape is {tuple(x.shape)}")
     if x.dtype not in (torch.float32, torch.float64):
         raise InputError(f"{name} must be float32 or float64, not {x.dtype}")
+
+
+def as_mask(value: object, name: str) -> Tensor:
+    """True where `value` is not zero."""
+    mask = as_tensor(value, name)
+    if mask.dtype == torch.bool:
+        return mask
+    mask = mask if mask.is_complex() else mask.float()
+    require_finite(mask, name)
+    if (mask != 0).any() and (mask[mask != 0] != mask[mask != 0][0]).any():
+        raise InputError(f"{name} must have two values, zero and one other")
+    return mask != 0

@@ -30,7 +30,7 @@ def rounded_to_float32(
 def shaped_solution(
     x: Tensor, gap: Tensor, iterations: Tensor, samples: tuple[int, ...], tol: float
 ) -> Solution:
-    converged = report(gap, tol, stacklevel=4)
+    converged = report(gap, tol)
     return Solution(
         x, gap.reshape(samples), converged.reshape(samples), iterations.reshape(samples)
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_finite, require_nonnegative
 from unrolled.core import Network
 from unrolled.errors import InputError
@@ -15,7 +16,7 @@ from unrolled.regularisers import CELL
 from unrolled.tasks._arguments import Numbers, as_per_sample
 from unrolled.tasks._describe_noise import Units, describe
 from unrolled.tasks._layouts import ImageLike, as_images, informative_channels, is_colour
-from unrolled.tasks._models import ModelLike, finite, resolve, warn_outside_range
+from unrolled.tasks._models import ModelLike, finite, memory_factor, resolve, warn_outside_range
 from unrolled.tasks._tiles import by_tiles
 from unrolled.tasks._white_noise import white_deviation
 
@@ -25,11 +26,11 @@ BARE_DENOISER_TASK = TaskSpec("tv", weight_exponent=1.3)  # for a `Network`, whi
 # Values times filters in one tile: 0.8 GB of multipliers in the fused kernel.
 _TILE_BUDGET = 100_000_000
 _GATED_TILE_PIXELS = 1024**2
-_PLAIN_LAYERS_NEED = 6
 # A gate's exact reach is over 200 pixels, but next to nothing comes from beyond this.
 _GATED_CONTEXT = 64
 
 
+@shielded
 def denoise(
     image: ImageLike,
     sigma: Numbers | None = None,
@@ -152,9 +153,9 @@ def _gated(model: Denoiser, images: Tensor, noise: Noise) -> Tensor:
         images = (images - offset) * scale
         brightness = (noise.brightness - offset[..., 0]) * scale[..., 0]
         noise = replace(noise, spectrum=noise.spectrum * scale[..., 0], brightness=brightness)
-    most = _GATED_TILE_PIXELS * images.shape[1] // _memory_factor(model, images)
+    most = _GATED_TILE_PIXELS * images.shape[1] // memory_factor(model, images)
     restored = by_tiles(
-        lambda tile, samples: model(tile.float(), take(noise, samples)),
+        lambda part, tile: model(part.float(), take(noise, tile.samples)),
         *(images, _GATED_CONTEXT, most, CELL),
     ).to(images.dtype)
     return (restored / scale + offset if moved else restored).contiguous()
@@ -182,10 +183,13 @@ def _whole_or_tiled(model: Denoiser, images: Tensor, sigma: Tensor) -> Tensor:
     if model.reach is None:
         restored: Tensor = model(images, sigma)
         return restored
-    most = _TILE_BUDGET // model.spec.filters // _memory_factor(model, images)
+    most = _TILE_BUDGET // model.spec.filters // memory_factor(model, images)
     # Filters are trained in float32, and their kernel is written for it.
     return by_tiles(
-        lambda tile, samples: model(tile.float(), sigma[samples].float()), images, model.reach, most
+        lambda part, tile: model(part.float(), sigma[tile.samples].float()),
+        images,
+        model.reach,
+        most,
     )
 
 
@@ -193,7 +197,3 @@ def _by_groups(run: Callable[[slice, bool], Tensor], channels: int, colour: bool
     if not colour or channels == 3:
         return run(slice(None), colour)
     return torch.cat([run(slice(3), True), run(slice(3, None), False)], 1)
-
-
-def _memory_factor(model: Denoiser, images: Tensor) -> int:
-    return 1 if model.fused and images.device.type == "cpu" else _PLAIN_LAYERS_NEED

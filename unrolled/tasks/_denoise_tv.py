@@ -1,18 +1,22 @@
 """`denoise_tv`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from unrolled import algorithms
+from unrolled._utils.ambient import shielded
 from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.errors import InputError
-from unrolled.kernels import can_fuse, solve_tv, solve_tv_signal
-from unrolled.operators import FiniteDifferences, solve_normal
-from unrolled.problems import TVDenoising
+from unrolled.kernels import TVData, solve_tv, solve_tv_signal
+from unrolled.operators import solve_normal
+from unrolled.problems import Estimate, TVDenoising
 from unrolled.solver import (
     Gradient,
+    Outcome,
     Solution,
     attach_implicit_gradient,
     require_options,
@@ -21,17 +25,21 @@ from unrolled.solver import (
 from unrolled.tasks import _tv_method
 from unrolled.tasks._arguments import Numbers, as_per_sample
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
-from unrolled.tasks._layouts import ImageLike, as_images
+from unrolled.tasks._grids import as_grids
+from unrolled.tasks._layouts import ImageLike
 
 # Below this tolerance float32 cannot certify TV, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 1e-5
 _PENALTY_FOR_GRADIENTS = 4.0
 
 
+@shielded
 def denoise_tv(
     image: ImageLike,
     weight: Numbers,
     *,
+    ndim: int | None = None,
+    spacing: Sequence[float] | None = None,
     tol: float = 1e-4,
     isotropic: bool = True,
     max_iterations: int = 20_000,
@@ -49,16 +57,21 @@ def denoise_tv(
     with a bound on the error; `denoise` gives better pictures.
 
     Args:
-        image: An image or a batch, in any form that `denoise` takes. It may also be a 1-D signal,
-            whose white is 1, and which the CPU kernel solves exactly.
+        image: An image or a batch, in any form that `denoise` takes; or a signal or a volume.
         weight: The weight of TV, as a share of white: a number, or one for each image. About
             0.7 times the noise's standard deviation suits a grey photograph.
+        ndim: The number of spatial axes. The default is 2, or 1 for a 1-D array. With 3, `image` is
+            (D, H, W), with channels and a batch as for an image. With 1, it is signals (..., L),
+            whose white is 1. The CPU kernel solves each of those exactly, unless `channel_axis`
+            joins several.
+        spacing: The distance between samples along each spatial axis, which divides the differences
+            along it. The default is 1.
         tol: Stop once the duality gap is at most this share of the objective.
-        isotropic: Whether both directions and all channels lie under one square root. If not,
+        isotropic: Whether all directions and all channels lie under one square root. If not,
             TV is the sum of the absolute differences.
         max_iterations: Stop here at the latest, with a `ConvergenceWarning`.
         gradient: How autograd goes through the solve, as in `solve`.
-        fused: Whether a CPU kernel may run, which it does unless autograd must follow the
+        fused: Whether a kernel may run, which it does unless autograd must follow the
             iterations. The plain layers take the same steps.
         channel_axis: The axis of the channels, where the shape leaves that in doubt.
         white: The value of white, if it is not the usual one for the image's type.
@@ -72,18 +85,38 @@ def denoise_tv(
         tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
     """
     require_options(tol, max_iterations, gradient)
-    images = as_images(image, channel_axis, white, signals=True)
-    given = images.values
-    weight = as_per_sample(weight, given, "weight") * images.white
-    low, high = _extremes(given.detach().flatten(1))
-    if not np.isfinite([low, high]).all():
-        raise InputError("image contains NaN or infinite values")
-    span = high - low
-    if ((span > 0) & ~((span > 1e-100) & (span < 1e100))).any():
-        raise InputError("image's values are too large or too small to square; rescale it")
-    if len(images.shape) == 1 and fused and can_fuse(given) and not needs_gradient(given, weight):
-        x, gap = solve_tv_signal(given[0, 0, 0], weight.item())
-        return shaped_solution(x, gap, torch.tensor(1), (), tol)
+    given = as_grids(image, ndim, spacing, channel_axis, white)
+    weight = as_per_sample(weight, given.values, "weight") * given.weight_factor
+    outcome = _exactly(given.values, weight) if fused and given.are_signals else None
+    options = tol, isotropic, max_iterations, gradient, fused
+    outcome = outcome or _iterated(given.values, weight, given.spacing, *options)
+    x = given.in_own_layout(outcome.estimate.x)
+    return shaped_solution(x, outcome.measure, outcome.iterations, given.samples, tol)
+
+
+def _exactly(signals: Tensor, weight: Tensor) -> Outcome | None:
+    if needs_gradient(signals, weight):
+        return None
+    _checked_extremes(signals)
+    solved = list(map(solve_tv_signal, signals[:, 0, 0], weight.tolist()))
+    if not all(solved):
+        return None
+    x, gap = map(torch.stack, zip(*filter(None, solved), strict=True))
+    return Outcome(Estimate(x), gap, torch.ones_like(gap, dtype=torch.long))
+
+
+def _iterated(
+    given: Tensor,
+    weight: Tensor,
+    spacing: tuple[float, ...] | None,
+    tol: float,
+    isotropic: bool,
+    max_iterations: int,
+    gradient: Gradient,
+    fused: bool,
+) -> Outcome:
+    low, high = _checked_extremes(given)
+    span, differentiate = high - low, needs_gradient(given, weight)
     # Float32 cannot hold these images' squares, or resolve their contrast; nor can it make x
     # flat enough for a heavy weight.
     awkward = (span < np.maximum(1e-9, np.maximum(high, -low) / 32)) | (span > 1e9)
@@ -93,17 +126,22 @@ def denoise_tv(
     weight = weight.to(data.dtype)
     inner_tol = tol if data.dtype == given.dtype else tol / 2
 
-    differentiate = needs_gradient(data, weight)
+    def pose(images: Tensor, weight: Tensor) -> TVDenoising:
+        return TVDenoising(images, weight, isotropic, spacing=spacing)
+
     implicit = differentiate and gradient == "implicit"
-    reduced = _flatten_where_constant(data, weight, isotropic) if heavy else data
-    prefix, tail = _tv_method.layers(isotropic, data.device)
+    reduced = _flatten_where_constant(pose(data, weight)) if heavy else data
+    prefix, tail = _tv_method.layers(isotropic, torch.device("cpu"))
+    outcome = None
     with torch.set_grad_enabled(differentiate and not implicit):
-        if fused and can_fuse(data) and not torch.is_grad_enabled():
-            outcome = solve_tv(
-                reduced, weight, isotropic, prefix, tail, inner_tol, max_iterations, implicit
+        if fused and not torch.is_grad_enabled():
+            posed = TVData(reduced, weight, isotropic, spacing)
+            outcome = solve_tv(posed, prefix, tail, inner_tol, max_iterations, implicit)
+        if outcome is None:
+            problem, (prefix, tail) = (
+                pose(reduced, weight),
+                _tv_method.layers(isotropic, data.device),
             )
-        else:
-            problem = TVDenoising(reduced, weight, isotropic)
             problem.level = problem.level.detach()  # it picks the way there, not the solution
             recompute = gradient == "checkpoint"
             outcome = run_to_tolerance(
@@ -111,34 +149,41 @@ def denoise_tv(
             )
     x, gap = outcome.estimate.x, outcome.measure
     if implicit:
-        problem = TVDenoising(reduced, weight, isotropic)
-        method = algorithms.admm(_PENALTY_FOR_GRADIENTS).to(x.device)
+        problem, method = (
+            pose(reduced, weight),
+            algorithms.admm(_PENALTY_FOR_GRADIENTS).to(x.device),
+        )
         x = attach_implicit_gradient(
             problem, method, outcome.estimate._replace(y=problem.A(x)), tol
         )
     if x.dtype != given.dtype:
-        x, gap = rounded_to_float32(
-            x, gap, lambda x, rows: TVDenoising(data[rows], weight[rows], isotropic).objective(x)
-        )
-    samples = given.shape[:1] if images.is_batch else ()
-    return shaped_solution(images.in_own_layout(x), gap, outcome.iterations, samples, tol)
+        x, gap = rounded_to_float32(x, gap, lambda x, at: pose(data[at], weight[at]).objective(x))
+    return Outcome(Estimate(x), gap, outcome.iterations)
 
 
-def _extremes(rows: Tensor) -> NDArray[np.float64]:
+def _checked_extremes(images: Tensor) -> NDArray[np.float64]:
+    rows = images.detach().flatten(1)
     if rows.device.type == "cpu":  # where NumPy is several times as fast
         values = rows.resolve_neg().numpy()
-        return np.array([values.min(1), values.max(1)], np.float64)
-    return torch.stack(rows.aminmax(dim=1)).double().cpu().numpy()
+        extremes = np.array([values.min(1), values.max(1)], np.float64)
+    else:
+        extremes = torch.stack(rows.aminmax(dim=1)).double().cpu().numpy()
+    if not np.isfinite(extremes).all():
+        raise InputError("image contains NaN or infinite values")
+    span = extremes[1] - extremes[0]
+    if ((span > 0) & ~((span > 1e-100) & (span < 1e100))).any():
+        raise InputError("image's values are too large or too small to square; rescale it")
+    return extremes
 
 
-def _flatten_where_constant(image: Tensor, weight: Tensor, isotropic: bool) -> Tensor:
+def _flatten_where_constant(problem: TVDenoising) -> Tensor:
     """Replace each image whose solution is provably its mean by that mean.
 
     Iterating would be slow there, and never leave x flat enough for a very large weight.
     """
-    mean = image.mean((2, 3), keepdim=True)
+    image, differences = problem.f.target, problem.A
+    mean = image.mean(tuple(range(2, image.ndim)), keepdim=True)
     with torch.no_grad():
-        differences, centred = FiniteDifferences(2), (image - mean).double()
-        z = differences(solve_normal([(1.0, differences)], 0.0, centred))
-        sizes = z.square().sum((1, 2)).sqrt() if isotropic else z.abs()
-    return choose(sizes.flatten(1).amax(1) < weight, mean.expand_as(image), image)
+        z = differences(solve_normal([(1.0, differences)], 0.0, (image - mean).double()))
+        sizes = z.square().sum((1, 2)).sqrt() if problem.isotropic else z.abs()
+    return choose(sizes.flatten(1).amax(1) < problem.weight, mean.expand_as(image), image)

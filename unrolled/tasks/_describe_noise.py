@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_finite
 from unrolled.models import estimate_description
 from unrolled.problems import Noise, stacked, take, white_noise
@@ -17,6 +18,7 @@ _WIDEST_UNIT_SPAN = 2.0
 _SAMPLED_SIDE = 128
 
 
+@shielded
 def describe_noise(
     image: ImageLike, *, channel_axis: int | None = None, white: float | None = None
 ) -> Noise:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from unrolled import algorithms
+from unrolled._utils.ambient import shielded
 from unrolled._utils.tensors import choose, epsilon, inner, needs_gradient, ratio
 from unrolled.core import Layer
 from unrolled.errors import InputError
-from unrolled.kernels import can_fuse, descend_lasso
+from unrolled.kernels import descend_lasso
 from unrolled.operators import Design
 from unrolled.problems import Estimate, Lasso
 from unrolled.schedules import Rule
@@ -27,6 +28,7 @@ from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 from unrolled.tasks._regression import Regression
 
 
+@shielded
 def lasso(
     A: Data,
     b: Data,
@@ -128,7 +130,11 @@ def _solve_lasso(
     gradient: str,
     fused: bool,
 ) -> Outcome:
-    if not (fused and can_fuse(b)) or torch.is_grad_enabled():
+    outcome = None
+    if fused and not torch.is_grad_enabled():
+        b, weight = b.detach(), weight.detach().contiguous()
+        outcome = descend_lasso(design, b, weight, positive, start, tol, max_iterations)
+    if outcome is None:
         A = design.dense()
         problem, warm = Lasso(A, b, weight, positive), None
         if start is not None:
@@ -138,8 +144,6 @@ def _solve_lasso(
             problem, _lasso_method(A), None, warm, tol, max_iterations, recompute
         )
 
-    b, weight = b.detach(), weight.detach().contiguous()
-    outcome = descend_lasso(design, b, weight, positive, start, tol, max_iterations)
     (rest,) = (~(outcome.measure <= tol)).nonzero(as_tuple=True)
     budget = max_iterations - int(outcome.iterations.max())
     if len(rest) and budget:

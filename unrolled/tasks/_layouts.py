@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from unrolled._utils.checks import require_positive
 from unrolled.errors import InputError
@@ -26,7 +27,7 @@ _EXACT_IN_FLOAT32 = 2**24
 @dataclass(frozen=True)
 class Images:
     values: Tensor
-    """Floats (N, C, H, W), in the caller's own units. They are not checked."""
+    """Floats (N, C, H, W), or with fewer or more spatial axes, in the caller's own units."""
     white: float
     shape: tuple[int, ...]
     """The caller's, with the channels moved in front of the rows."""
@@ -36,7 +37,7 @@ class Images:
 
     @property
     def is_batch(self) -> bool:
-        return len(self.shape) == 4
+        return len(self.shape) == self.values.ndim
 
     @property
     def is_deep(self) -> bool:
@@ -47,12 +48,15 @@ class Images:
         return self.values if self.white == 1 else self.values / self.white
 
     def in_own_layout(self, result: Tensor) -> Tensor:
-        if self.alpha is not None:
-            result = torch.cat([result, self.alpha.to(result.dtype)], 1)
-        result = result.reshape(self.shape)
+        """The result may be larger than the input."""
+        size = result.shape[2:]
+        if (alpha := self.alpha) is not None:
+            alpha = alpha if alpha.shape[2:] == size else interpolate(alpha, size, mode="bilinear")
+            result = torch.cat([result, alpha.to(result.dtype)], 1)
+        result = result.reshape(self.shape[: -len(size)] + size)
         if self.channel_axis is None:
             return result
-        return result.movedim(-3, self.channel_axis).contiguous()
+        return result.movedim(-1 - len(size), self.channel_axis).contiguous()
 
     def in_own_units(self, result: Tensor) -> Tensor:
         """Results for integers are clipped to their type, so that casting them back is safe."""
@@ -64,20 +68,20 @@ class Images:
 
 
 def as_images(
-    image: ImageLike, channel_axis: int | None, white: float | None, signals: bool = False
+    image: ImageLike, channel_axis: int | None, white: float | None, ndim: int = 2
 ) -> Images:
     has_alpha = False
     if _is_pillow(image):
         image, has_alpha = _from_pillow(image)
         channel_axis = None if np.ndim(image) == 2 else -1
     x = as_tensor(image, "image")
-    if signals and x.ndim == 1:
-        white = 1.0 if white is None else white
-    elif x.ndim not in (2, 3, 4):
+    if not ndim <= x.ndim <= ndim + 2:
+        axes = ("L", "H, W", "D, H, W")[ndim - 1]
         raise InputError(
-            "image must be (H, W), (C, H, W), (H, W, C) or a batch of one of the last two, "
+            f"image must be ({axes}), (C, {axes}), ({axes}, C) or a batch of one of the last two, "
             f"not {tuple(x.shape)}"
         )
+    white = 1.0 if ndim == 1 and white is None else white
     if white is not None:
         require_positive(white, "white")
     integer_type = None
@@ -89,9 +93,9 @@ def as_images(
         x = x.to(torch.float32 if own_white < _EXACT_IN_FLOAT32 else torch.float64)
         white = white or own_white
     require_real_floats(x, "image")
-    channel_axis = _channel_axis(x.shape, channel_axis)
-    x = x if channel_axis is None else x.movedim(channel_axis, -3)
-    values = x.reshape((1,) * (4 - x.ndim) + tuple(x.shape))
+    channel_axis = _channel_axis(x.shape, channel_axis, ndim)
+    x = x if channel_axis is None else x.movedim(channel_axis, -1 - ndim)
+    values = x.reshape((1,) * (ndim + 2 - x.ndim) + tuple(x.shape))
     values, alpha = (values[:, :-1], values[:, -1:]) if has_alpha else (values, None)
     return Images(values, white or 1.0, tuple(x.shape), channel_axis, integer_type, alpha)
 
@@ -118,12 +122,12 @@ def is_colour(image: Tensor) -> bool:
     return len(image) in (3, 4) and len(informative_channels(image[:3])) == 3
 
 
-def _channel_axis(shape: torch.Size, given: int | None) -> int | None:
+def _channel_axis(shape: torch.Size, given: int | None, ndim: int) -> int | None:
     """None where the channels are in front of the rows already."""
     if given is None:
-        last = len(shape) > 2 and shape[-1] <= _MOST_CHANNELS_LAST < shape[-3]
+        last = len(shape) > ndim and shape[-1] <= _MOST_CHANNELS_LAST < shape[-1 - ndim]
         return -1 if last else None
-    if len(shape) <= 2:
+    if len(shape) <= ndim:
         raise InputError(f"an image of shape {tuple(shape)} has no channel_axis")
     if not isinstance(given, int | np.integer) or not -len(shape) <= given < len(shape):
         raise InputError(f"channel_axis={given!r} is not an axis of shape {tuple(shape)}")

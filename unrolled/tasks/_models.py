@@ -1,6 +1,5 @@
 """Finding the model that a call asks for, and checking what it is given and gives."""
 
-import warnings
 from functools import cache
 from os import PathLike
 from typing import TypeVar
@@ -8,6 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from unrolled._utils.warning import warn
 from unrolled.core import Network
 from unrolled.errors import DivergenceError, InputError, RangeWarning
 from unrolled.models import (
@@ -21,6 +21,7 @@ from unrolled.models import (
 ModelLike = str | PathLike[str] | nn.Module
 Kind = TypeVar("Kind", bound=Model)
 
+_PLAIN_LAYERS_NEED = 6
 _SIGMA_MARGIN = 1.3
 _FAINTEST_NOISE = 6 / 255
 
@@ -47,11 +48,10 @@ def warn_outside_range(task: TaskSpec, sigma: Tensor) -> None:
     if outside.any():
         worst = sigma[outside].max().item()
         hint = "; images should have 1 for white" if worst > 1 else ""
-        warnings.warn(
+        warn(
             f"sigma is {255 * worst:.3g}/255, but the model was trained from "
             f"{255 * lowest:.3g}/255 to {255 * highest:.3g}/255{hint}",
             RangeWarning,
-            stacklevel=3,
         )
 
 
@@ -67,3 +67,8 @@ def finite(result: Tensor) -> Tensor:
     if not result.detach().sum().isfinite() and not result.isfinite().all():
         raise DivergenceError("the model's output is not finite: the input is beyond its range")
     return result
+
+
+def memory_factor(model: Model, images: Tensor) -> int:
+    """How many times the memory of the CPU kernels `model` needs here."""
+    return 1 if model.fused and images.device.type == "cpu" else _PLAIN_LAYERS_NEED

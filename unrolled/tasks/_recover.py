@@ -1,6 +1,5 @@
 """`recover`, which judges its answers without the truth: a right one is sparse and fits b."""
 
-import warnings
 from typing import cast
 
 import numpy as np
@@ -8,7 +7,9 @@ import torch
 from torch import Tensor
 
 from unrolled import algorithms
+from unrolled._utils.ambient import shielded
 from unrolled._utils.tensors import choose, norm, ratio
+from unrolled._utils.warning import warn
 from unrolled.errors import RangeWarning
 from unrolled.models import (
     SparseRecovery,
@@ -30,6 +31,7 @@ _FALLBACK_TOL = 1e-6
 _FALLBACK_ITERATIONS = 2000
 
 
+@shielded
 def recover(A: Data, b: Data, *, model: ModelLike = "sparse") -> Tensor:
     """Recover a sparse vector from few measurements, with a trained network.
 
@@ -93,7 +95,7 @@ def _with_failures_solved_again(x: Tensor, problem: Lasso, snr: float | None) ->
         reason = f"A has condition number {condition:.3g}, which amplifies the noise"
     else:
         return x
-    warnings.warn(f"{reason}. lasso gives a certified answer", RangeWarning, stacklevel=3)
+    warn(f"{reason}. lasso gives a certified answer", RangeWarning)
     return x
 
 

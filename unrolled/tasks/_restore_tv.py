@@ -1,40 +1,117 @@
-"""Plain TV behind `unrolled restore`: the splitting and penalty that close the gap soonest."""
+"""`restore_tv`."""
 
-from torch import Tensor
+import torch
 
-from unrolled import algorithms
-from unrolled.functions import LeastSquares, SeparableSum, Zero
-from unrolled.operators import Convolution, Operator, Stack, split
-from unrolled.problems import Constrained, Estimate, TVRestoration
-from unrolled.solver import Solution, solve
+from unrolled._utils.ambient import shielded
+from unrolled.errors import InputError
+from unrolled.operators import Blur, Convolution, Operator, widened
+from unrolled.problems import TVRestoration
+from unrolled.solver import Solution, require_options
+from unrolled.tasks._arguments import Data, Numbers, as_per_sample
+from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
+from unrolled.tasks._layouts import ImageLike
+from unrolled.tasks._measurements import Description, as_convolution, as_measured
+from unrolled.tasks._tv_splitting import solve_restoration
 
-# In units of the weight. A growing penalty lowers the objective sooner, but not the gap.
-_PENALTY = 6
-_DEBLURRING_PENALTY = 15
-_BLUR_GAIN = 2.0  # the blur's penalty is the square of this times that of the differences
-
-
-class _Deblurring(Constrained):
-    """The same problem with the blur split off too, which spares conjugate gradients."""
-
-    has_gap = True
-
-    def __init__(self, whole: TVRestoration, blur: Convolution) -> None:
-        self.whole, x = whole, whole.start.x
-        both = Stack([Convolution(_BLUR_GAIN * blur.kernel), whole.A], x)
-        fit = _BLUR_GAIN**-2 * LeastSquares(_BLUR_GAIN * whole.f.target)
-        self.shapes = both.shapes
-        super().__init__(Zero(), SeparableSum([fit, whole.g], both.shapes), both, x=x)
-
-    def gap(self, estimate: Estimate) -> Tensor:
-        x, _, z = self.complete(estimate)
-        return self.whole.gap(Estimate(x, multiplier=split(z, self.shapes)[1]))
+# Beyond these, float32 cannot certify the answer, and the work is done in float64.
+_FINEST_FLOAT32_TOL = 5e-5
+_LEAST_FLOAT32_WEIGHT = 5e-4  # of the mean size of a measured value
+_FLOAT32_SIZES = 1e-6, 1e6
 
 
-def restore_tv(measurement: Tensor, operator: Operator, weight: float, tol: float) -> Solution:
-    whole = TVRestoration(measurement, operator, weight)
-    problem: Constrained = whole
-    penalty = _PENALTY
-    if isinstance(operator, Convolution) and operator.gram_spectrum(whole.start.x) is None:
-        problem, penalty = _Deblurring(whole, operator), _DEBLURRING_PENALTY
-    return solve(problem, algorithms.linearised_admm(penalty * weight, relaxation=1.9), tol=tol)
+@shielded
+def restore_tv(
+    measurement: ImageLike,
+    weight: Numbers,
+    *,
+    kernel: Data | None = None,
+    mask: Data | None = None,
+    fourier_mask: Data | None = None,
+    scale: int = 1,
+    operator: Operator | None = None,
+    boundary: str | None = None,
+    sensitivities: Data | None = None,
+    tol: float = 1e-4,
+    max_iterations: int = 5000,
+    fused: bool = True,
+    channel_axis: int | None = None,
+    white: float | None = None,
+) -> Solution:
+    """Deblur, inpaint, upscale or reconstruct by total variation, to a certified tolerance.
+
+        minimise ½‖A(x) − measurement‖² + weight·TV(x)
+
+    TV is isotropic, as in `denoise_tv`. Choose it when you need this convex problem's own solution,
+    with a bound on the error; `restore` gives better pictures, and needs no weight.
+
+    Args:
+        measurement: As in `restore`.
+        weight: The weight of TV, as a share of white: a positive number, or one for each image.
+            About a fifth of the noise's standard deviation suits deblurring.
+        kernel: As in `restore`.
+        mask: As in `restore`.
+        fourier_mask: As in `restore`.
+        scale: As in `restore`.
+        operator: As in `restore`.
+        boundary: As in `restore`, but the default is "mirror". With "unknown", the problem and its
+            gap are those of the whole scene that the kernel reaches, and `x` is the frame of it.
+        sensitivities: As in `restore`.
+        tol: Stop once the duality gap is at most this share of the objective.
+        max_iterations: Stop here at the latest, with a `ConvergenceWarning`.
+        fused: Whether a kernel may run, which it does unless autograd must follow the iterations.
+        channel_axis: The axis of the channels or coils, where the shape leaves that in doubt.
+        white: The value of white, if it is not the usual one for the measurement's type.
+
+    Returns:
+        A `Solution`, whose `x` is in the layout and units of `measurement`.
+
+    Example:
+        >>> row = torch.tensor([[1.0, torch.nan, 1.0, 0.0]])
+        >>> restore_tv(row, 0.1, mask=~row.isnan()).x.round(decimals=2)
+        tensor([[0.9500, 0.9500, 0.9500, 0.1000]])
+    """
+    require_options(tol, max_iterations, "unrolled")
+    described = Description(kernel, mask, fourier_mask, scale, operator, boundary, sensitivities)
+    given = as_measured(measurement, described, channel_axis, white, "mirror")
+    values, A = given.values, _fastest_form(given.operator, given.values)
+    weights = as_per_sample(weight, values, "weight")
+    if not weights.all():
+        raise InputError("weight must be positive here: the measurement alone fixes no image")
+    size = values.detach().abs().flatten(1).mean(1)
+    ordinary = (weights >= _LEAST_FLOAT32_WEIGHT * size) & (weights <= size)
+    ordinary &= (size > _FLOAT32_SIZES[0]) & (size < _FLOAT32_SIZES[1])
+    # The user's own operator may hold tensors of the measurement's dtype.
+    keep = operator is not None or (tol >= _FINEST_FLOAT32_TOL and ordinary.all())
+    data = values if keep else widened(values)
+    weights, inner_tol = (
+        weights.to(data.real.dtype),
+        tol if data.dtype == values.dtype else 0.7 * tol,
+    )
+
+    outcome = solve_restoration(data, A, weights, inner_tol, max_iterations, fused)
+    x, gap = outcome.estimate.x, outcome.measure
+    if data.dtype != values.dtype:
+        whole = TVRestoration(data, A, weights)
+        x, gap = rounded_to_float32(
+            x, gap, lambda part, at: whole.objective(x.index_copy(0, at, part))[at]
+        )
+    x = x[(..., *A.frame)] if isinstance(A, Blur) else x
+    samples = values.shape[: given.is_batch]
+    return shaped_solution(given.as_given(x), gap, outcome.iterations, samples, tol)
+
+
+def _fastest_form(operator: Operator, values: torch.Tensor) -> Operator:
+    """A blur by the DCT if that diagonalises it, and otherwise on the grid of an FFT."""
+    if isinstance(operator, Convolution) and operator.kernel.ndim == 2 and not values.is_complex():
+        size, boundary = (
+            (values.shape[2], values.shape[3]),
+            "periodic" if operator.periodic else "mirror",
+        )
+        is_unit = abs(operator.kernel.abs().sum().item() - 1) < 0.5
+        operator = Blur(operator.kernel, size, 1, boundary) if is_unit else operator
+    if not isinstance(operator, Blur):
+        return operator
+    plain = as_convolution(operator)
+    if operator.boundary == "mirror" and plain.gram_spectrum(values) is not None:
+        return plain
+    return Blur(operator.kernel, operator.size, operator.scale, operator.boundary, roomy=False)

@@ -1,34 +1,63 @@
 """Running a local model on a large batch a piece at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 
+class Tile(NamedTuple):
+    samples: slice
+    outer: tuple[slice, slice]
+    """Its rows and columns, with their context."""
+    own: tuple[slice, slice]
+    inner: tuple[slice, slice]
+    """Where its own part lies within the outer one."""
+
+
 def by_tiles(
-    model: Callable[[Tensor, slice], Tensor], images: Tensor, reach: int, most: int, grid: int = 1
+    model: Callable[[Tensor, Tile], Tensor],
+    images: Tensor,
+    reach: int,
+    most: int,
+    grid: int = 1,
+    scale: int = 1,
+    progress: bool = False,
 ) -> Tensor:
     """Give `model` about `most` values at a time, with `reach` pixels of context all round.
 
-    It is also told which samples they are. Tiles start at multiples of `grid`.
+    Tiles start at multiples of `grid`. The model's result is `scale` times as large.
     """
+    batch, channels, height, width = images.shape
     if images.numel() <= most:
-        return model(images, slice(None))
-    _, channels, height, width = images.shape
+        whole = slice(None), slice(None)
+        return model(images, Tile(slice(None), whole, whole, whole))
     side = max(math.isqrt(most // channels), 3 * reach)
     rows = height if images[0].numel() <= most else min(height, side)
     columns = width if images[0].numel() <= most else max(side, side * side // rows)
     together = max(1, most // images[0].numel())
-    result = torch.empty_like(images)
-    for first in range(0, len(images), together):
-        samples = slice(first, first + together)
-        for outer_rows, own_rows, inner_rows in _spans(height, rows, reach, grid):
-            for outer_columns, own_columns, inner_columns in _spans(width, columns, reach, grid):
-                tile = model(images[samples, :, outer_rows, outer_columns], samples)
-                result[samples, :, own_rows, own_columns] = tile[..., inner_rows, inner_columns]
+    tiles = [
+        Tile(slice(first, first + together), *zip(down, across, strict=True))
+        for first in range(0, batch, together)
+        for down in _spans(height, rows, reach, grid)
+        for across in _spans(width, columns, reach, grid)
+    ]
+
+    def enlarged(spans: tuple[slice, slice]) -> list[slice]:
+        return [slice(span.start * scale, span.stop * scale) for span in spans]
+
+    result = images.new_empty(batch, channels, height * scale, width * scale)
+    for tile in _with_a_bar(tiles) if progress else tiles:
+        part = model(images[(tile.samples, ..., *tile.outer)], tile)
+        result[(tile.samples, ..., *enlarged(tile.own))] = part[(..., *enlarged(tile.inner))]
     return result
+
+
+def _with_a_bar(tiles: list[Tile]) -> Iterable[Tile]:
+    from tqdm import tqdm
+
+    return tqdm(tiles, unit="tile")
 
 
 def _spans(size: int, longest: int, reach: int, grid: int) -> Iterator[tuple[slice, slice, slice]]:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_finite
 from unrolled.errors import InputError
 from unrolled.operators import cosine_matrix
@@ -18,6 +19,7 @@ _FLAT_SHARE = 0.05
 _FEWEST_FLAT_PATCHES = 3000
 
 
+@shielded
 def estimate_noise(
     image: ImageLike, *, channel_axis: int | None = None, white: float | None = None
 ) -> Tensor:

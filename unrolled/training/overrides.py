@@ -29,6 +29,7 @@ def prepare_words(words: list[str]) -> CommandLine:
     words, allow = _without_flags(words)
     keys = {key_of(word) for word in words}
     targeted = tuple(key.removesuffix("_target_") for key in keys if key.endswith("._target_"))
+    _require_countable_gpus(words)
     sweeping = bool({"-m", "--multirun"} & set(words))
     prepared = []
     for word in words:
@@ -45,6 +46,15 @@ def prepare_words(words: list[str]) -> CommandLine:
         first = next(i for i, word in enumerate(prepared) if "=" in word and word[0] != "-")
         prepared.insert(first, f"data={implied[0]}")
     return CommandLine(prepared, allow)
+
+
+def _require_countable_gpus(words: list[str]) -> None:
+    typed = {key_of(word): word.partition("=")[2] for word in words}
+    devices = typed.get("trainer.devices", "-1" if typed.get("trainer") == "multi_gpu" else "1")
+    if typed.get("launcher") == "slurm" and "-1" in devices.split(","):
+        raise InputError(
+            "SLURM must be asked for a number of GPUs on each node; add trainer.devices=N"
+        )
 
 
 def key_of(override: str) -> str:

@@ -69,8 +69,11 @@ def with_architecture_of_start(config: Config, typed: set[str], allow: Collectio
     config = _with_network(config, spec)
     if "experiment" in typed:
         return config
+    has_operator = any(
+        key.startswith(("data.operator", "data.kernel", "data.mask")) for key in typed
+    )
     changes: dict[str, dict[str, Any]] = {
-        "data": {} if "data" in typed else _data_keys(task, spec),
+        "data": {} if "data" in typed else _data_keys(task, spec, has_operator),
         "loss": {} if "loss" in typed or task.minimises_objective else {"kind": "mse"},
         "trainer": {"learning_rate": _FINE_TUNING_RATE},
     }
@@ -102,12 +105,16 @@ def _with_network(config: Config, spec: NetworkSpec) -> Config:
     return replace(config, model=model, schedule=schedule, trainer=trainer)
 
 
-def _data_keys(task: TaskSpec, spec: NetworkSpec) -> dict[str, Any]:
+def _data_keys(task: TaskSpec, spec: NetworkSpec, has_operator: bool) -> dict[str, Any]:
     group = OmegaConf.load(CONFIGS / "data" / f"{task.name}.yaml")
     keys = {str(key): group[key] for key in group if key != "defaults"}  # type: ignore[index]
     left_out = ("name", "minimises_objective", "operator_profile")
     keys |= {f.name: getattr(task, f.name) for f in fields(task) if f.name not in left_out}
     keys |= {"task": task.name, "sigma": list(task.sigma)}
-    if spec.is_gated or spec.shrinkage == "colour_spline":
+    if spec.shrinkage in ("gate", "colour_spline"):
         keys["channels"] = 3
-    return keys | ({"noise": "mixed"} if spec.is_gated else {})
+    if spec.is_gated:
+        keys |= (
+            {"noise": "mixed"} if task.name == "tv" else {"varied": not has_operator, "patch": 96}
+        )
+    return keys

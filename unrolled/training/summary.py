@@ -19,6 +19,7 @@ from unrolled.evaluation.protocols import ADMM_BASELINES, Rows
 from unrolled.evaluation.risk import noise_like, risk_with_noise
 from unrolled.evaluation.tables import COLUMNS, score_table
 from unrolled.models import Model, build, names_no_foreign_code
+from unrolled.problems import DescribedRestoration
 from unrolled.training import pictures
 from unrolled.training._data import Data
 
@@ -60,7 +61,9 @@ def _scores_beside_baselines(
     # One batch is enough to tune on, unless each has another kernel or mask.
     count = min(len(cases), max(1, len(getattr(validation, "patterns", ()))))
     tuning = [_case(model, validation, validation[index]) for index in range(count)]
-    baselines = {f"tuned {name}": tune(name, depth, tuning, objective) for name in ADMM_BASELINES}
+    # These would need thousands of exact solves for every operator; `evaluate` compares with TV.
+    names = () if isinstance(cases[0].problem, DescribedRestoration) else ADMM_BASELINES
+    baselines = {f"tuned {name}": tune(name, depth, tuning, objective) for name in names}
     methods: dict[str, Callable[[Any], Tensor]] = {
         "untrained": untrained.answer,
         **baselines,
@@ -107,7 +110,9 @@ def _verdict(rows: Rows, objective: bool) -> str:
         )
     own = cast(float, rows["learned"][key])
     rivals = [cast(float, row[key]) for name, row in rows.items() if name.startswith("tuned")]
-    if objective:
+    if not rivals:
+        standing = "`unrolled evaluate` compares it with TV"
+    elif objective:
         standing = f"the best tuned baseline's is {min(rivals) / max(own, 1e-300):.3g}× as large"
     else:
         lead = own - max(rivals) if key == "psnr" else min(rivals) - own
@@ -120,7 +125,10 @@ def _usage(model: Model, folder: Path) -> str:
     own = foreign_targets(asdict(model.spec), names_no_foreign_code)
     if model.task.name not in _COMMANDS:
         allow = f", allow={own}" if own else ""
-        return f"unrolled.load({str(folder)!r}{allow})(measurement, operator)"
+        loaded = f"unrolled.load({str(folder)!r}{allow})"
+        if model.spec.is_gated:
+            return f"unrolled.restore(measurement, kernel=KERNEL, model={loaded})"
+        return f"{loaded}(measurement, operator)"
     words = ["--model", str(folder), *(word for name in own for word in ("--allow", name))]
     return f"{_COMMANDS[model.task.name]} {shlex.join(words)}"
 

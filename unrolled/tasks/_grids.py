@@ -1,0 +1,60 @@
+"""Signals, images and volumes, brought to the two shapes that the TV solver takes, and back."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from unrolled.errors import InputError
+from unrolled.operators import checked_spacing
+from unrolled.tasks._arguments import as_tensor
+from unrolled.tasks._layouts import ImageLike, as_images
+
+_IDLE_STEP = 1e6  # for an added axis of length 1, which must not count in the norm
+
+
+class Grids(NamedTuple):
+    values: Tensor
+    """Images (N, C, H, W), or volumes if there is a `spacing`."""
+    spacing: tuple[float, ...] | None
+    """Its least step is 1."""
+    weight_factor: float
+    samples: tuple[int, ...]
+    are_signals: bool
+    in_own_layout: Callable[[Tensor], Tensor]
+
+
+def as_grids(
+    image: ImageLike,
+    ndim: int | None,
+    spacing: Sequence[float] | None,
+    channel_axis: int | None,
+    white: float | None,
+) -> Grids:
+    shape = tuple(getattr(image, "shape", None) or np.shape(image))
+    ndim = (1 if len(shape) == 1 else 2) if ndim is None else ndim
+    if ndim not in (1, 2, 3):
+        raise InputError(f"ndim must be 1, 2 or 3, not {ndim!r}")
+    steps, several = checked_spacing(spacing, ndim), ndim == 1 < len(shape) and channel_axis is None
+    if several:
+        image, channel_axis = as_tensor(image, "image").flatten(0, -2)[:, None], 1
+    images = as_images(image, channel_axis, white, ndim)
+    own, least = images.values.shape, min(steps)
+    solid = ndim == 3 or least < max(steps)
+    added = 2 + solid - ndim
+    relative = [step / least for step in steps]
+    relative[-1:-1] = [_IDLE_STEP] * added
+
+    def back(x: Tensor) -> Tensor:
+        x = images.in_own_layout(x.reshape(own))
+        return x.reshape(shape) if several else x
+
+    return Grids(
+        images.values.reshape(*own[:-1], *[1] * added, own[-1]),
+        tuple(relative) if solid else None,
+        images.white / least,
+        shape[:-1] if several else own[: images.is_batch],
+        ndim == 1 == own[1],
+        back,
+    )
