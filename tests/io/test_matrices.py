@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.io
@@ -111,3 +113,28 @@ def test_pickles_are_not_loaded(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}]))
     with pytest.raises(InputError, match="Object arrays"):
         matrices.read(str(tmp_path / "a.npy"))
+
+
+def test_libsvm_gives_its_matrix_and_its_targets(tmp_path):
+    path = tmp_path / "a.svm"
+    path.write_text(
+        "\ufeff# made up\r\n+1 3:0.5 1:2\r\n\r\n-1.5 qid:7 2:1e-1 # why\r\n0\r\n", "utf-8"
+    )
+    assert matrices.read(path, "A").tolist() == [[2, 0, 0.5], [0, 0.1, 0], [0, 0, 0]]
+    assert matrices.read(f"{path}:b").tolist() == [1, -1.5, 0]
+    for line in ("1 2:3 2:4", "1,2 1:1", "1 1:nan", "1 4", "1 -1:2"):
+        path.write_text(f"1 0:1\n{line}")
+        with pytest.raises(InputError, match="line 2"):
+            matrices.read(path, "A")
+
+
+@pytest.mark.parametrize("name", ["A.npz", "A.mat", "A.svm"])
+def test_the_lasso_keeps_a_sparse_file_sparse(cli, name):
+    size = 20_000  # too large to be dense
+    scipy.sparse.save_npz("A.npz", scipy.sparse.identity(size, format="csr"))
+    scipy.io.savemat("A.mat", {"A": scipy.sparse.identity(size, format="csc")})
+    Path("A.svm").write_text("".join(f"0 {row + 1}:1\n" for row in range(size)))
+    np.save("b.npy", 3 * (np.arange(size) == 7))
+    cli("recover", name, "b.npy", "--weight", "1", "--device", "cpu", "-o", "x.npy")
+    assert np.allclose(np.load("x.npy"), 2 * (np.arange(size) == 7))
+    assert "--max-values" in cli("recover", name, "b.npy", "-o", "y.npy", status=2)

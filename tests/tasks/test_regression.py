@@ -1,5 +1,7 @@
 """`lasso` on data as people hold them, against CVXPY."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,8 +9,9 @@ import scipy.sparse
 import torch
 from support import close, randn
 
-from unrolled import lasso
+from unrolled import lasso, lasso_path
 from unrolled.errors import InputError
+from unrolled.problems import Estimate, Lasso
 
 RANDOM = np.random.default_rng(0)
 A = (RANDOM.normal(size=(30, 90)) + 1) * (RANDOM.random((30, 90)) < 0.4)
@@ -118,3 +121,46 @@ def test_gradients_reach_the_feature_weights_and_the_intercept(gradient):
 def test_mistakes_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
         lasso(A, B, 0.7, **options)
+
+
+@pytest.mark.parametrize("way", [np.asarray, np.asfortranarray, scipy.sparse.csc_matrix])
+def test_a_path_is_certified_at_every_weight_and_starts_where_x_leaves_zero(way):
+    options = {"feature_weights": WEIGHTS, "fit_intercept": True}
+    path = lasso_path(way(A), B, count=12, tol=1e-7, **options)
+    assert path.x[0].abs().max() < 1e-9 < path.x[1].abs().max() and path.gap.max() <= 1e-7
+    close(path.weights[-1], path.weights[0] / 100)
+    for k in (3, 11):
+        one = replace(path, x=path.x[k], intercept=path.intercept[k])
+        assert -1e-7 < error(one, A, B, path.weights[k].item(), **options) < 2e-7
+    again = lasso_path(way(A.astype("f4")), B.astype("f4"), path.weights[[11, 3]], **options)
+    close(again.x, path.x[[11, 3]], 0.05)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_columns_that_are_not_looked_at_again_cannot_spoil_the_gap(seed, threads):
+    threads(2)
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(200, 3000)) * random.lognormal(size=3000)
+    matrix = np.asfortranarray(matrix + matrix[:, random.integers(0, 40, 3000)])
+    b = matrix[:, :20] @ random.normal(size=20) + random.normal(size=200)
+    path = lasso_path(matrix, b, count=8, tol=1e-3)
+    problem = Lasso(torch.tensor(matrix), torch.tensor(b).expand(8, -1), path.weights)
+    close(problem.gap(Estimate(path.x, path.x)), path.gap, 1e-9)
+
+
+@pytest.mark.parametrize("way", [np.asarray, np.asfortranarray, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_matrix_that_is_not_finite_is_named(way, value):
+    matrix = A.copy()
+    matrix[3, 50] = value
+    for b in (B, 0 * B, np.tile(B, (20, 1))):
+        with pytest.raises(InputError, match="A contains NaN"):
+            lasso(way(matrix), b, 0.7)
+
+
+def test_repeated_and_wild_entries_of_a_sparse_matrix():
+    matrix = scipy.sparse.csc_matrix(([1.0, 1.0], [0, 0], [0, 2]), (2, 1))
+    close(lasso(matrix, [4.0, 0.0], 4.0, tol=1e-9).x, [1.0], 1e-6)
+    matrix.indices[1] = 7
+    with pytest.raises(InputError, match="indices"):
+        lasso(matrix, [4.0, 0.0], 4.0)

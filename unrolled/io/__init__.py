@@ -1,3 +1,14 @@
 """Reading and writing people's images and matrices. Private: the command line is its surface."""
 
-__all__ = ["fitting", "images", "limits", "matrices", "missing", "picture", "run_folder", "units"]
+__all__ = [
+    "fitting",
+    "geometry",
+    "images",
+    "limits",
+    "matrices",
+    "missing",
+    "picture",
+    "run_folder",
+    "sparse",
+    "units",
+]

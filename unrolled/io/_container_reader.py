@@ -1,4 +1,4 @@
-"""The process that `_containers` starts. It writes a line of JSON, and then the array as .npy."""
+"""The process that `_containers` starts. It writes a line of JSON, and then .npy or .npz."""
 
 import io
 import json
@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,9 @@ import numpy as np
 
 from unrolled.errors import InputError
 from unrolled.io._naming import pick
-from unrolled.io._sparse import densified
 from unrolled.io.limits import require_few_values
 from unrolled.io.picture import Pixels
+from unrolled.io.sparse import checked
 
 Loaders = Iterator[tuple[str, Callable[[], tuple[Pixels, dict[str, Any]]]]]
 _DEEPEST = 8
@@ -26,15 +27,18 @@ _SPARE_BYTES = 2**32
 
 
 def main() -> None:
-    path, name, default, most_values = json.loads(sys.argv[1])
+    path, name, default, most_values, keep_sparse = json.loads(sys.argv[1])
     _limit_memory(_SPARE_BYTES + _BYTES_FOR_A_VALUE * most_values)
     try:
         source = _in_hdf5 if h5py.is_hdf5(path) else _in_old_matlab
         loaders = dict(source(Path(path), name, most_values))
         name = pick(list(loaders), name.lstrip("/"), default)
         array, attributes = loaders[name]()
-        data = io.BytesIO()
-        np.save(data, array, allow_pickle=False)
+        array, data = checked(array, most_values, keep_sparse), io.BytesIO()
+        if isinstance(array, np.ndarray):
+            np.save(data, array, allow_pickle=False)
+        else:
+            import_module("scipy.sparse").save_npz(data, array, compressed=False)
     except Exception as error:  # each parser has its own errors for a damaged file
         reason = str(error) if isinstance(error, InputError) else f"cannot be read ({error})"
         print(json.dumps({"error": reason}))
@@ -66,17 +70,17 @@ def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
                     index = f"({number})" if value.size > 1 else ""
                     yield from parts(f"{name}{index}.{field}", item[field], depth + 1)
         elif value.dtype.kind in "biufc":
-            yield name, lambda: (densified(value, most), {})
+            yield name, lambda: (value, {})
 
     def whole(name: str, shape: tuple[int, ...]) -> tuple[Pixels, dict[str, Any]]:
         require_few_values(math.prod(shape), most)
-        return densified(variable(name), most), {}
+        return variable(name), {}
 
     for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
         if kind in ("cell", "struct"):
             yield from parts(name, variable(name), 0)
         elif kind != "char":
-            yield name, partial(whole, name, shape)
+            yield name, partial(whole, name, (max(shape),) if kind == "sparse" else shape)
 
 
 def _in_hdf5(path: Path, wanted: str, most: int) -> Loaders:
@@ -119,7 +123,7 @@ def _values(node: Any, most: int) -> Pixels:
     return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
 
 
-def _matlab_sparse(node: Any, most: int) -> Pixels:
+def _matlab_sparse(node: Any, most: int) -> Any:
     import scipy.sparse
 
     starts = _values(node["jc"], most)
@@ -127,8 +131,7 @@ def _matlab_sparse(node: Any, most: int) -> Pixels:
         _values(node[key], most) if key in node else np.empty(0) for key in ("data", "ir")
     )
     shape = int(node.attrs["MATLAB_sparse"]), len(starts) - 1
-    matrix = scipy.sparse.csc_matrix((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
-    return densified(matrix, most)
+    return scipy.sparse.csc_matrix((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
 
 
 def _attributes(node: Any) -> dict[str, Any]:

@@ -29,8 +29,8 @@ class Entry(NamedTuple):
     attributes: dict[str, Any]
 
 
-def read(path: Path, name: str, default: str, most_values: int) -> Entry:
-    request = json.dumps([str(path), name, default, most_values])
+def read(path: Path, name: str, default: str, most_values: int, keep_sparse: bool = False) -> Entry:
+    request = json.dumps([str(path), name, default, most_values, keep_sparse])
     package = str(Path(__file__).parents[2])
     program = f"import sys; sys.path[0] = {package!r}; import {__package__}._container_reader as r"
     seconds = _SECONDS + path.stat().st_size / _BYTES_A_SECOND
@@ -48,7 +48,12 @@ def read(path: Path, name: str, default: str, most_values: int) -> Entry:
     about = json.loads(reply.readline())
     if "error" in about:
         raise InputError(about["error"])
-    return Entry(np.load(reply, allow_pickle=False), **about)
+    data = reply.read()
+    if data.startswith(b"PK"):
+        import scipy.sparse
+
+        return Entry(scipy.sparse.load_npz(io.BytesIO(data)), **about)
+    return Entry(np.load(io.BytesIO(data), allow_pickle=False), **about)
 
 
 def write(path: Path, form: str, array: Pixels, name: str, attributes: dict[str, Any]) -> None:

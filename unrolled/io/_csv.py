@@ -39,7 +39,7 @@ Row = tuple[int, list[str]]
 def read(path: Path, decimal: str | None, header: int | None, most_values: int) -> Pixels:
     """`header` counts the non-empty rows above the numbers; None finds them."""
     require_few_values(_most_cells(path), most_values)
-    text = _decoded(path.read_bytes())
+    text = decoded(path.read_bytes())
     text = text if text.isascii() and "\x1a" not in text else text.translate(_PLAIN)
     quick = _read_quickly(text, decimal, header)
     return _read_carefully(text, decimal, header)[0] if quick is None else quick
@@ -91,7 +91,7 @@ def _read_carefully(
     return array, delimiter, mark, body[0][0]
 
 
-def _decoded(data: bytes) -> str:
+def decoded(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from unrolled.errors import InputError
 
-_NAMING = (".mat", ".h5", ".hdf5", ".npz")
+_NAMING = (".mat", ".h5", ".hdf5", ".npz", ".svm", ".libsvm", ".svmlight")
 _MOST_LISTED = 12
 
 

@@ -1,19 +1,19 @@
-"""Matrices in NumPy, MATLAB, HDF5 and CSV files."""
+"""Matrices in NumPy, MATLAB, HDF5, CSV and LIBSVM files."""
 
 import math
 import zipfile
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from unrolled._utils.files import replacing, require_file
 from unrolled.errors import InputError
-from unrolled.io import _containers, _csv
+from unrolled.io import _containers, _csv, _libsvm
 from unrolled.io._naming import pick, split_name
-from unrolled.io._sparse import densified
 from unrolled.io.limits import MAX_VALUES, require_few_values, with_remedy
 from unrolled.io.picture import Pixels
+from unrolled.io.sparse import checked
 
 SUFFIXES = (".npy", ".npz", *_containers.SUFFIXES, ".csv", ".tsv", ".txt")
 _WIDEST_VALUE = 16  # bytes
@@ -36,16 +36,27 @@ def is_matrix(source: str | Path) -> bool:
 
 def read(source: str | Path, default: str = "", options: Options = USUAL) -> Pixels:
     """`source` is FILE or FILE:NAME. Of several arrays, the one called `default` is taken."""
+    array: Pixels = read_as_stored(source, default, options, keep_sparse=False)
+    return array
+
+
+def read_as_stored(
+    source: str | Path, default: str, options: Options, keep_sparse: bool = True
+) -> Any:
+    """An array, or SciPy's sparse matrix."""
     path, name = split_name(source)
     require_file(path)
-    require_format(path)
+    if path.suffix.lower() not in _libsvm.SUFFIXES:
+        require_format(path)
     if options.header is not None and options.header < 0:
         raise InputError("--header must not be negative")
     try:
-        array = _load(path, name, default, options)
-        if array.dtype.kind not in "biufc" or array.size == 0:
-            raise InputError(f"it holds {array.size} values of type {array.dtype}, not numbers")
-        if not np.isfinite(array).all():
+        array = _load(path, name, default, options, keep_sparse)
+        array = checked(array, options.max_values, keep_sparse)
+        if array.dtype.kind not in "biufc" or 0 in array.shape:
+            count = math.prod(array.shape)
+            raise InputError(f"it holds {count} values of type {array.dtype}, not numbers")
+        if not np.isfinite(array if isinstance(array, np.ndarray) else array.data).all():
             raise InputError("it contains NaN or infinite values")
     except InputError as error:
         raise InputError(f"{path}: {with_remedy(error, '--max-values')}") from error
@@ -79,10 +90,12 @@ def write(target: Path, x: Pixels) -> None:
                 np.savetxt(file, x + 0.0, f"%.{digits}g", "," if suffix == ".csv" else "\t")
 
 
-def _load(path: Path, name: str, default: str, options: Options) -> Pixels:
+def _load(path: Path, name: str, default: str, options: Options, keep_sparse: bool) -> Any:
     suffix, most = path.suffix.lower(), options.max_values
+    if suffix in _libsvm.SUFFIXES:
+        return _libsvm.read(path, pick(["A", "b"], name, default), most)
     if suffix in _containers.SUFFIXES:
-        return _containers.read(path, name, default, most).array
+        return _containers.read(path, name, default, most, keep_sparse).array
     if suffix not in (".npy", ".npz"):
         return _csv.read(path, options.decimal, options.header, most)
     with path.open("rb") as file:
@@ -101,7 +114,7 @@ def _load(path: Path, name: str, default: str, options: Options) -> Pixels:
                 _require_small(file, most)
     import scipy.sparse
 
-    return densified(scipy.sparse.load_npz(path), most)
+    return scipy.sparse.load_npz(path)
 
 
 def _npy(file: IO[bytes], most: int) -> Pixels:

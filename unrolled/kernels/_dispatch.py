@@ -87,7 +87,7 @@ def descend_lasso(
         return None
     from unrolled.kernels.cpu import lasso, working_sets
 
-    shared = len(b) >= lasso.FEWEST_SAMPLES and design.shape[1] <= lasso.MOST_COLUMNS
+    shared = len(weight) == len(b) >= lasso.FEWEST_SAMPLES and design.shape[1] <= lasso.MOST_COLUMNS
     if shared and not (positive or design.is_sparse or start is not None):
         return lasso.descend(design.dense(), b, weight, tol, max_iterations)
     return working_sets.descend(design, b, weight, positive, start, tol, max_iterations)

@@ -1,5 +1,6 @@
 """A regression's matrix, as the lasso's solvers see it, without a copy of the user's."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -37,23 +38,15 @@ class Design:
         matrix = self.projected(widened(matrix).T).T
         return matrix if self.scale is None else matrix * self.scale
 
-    def columns(self, numbers: Tensor) -> Tensor:
-        """Those columns, one to a row."""
-        rows = self.projected(columns_of(self.matrix, numbers))
-        return rows if self.scale is None else rows * self.scale[numbers, None]
-
-    def sparse_gram(self, first: Tensor, second: Tensor) -> Tensor:
-        """The products of two sets of columns of a sparse matrix."""
-        left, right = (self.matrix[:, each.numpy()].astype(float) for each in (first, second))
-        gram = torch.from_numpy((left.T @ right).toarray())
-        if self.free is not None:
-            gram -= torch.from_numpy((left.T @ self.free.numpy()) @ (self.fit.numpy() @ right))
-        return gram if self.scale is None else gram * self.scale[first, None] * self.scale[second]
-
-    def sparse_product(self, numbers: Tensor, x: Tensor) -> Tensor:
-        """Those columns of a sparse matrix, times `x`."""
-        x = x if self.scale is None else x * self.scale[numbers]
-        return self.projected(torch.from_numpy(self.matrix[:, numbers.numpy()] @ x.numpy()))
+    @cached_property
+    def basis(self) -> Tensor:
+        """Orthonormal columns that span what P removes."""
+        assert self.free is not None
+        free = self.free.detach()
+        vectors, sizes, _ = torch.linalg.svd(free / free.norm(dim=0).clamp(min=1e-300), False)
+        return vectors[
+            :, sizes > sizes[0] * max(free.shape) * torch.finfo(sizes.dtype).eps
+        ].contiguous()
 
     def pull(self, misfit: Tensor) -> Tensor:
         """The adjoint on one real `misfit` that is projected already: one pass over A."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unrolled import algorithms
 from unrolled._utils.ambient import shielded
+from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import choose, epsilon, inner, needs_gradient, ratio
 from unrolled.core import Layer
 from unrolled.errors import InputError
@@ -93,7 +94,7 @@ def lasso(
     differentiate = given.needs_gradient or needs_gradient(weight)
     implicit = differentiate and gradient == "implicit"
     with torch.set_grad_enabled(differentiate and not implicit):
-        outcome = _solve_lasso(
+        outcome = solve_lasso(
             design, posed[0], posed[1], positive, first, inner_tol, max_iterations, gradient, fused
         )
     x, gap = outcome.estimate.y, outcome.measure
@@ -101,25 +102,37 @@ def lasso(
     if implicit:
         matrix = design.dense()
         problem = Lasso(matrix, *posed, positive)
-        x = attach_implicit_gradient(problem, _lasso_method(matrix), outcome.estimate, tol)
+        x = attach_implicit_gradient(problem, _lasso_method(matrix), _warm(problem, x), tol)
     if free.any():
         matrix = design.dense()
         inverse = torch.linalg.pinv(matrix)
         x = choose(free, data @ inverse.T, x)
         gap = torch.where(free, _least_squares_gap(matrix, inverse, data, x), gap)
 
+    return as_solution(given, x, gap, outcome.iterations, weight, given.samples, tol)
+
+
+def as_solution(
+    given: Regression,
+    x: Tensor,
+    gap: Tensor,
+    iterations: Tensor,
+    weight: Tensor,
+    samples: tuple[int, ...],
+    tol: float,
+) -> Solution:
+    """From the answers to the plain lasso, in the caller's dtype and layout."""
     x = given.coefficients(x)
     if x.dtype != given.dtype:
         x, wider = rounded_to_float32(x, gap, lambda x, at: given.objective(x, at, weight[at]))
-        gap = torch.where(free & (gap == 0), 0, wider)
-    x = x.reshape(*given.samples, -1)
-    x, intercept = (x[..., :-1], x[..., -1]) if fit_intercept else (x, None)
-    x = x[:, None] if given.is_column else x
-    solution = shaped_solution(x, gap, outcome.iterations, given.samples, tol)
-    return replace(solution, intercept=intercept)
+        gap = torch.where((weight == 0) & (gap == 0), 0, wider)
+    x = x.reshape(*samples, -1)
+    x, intercept = (x[..., :-1], x[..., -1]) if given.has_intercept else (x, None)
+    x = x[:, None] if given.is_column and not samples else x
+    return replace(shaped_solution(x, gap, iterations, samples, tol), intercept=intercept)
 
 
-def _solve_lasso(
+def solve_lasso(
     design: Design,
     b: Tensor,
     weight: Tensor,
@@ -130,35 +143,38 @@ def _solve_lasso(
     gradient: str,
     fused: bool,
 ) -> Outcome:
+    """One b with several weights is a path."""
     outcome = None
     if fused and not torch.is_grad_enabled():
         b, weight = b.detach(), weight.detach().contiguous()
         outcome = descend_lasso(design, b, weight, positive, start, tol, max_iterations)
+        if outcome is not None and outcome.measure.max() <= tol:
+            return outcome
+    require_finite(torch.from_numpy(design.matrix.data) if design.is_sparse else design.matrix, "A")
+    b = b.expand(len(weight), -1)
     if outcome is None:
         A = design.dense()
-        problem, warm = Lasso(A, b, weight, positive), None
-        if start is not None:
-            warm = Estimate(start, start, -problem.f.gradient(start).detach())
-        recompute = gradient == "checkpoint"
+        problem, recompute = Lasso(A, b, weight, positive), gradient == "checkpoint"
+        warm = None if start is None else _warm(problem, start)
         return run_to_tolerance(
             problem, _lasso_method(A), None, warm, tol, max_iterations, recompute
         )
 
     (rest,) = (~(outcome.measure <= tol)).nonzero(as_tuple=True)
-    budget = max_iterations - int(outcome.iterations.max())
-    if len(rest) and budget:
-        A, (x, _, z) = design.dense(), outcome.estimate
-        assert z is not None
-        problem, warm = (
-            Lasso(A, b[rest], weight[rest], positive),
-            Estimate(x[rest], x[rest], z[rest]),
+    if budget := max_iterations - int(outcome.iterations.max()):
+        A, x = design.dense(), outcome.estimate.x
+        problem = Lasso(A, b[rest], weight[rest], positive)
+        more = run_to_tolerance(
+            problem, _lasso_method(A), None, _warm(problem, x[rest]), tol, budget
         )
-        more = run_to_tolerance(problem, _lasso_method(A), None, warm, tol, budget)
-        _, x[rest], z[rest] = problem.complete(more.estimate)
-        outcome.measure[rest] = more.measure
+        x[rest], outcome.measure[rest] = problem.answer(more.estimate), more.measure
         outcome.iterations[rest] += more.iterations
     require_finite_measure(outcome.measure.numpy(), max_iterations)
     return outcome
+
+
+def _warm(problem: Lasso, x: Tensor) -> Estimate:
+    return Estimate(x, x, -problem.f.gradient(x).detach())
 
 
 class _LassoPenalty(Rule):

@@ -10,6 +10,7 @@ from torch import Tensor
 from unrolled._utils.checks import require_finite, require_floating
 from unrolled._utils.tensors import inner, needs_gradient, ratio
 from unrolled.errors import InputError
+from unrolled.io.sparse import require_valid_indices
 from unrolled.operators import Design, columns_of, widened
 from unrolled.tasks._arguments import as_tensor, require_system
 
@@ -29,7 +30,8 @@ class Regression:
         dtype = torch.promote_types(entries.dtype, vectors.dtype)
         self.dtype = dtype if dtype.is_floating_point or dtype.is_complex else torch.float64
         require_floating(vectors.to(self.dtype), "b")
-        require_finite(entries, "A")
+        if feature_weights is not None:  # or else the solver's first pass over A finds out
+            require_finite(entries, "A")
         require_finite(vectors, "b")
         if self.dtype.is_complex and not isinstance(matrix, Tensor):
             matrix = torch.from_numpy(matrix.toarray())
@@ -75,7 +77,7 @@ class Regression:
 
     def objective(self, coefficients: Tensor, samples: Tensor, weight: Tensor) -> Tensor:
         x = coefficients[:, : self.matrix.shape[1]]
-        misfit = self.b[samples] - self._predicted(x)
+        misfit = self.b[samples % len(self.b)] - self._predicted(x)
         misfit = misfit - coefficients[:, -1:] if self.has_intercept else misfit
         sizes = x.abs() if self.weights is None else x.abs() * self.weights
         return inner(misfit, misfit) / 2 + weight * sizes.sum(1)
@@ -108,8 +110,17 @@ def _as_matrix(A: Any) -> Any:
         A = coo_matrix((A.values().numpy(), tuple(A.indices().numpy())), tuple(A.shape))
     sparse = sys.modules.get("scipy.sparse")  # whoever has such a matrix has imported it
     if sparse is not None and sparse.issparse(A):
-        return A.tocsc() if A.ndim == 2 else as_tensor(A.toarray(), "A")
+        require_valid_indices(A)
+        return _canonical(A.tocsc()) if A.ndim == 2 else as_tensor(A.toarray(), "A")
     array = np.asarray(A) if hasattr(A, "to_numpy") else A
     if isinstance(array, np.ndarray) and array.ndim == 2 and array.flags.f_contiguous:
         return as_tensor(array.T, "A").T
     return as_tensor(array, "A")
+
+
+def _canonical(matrix: Any) -> Any:
+    """With each entry once."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix

@@ -1,26 +1,32 @@
 """The lasso for one right-hand side at a time, on the few columns that matter.
 
-Each round takes the support and the columns most correlated with the misfit, solves that small
-problem on its Gram matrix, and checks the gap with one pass over A.
+Each round takes the support and the columns most correlated with the misfit, and solves that small
+problem. Of the other columns, it looks again only at those that may have come to matter.
 """
+
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.kernels.cpu.runtime import Array, inline, kernel
-from unrolled.operators import Design
+from unrolled.kernels.cpu import working_set_loops as loops
+from unrolled.kernels.cpu.runtime import Array
+from unrolled.kernels.cpu.threads import in_parallel, shares
+from unrolled.operators import Design, columns_of
 from unrolled.problems import GAP_ROUNDING, Estimate
 from unrolled.solver import Outcome
 
 _FIRST_COLUMNS = 32
 _INNER_GAIN = 0.05
-_BURST = 24  # sweeps between attempts to solve on the support
-_MOST_BURSTS = 24  # then the pull is computed afresh, as rounding gathers in it
-_OVERSHOOT = 1.3  # any step in (0, 2) descends
 _RIDGE = 1e-11
-_MOST_SWEEPS_BEFORE_ADMM = 5000
+_NEWTON_OVERHEAD = 1.5e6  # as the entries that sweeps would visit in that time
+_LEAST_PATIENCE = 0.04
+_MOST_SWEEPS_BEFORE_ADMM = 10_000
+_LIKELY_DEVIATIONS = 2.0
+_VALUES_FOR_A_THREAD = 2**18
 _ROUNDING = GAP_ROUNDING * float(np.finfo(np.float64).eps)
+_NO_ROWS = np.empty(0, np.int32)
 
 
 def descend(
@@ -32,207 +38,176 @@ def descend(
     tol: float,
     max_iterations: int,
 ) -> Outcome:
-    """Takes float64 and positive weights. One sweep of a working set counts as an iteration."""
-    x = b.new_zeros(len(b), design.shape[1]) if start is None else start.clone()
+    """Takes float64 and positive weights. One sweep of a working set counts as an iteration.
+
+    One b with several weights is a path, on which each starts from the answer before it.
+    """
     budget = max_iterations if design.is_sparse else min(max_iterations, _MOST_SWEEPS_BEFORE_ADMM)
-    pulls, gaps, sweeps = zip(
-        *(
-            _solve(design, target, own, positive, row, tol, budget)
-            for target, own, row in zip(b, weight.tolist(), x.numpy(), strict=True)
-        ),
-        strict=True,
-    )
-    return Outcome(Estimate(x, x, torch.stack(pulls)), b.new_tensor(gaps), torch.tensor(sweeps))
+    x, gaps, sweeps = np.zeros((len(weight), design.shape[1])), [], []
+    for number, own in enumerate(weight.tolist()):
+        if number < len(b):
+            first = x[number] if start is None else start[number].numpy()
+            descent = _Descent(
+                design, np.ascontiguousarray(b[number].numpy()), first.copy(), positive
+            )
+        gap, count = descent.solve(own, tol, budget)
+        x[number] = descent.x
+        gaps.append(gap)
+        sweeps.append(count)
+    answer, *scores = (torch.from_numpy(np.asarray(each)) for each in (x, gaps, sweeps))
+    return Outcome(Estimate(answer, answer), *scores)
 
 
-def _solve(
-    design: Design, b: Tensor, weight: float, positive: bool, x: Array, tol: float, budget: int
-) -> tuple[Tensor, float, int]:
-    """Improves `x` in place. Returns Aᵀ(b − Ax), the gap and the sweeps."""
-    chosen, sweeps = _Columns(design), 0
-    chosen.add(np.flatnonzero(x))
-    while True:
-        own = x[chosen.numbers]
-        misfit = b - chosen.times(torch.from_numpy(own))
-        pull, energy = design.pull(misfit), float(misfit @ misfit)
-        urge = pull.numpy().copy() if positive else np.abs(pull.numpy())
-        own_pull = pull.numpy()[chosen.numbers]
-        gap = _gap(own, own_pull, float(urge.max()), energy, weight) + _ROUNDING * (energy > 0)
-        if not gap > tol or sweeps >= budget:
-            return pull, gap, sweeps
-        chosen.keep((own != 0) | (urge[chosen.numbers] > 0.9 * weight))
-        urge[chosen.numbers] = 0
-        wanted = np.flatnonzero(urge > weight)
-        count = max(_FIRST_COLUMNS, int(np.count_nonzero(own)))
-        # With every violated condition in the set, this may be the last round.
-        enough = 0.5 * tol if len(wanted) <= count // 8 else max(0.5 * tol, _INNER_GAIN * gap)
-        if len(wanted) > count:
-            wanted = wanted[np.argpartition(-urge[wanted], count)[:count]]
-        chosen.add(np.sort(wanted))
-        own, own_pull = x[chosen.numbers], pull.numpy()[chosen.numbers]
-        small = chosen.gram, own, own_pull, weight, positive
-        sweeps += _solve_on(*small, energy, enough, budget - sweeps)
-        x[chosen.numbers] = own
+class _Descent:
+    def __init__(self, design: Design, b: Array, x: Array, positive: bool) -> None:
+        self.design, self.b, self.x, self.positive = design, b, x, positive
+        self.whole, self.chosen = _in_place(design), _Columns(design)
+        self.chosen.renew(np.empty(0, np.int64), np.flatnonzero(x))
+        self.known, self.lists = np.zeros((4, len(x))), np.zeros((3, len(x)), np.int64)
+        self.known[0], self.known[1] = self.chosen.scale, -1
+        self.misfit, self.drift, self.patience = b, 0.0, 1.0
+        if len(self.chosen.members):
+            self._improve(1.0, 0.0, 0)
+
+    def solve(self, weight: float, tol: float, budget: int) -> tuple[float, int]:
+        """Returns the gap and the sweeps."""
+        sweeps, certain = 0, self.whole is None or self.design.is_sparse
+        likely = 1.0 if certain else min(1.0, _LIKELY_DEVIATIONS / math.sqrt(len(self.b)))
+        while True:
+            gap, kept, wanted = self._survey(weight, likely)
+            if likely < 1 and (gap <= tol or sweeps >= budget):
+                gap, kept, wanted = self._survey(weight, 1.0)
+            if not gap > tol or sweeps >= budget:
+                return gap, sweeps
+            count, pull = max(_FIRST_COLUMNS, len(kept)), self.known[2]
+            # With every violated condition in the set, this may be the last round.
+            enough = 0.5 * tol if len(wanted) <= count // 8 else max(0.5 * tol, _INNER_GAIN * gap)
+            if len(wanted) > count:
+                wanted = np.sort(wanted[np.abs(pull[wanted]).argpartition(-count)[-count:]])
+            self.chosen.renew(kept, wanted)
+            sweeps += self._improve(weight, enough, budget - sweeps)
+
+    def _survey(self, weight: float, doubt: float) -> tuple[float, Array, Array]:
+        if self.whole is None:
+            self.known[2] = self.design.pull(torch.from_numpy(self.misfit)).numpy()
+        else:
+            self.known[3, self.chosen.members] = np.inf
+            stored, rest = self.whole, (self.misfit, self.known, self.drift, weight, doubt)
+            spans = shares(len(self.x), 1 + len(stored[0]) // _VALUES_FOR_A_THREAD)
+            in_parallel(lambda span: loops.refresh(stored, span, *rest), spans)
+        self.drift, given = 0.0, (self.known[2], self.x, self.chosen.members, self.misfit)
+        gap, kept, wanted = loops.survey(*given, weight, self.positive, self.lists)
+        return gap + _ROUNDING * bool(self.b.any()), self.lists[0, :kept], self.lists[1, :wanted]
+
+    def _improve(self, weight: float, tol: float, budget: int) -> int:
+        """The loops work on the columns as they are stored, and so x leaves its scale there."""
+        chosen, rows, sweeps = self.chosen, len(self.b), 0
+        scale = chosen.scale[chosen.members]
+        x, limits = self.x[chosen.members] * scale, weight / np.where(scale > 0, scale, 1e-300)
+        misfits = np.empty((2, rows + chosen.links.shape[1]))
+        scratch = (
+            np.empty((loops.HISTORY + 2, len(x))),
+            np.empty((loops.HISTORY, loops.HISTORY + 1)),
+        )
+        given = chosen.stored, chosen.places, chosen.links, self.b, x, limits, misfits, *scratch
+        while True:
+            most = min(budget - sweeps, chosen.sweeps_for_a_newton_step(self.patience))
+            count, done = loops.sweep(*given, self.positive, tol, most)
+            sweeps, misfit = sweeps + count, misfits[0, :rows]
+            if chosen.links.shape[1]:
+                misfit = self.design.projected(torch.from_numpy(misfit)).numpy()
+            if done or sweeps >= budget:
+                break
+            _newton_step(chosen, x, misfit, limits)
+            self.patience = max(self.patience / 3, _LEAST_PATIENCE)  # sweeps are slow on this A
+        self.x[chosen.members] = x / np.where(scale > 0, scale, 1)
+        self.misfit, self.drift = (
+            misfit,
+            self.drift + math.sqrt(np.square(misfit - self.misfit).sum()),
+        )
+        return sweeps
+
+
+def _in_place(design: Design) -> loops.Stored | None:
+    """The caller's own matrix, if its columns each lie together."""
+    A, (rows, columns) = design.matrix, design.shape
+    if design.is_sparse:
+        return (
+            (A.data.astype(float, copy=False), A.indptr.astype(np.int64), A.indices)
+            if A.nnz
+            else None
+        )
+    if A.dtype != torch.float64 or not A.T.is_contiguous():
+        return None
+    return A.detach().resolve_neg().numpy().T.reshape(-1), rows * np.arange(columns + 1), _NO_ROWS
 
 
 class _Columns:
-    """The working set, with its Gram matrix. Only a dense matrix's columns are copied out."""
+    """The working set. Dense columns are copied out where they lie apart, or must be projected."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.numbers, self.gram = design, np.empty(0, np.int64), np.empty((0, 0))
-        self.rows = torch.empty(0, design.shape[0], dtype=torch.float64)
+        self.design, self.members = design, np.empty(0, np.int64)
+        self.scale = (
+            np.ones(design.shape[1]) if design.scale is None else design.scale.detach().numpy()
+        )
+        self.whole = _in_place(design) if design.is_sparse or design.free is None else None
+        self.copies = torch.empty(0, design.shape[0], dtype=torch.float64)
 
-    def times(self, x: Tensor) -> Tensor:
-        if self.design.is_sparse:
-            return self.design.sparse_product(torch.from_numpy(self.numbers), x)
-        return x @ self.rows
-
-    def keep(self, kept: Array) -> None:
-        if 8 * np.count_nonzero(kept) < 7 * len(kept):
-            places = np.flatnonzero(kept)
-            self.numbers, self.gram = self.numbers[places], self.gram[places].take(places, 1)
-            if not self.design.is_sparse:
-                self.rows = self.rows.index_select(0, torch.from_numpy(places))
-
-    def add(self, numbers: Array) -> None:
-        if len(numbers) == 0:
+    def renew(self, kept: Array, added: Array) -> None:
+        """Keep these places, and add these columns."""
+        self.members = np.concatenate([self.members[kept], added])
+        self.links = np.empty((len(self.members), 0))
+        if self.whole is not None:
+            self.stored, self.places = self.whole, self.members
+            if self.design.free is not None:
+                self.links = self.design.matrix[:, self.members].T @ self.design.basis.numpy()
             return
-        old, self.numbers = len(self.numbers), np.append(self.numbers, numbers)
+        old, self.copies = (
+            self.copies,
+            self.copies.new_empty(len(self.members), self.design.shape[0]),
+        )
+        torch.index_select(old, 0, torch.from_numpy(kept), out=self.copies[: len(kept)])
+        self.copies[len(kept) :] = self._fetched(added)
+        self.places = np.arange(len(self.members))
+        starts = self.design.shape[0] * np.arange(len(self.members) + 1)
+        self.stored = self.copies.numpy().reshape(-1), starts, _NO_ROWS
+
+    def sweeps_for_a_newton_step(self, share: float) -> int:
+        """As many as take this share of its time. Its products are faster than a sweep's."""
+        count, starts = len(self.members), self.stored[1]
+        entries = int((starts[self.places + 1] - starts[self.places]).sum())
+        cost = share * (_NEWTON_OVERHEAD + count * (count**2 + entries) / 8)
+        return (loops.HISTORY + 1) * math.ceil(
+            cost / (1 + entries + 40 * count) / (loops.HISTORY + 1)
+        )
+
+    def normal_equations(self, places: Array, misfit: Array) -> tuple[Tensor, Array]:
         if self.design.is_sparse:
-            products = self.design.sparse_gram(*map(torch.from_numpy, (numbers, self.numbers)))
-        else:
-            new = self.design.columns(torch.from_numpy(numbers))
-            self.rows = torch.cat([self.rows, new])
-            products = new @ self.rows.T
-        gram = np.empty((len(self.numbers),) * 2)
-        gram[:old, :old], gram[old:] = self.gram, products.numpy()
-        gram[:old, old:] = gram[old:, :old].T
-        self.gram = gram
+            columns, links = (
+                self.design.matrix[:, self.members[places]].astype(float),
+                torch.from_numpy(self.links[places]),
+            )
+            return torch.from_numpy(
+                (columns.T @ columns).toarray()
+            ) - links @ links.T, columns.T @ misfit
+        rows = self.copies[places] if self.whole is None else self._fetched(self.members[places])
+        return rows @ rows.T, (rows @ torch.from_numpy(misfit)).numpy()
+
+    def _fetched(self, numbers: Array) -> Tensor:
+        return self.design.projected(columns_of(self.design.matrix, torch.from_numpy(numbers)))
 
 
-def _solve_on(
-    gram: Array,
-    x: Array,
-    pull: Array,
-    weight: float,
-    positive: bool,
-    energy: float,
-    tol: float,
-    budget: int,
-) -> int:
-    # A factorisation costs about as much as a sweep for every twentieth column.
-    burst, done = max(_BURST, len(x) // 20), 0
-    for _ in range(_MOST_BURSTS):
-        most = min(burst, budget - done)
-        sweeps, energy = _sweep(gram, x, pull, weight, positive, energy, tol, most)
-        done += sweeps
-        if sweeps < burst or done == budget:
-            break
-        energy = _solve_on_support(gram, x, pull, weight, energy)
-    return done
-
-
-def _solve_on_support(gram: Array, x: Array, pull: Array, weight: float, energy: float) -> float:
-    """Newton's method with the signs held, which correlated columns do not slow down.
-
-    An entry that reaches zero on the way is held there, and the rest go on.
-    """
+def _newton_step(chosen: _Columns, x: Array, misfit: Array, limits: Array) -> None:
+    """With the signs held, which correlated columns do not slow down."""
     support = np.flatnonzero(x)
-    own, rows = x[support], gram[support]
-    curvature = rows.take(support, 1)
-    curvature.flat[:: len(own) + 1] *= 1 + _RIDGE
-    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(curvature))
+    own, (gram, pull) = x[support], chosen.normal_equations(support, misfit)
+    factor, failed = torch.linalg.cholesky_ex(gram + _RIDGE * gram.diag().diag())
     if failed or len(own) == 0:
-        return energy
-    inverse = torch.cholesky_inverse(factor).numpy().T
-    slope, moved = pull[support] - weight * np.sign(own), own.copy()
-    _walk(np.ascontiguousarray(inverse), _product(slope, inverse), moved, np.empty_like(own))
+        return
+    inverse, moved = torch.cholesky_inverse(factor), own.copy()
+    step = inverse @ torch.from_numpy(pull - limits[support] * np.sign(own))
+    loops.walk(np.ascontiguousarray(inverse.numpy().T), step.numpy(), moved, np.empty_like(own))
     move = moved - own
-    change = _product(move, rows)
-    lower = energy + move @ (change[support] - 2 * pull[support])
-    if not lower / 2 + weight * np.abs(moved).sum() < energy / 2 + weight * np.abs(own).sum():
-        return energy
-    x[support] = moved
-    pull -= change
-    return float(lower)
-
-
-def _product(vector: Array, matrix: Array) -> Array:
-    """By PyTorch, since NumPy's threads would compete with its own."""
-    return (torch.from_numpy(vector) @ torch.from_numpy(matrix)).numpy()
-
-
-@kernel
-def _walk(inverse: Array, step: Array, x: Array, column: Array) -> None:
-    for _ in range(len(x)):
-        share, stop = 1.0, -1
-        for j in range(len(x)):
-            if x[j] * step[j] < 0 and -x[j] / step[j] < share:
-                share, stop = -x[j] / step[j], j
-        for j in range(len(x)):
-            if x[j] != 0:
-                x[j] += share * step[j]
-            step[j] *= 1 - share
-        if stop < 0:
-            return
-        x[stop] = 0
-        pivot, excess = inverse[stop, stop], step[stop]
-        if not pivot > 0:
-            return
-        for j in range(len(x)):
-            column[j] = inverse[stop, j]
-        for j in range(len(x)):
-            row, factor = inverse[j], column[j] / pivot
-            step[j] -= factor * excess
-            for i in range(len(x)):
-                row[i] -= factor * column[i]
-
-
-@kernel
-def _sweep(
-    gram: Array,
-    x: Array,
-    pull: Array,
-    weight: float,
-    positive: bool,
-    energy: float,
-    tol: float,
-    most: int,
-) -> tuple[int, float]:
-    for sweep in range(1, most + 1):
-        stride = _OVERSHOOT if sweep > 1 else 1.0  # which is exact for orthogonal columns
-        for j in range(len(x)):
-            row = gram[j]
-            if not row[j] > 0:
-                x[j] = 0
-                continue
-            target, threshold = x[j] + stride * pull[j] / row[j], stride * weight / row[j]
-            new = max(target - threshold, 0.0) + (0.0 if positive else min(target + threshold, 0.0))
-            move, x[j] = new - x[j], new
-            if move != 0:
-                energy += move * (move * row[j] - 2 * pull[j])
-                for i in range(len(x)):
-                    pull[i] -= move * row[i]
-        peak = 0.0
-        for j in range(len(x)):
-            peak = max(peak, pull[j] if positive else abs(pull[j]))
-        if _gap_inline(x, pull, peak, energy, weight) <= tol:
-            return sweep, energy
-    return most, energy
-
-
-@inline
-def _gap_inline(x: Array, pull: Array, peak: float, energy: float, weight: float) -> float:
-    """`Lasso.gap`, from pull = Aᵀ(b − Ax) and its largest entry, and energy = ‖b − Ax‖²."""
-    scale, penalty, slack = weight / max(peak, weight), 0.0, 0.0
-    for j in range(len(x)):
-        penalty += weight * abs(x[j])
-        slack += weight * abs(x[j]) - scale * pull[j] * x[j]
-    objective = energy / 2 + penalty
-    return 0.0 if objective == 0 else abs((1 - scale) ** 2 * energy / 2 + slack) / objective
-
-
-@kernel
-def _gap(x: Array, pull: Array, peak: float, energy: float, weight: float) -> float:
-    """For calls from Python: only a kernel is cached on disk."""
-    return float(_gap_inline(x, pull, peak, energy, weight))
+    change = (move * ((gram @ torch.from_numpy(move)).numpy() / 2 - pull)).sum()
+    if change + (limits[support] * (np.abs(moved) - np.abs(own))).sum() < 0:
+        x[support] = moved

@@ -1,0 +1,286 @@
+"""Coordinate descent on the misfit, in float64, for columns that are dense or sparse."""
+
+from unrolled.kernels.cpu.runtime import Array, helper, inline, kernel
+from unrolled.kernels.cpu.simd import load, splat, store, total
+
+Stored = tuple[Array, Array, Array]
+"""The values, where each column starts in them, and their rows. Dense columns have no rows."""
+
+HISTORY = 5  # differences in one extrapolation
+_OVERSHOOT = 1.3  # any step in (0, 2) descends
+_LANES = 8
+
+
+@inline
+def _dot(values: Array, start: int, other: Array, at: int, count: int) -> float:
+    first = second = splat(other, 0)
+    whole = count - count % _LANES
+    for i in range(0, whole - _LANES, 2 * _LANES):
+        first += load(values, start + i) * load(other, at + i)
+        second += load(values, start + i + _LANES) * load(other, at + i + _LANES)
+    if whole % (2 * _LANES):
+        first += load(values, start + whole - _LANES) * load(other, at + whole - _LANES)
+    rest = 0.0
+    for i in range(whole, count):
+        rest += values[start + i] * other[at + i]
+    return float(total(first + second) + rest)
+
+
+@inline
+def _product(stored: Stored, j: int, vector: Array) -> float:
+    values, starts, rows = stored
+    if not len(rows):
+        return float(_dot(values, starts[j], vector, 0, starts[j + 1] - starts[j]))
+    result = 0.0
+    for i in range(starts[j], starts[j + 1]):
+        result += values[i] * vector[rows[i]]
+    return result
+
+
+@inline
+def _square(stored: Stored, j: int) -> float:
+    values, starts, _ = stored
+    return float(_dot(values, starts[j], values, starts[j], starts[j + 1] - starts[j]))
+
+
+@inline
+def _subtract(stored: Stored, j: int, factor: float, vector: Array) -> None:
+    values, starts, rows = stored
+    start, count = starts[j], starts[j + 1] - starts[j]
+    if len(rows):
+        for i in range(start, start + count):
+            vector[rows[i]] -= factor * values[i]
+        return
+    whole = count - count % _LANES
+    for i in range(0, whole, _LANES):
+        store(vector, i, load(vector, i) - load(values, start + i) * factor)
+    for i in range(whole, count):
+        vector[i] -= factor * values[start + i]
+
+
+@kernel
+def refresh(
+    stored: Stored,
+    span: tuple[int, int],
+    misfit: Array,
+    known: Array,
+    drift: float,
+    bar: float,
+    doubt: float,
+) -> None:
+    """Renew the products with the misfit that could pass `bar`, now that it has moved by `drift`.
+
+    `known` has each column's scale, scaled length, product, and how far the misfit has moved since.
+    With `doubt` 1, the test is Cauchy and Schwarz's, and so is certain.
+    """
+    for j in range(span[0], span[1]):
+        known[3, j] += drift
+        if known[1, j] < 0:
+            known[1, j] = known[0, j] * _square(stored, j) ** 0.5
+        elif not known[3, j] or abs(known[2, j]) + doubt * known[1, j] * known[3, j] < bar:
+            continue
+        known[2, j], known[3, j] = known[0, j] * _product(stored, j, misfit), 0.0
+
+
+@inline
+def _gap(peak: float, penalty: float, aligned: float, energy: float) -> float:
+    """`Lasso.gap`, from the largest pull over its limit, ‖b − Ax‖², and the pulls times x."""
+    scale, objective = 1 / max(peak, 1.0), energy / 2 + penalty
+    gap = (1 - scale) ** 2 * energy / 2 + penalty - scale * aligned
+    return 0.0 if objective == 0 else abs(gap) / objective
+
+
+@kernel
+def survey(
+    pull: Array,
+    x: Array,
+    members: Array,
+    misfit: Array,
+    weight: float,
+    positive: bool,
+    lists: Array,
+) -> tuple[float, int, int]:
+    """The gap; then how many places of `members` to keep, and how many other columns pull too hard.
+
+    Those two lists go to `lists`.
+    """
+    peak = penalty = aligned = check = 0.0
+    kept = wanted = 0
+    for place in range(len(members)):
+        j = members[place]
+        penalty, aligned = penalty + weight * abs(x[j]), aligned + pull[j] * x[j]
+        lists[2, j] = x[j] != 0 or (pull[j] if positive else abs(pull[j])) > 0.9 * weight
+        lists[0, kept] = place
+        kept += lists[2, j]
+    for j in range(len(pull)):
+        urge, check = pull[j] if positive else abs(pull[j]), check + 0 * pull[j]
+        if urge > weight:
+            peak, lists[1, wanted] = max(peak, urge / weight), j
+            wanted += 1 - lists[2, j]
+    for j in members:
+        lists[2, j] = 0
+    return (
+        _gap(peak, penalty, aligned, _dot(misfit, 0, misfit, 0, len(misfit))) + check,
+        kept,
+        wanted,
+    )
+
+
+@helper
+def _restart(
+    stored: Stored, places: Array, links: Array, b: Array, x: Array, misfit: Array
+) -> float:
+    """Compute the misfit afresh, and return its square.
+
+    After its rows it has its parts along the directions that are projected out, as `links` has
+    those of the columns.
+    """
+    for i in range(len(misfit)):
+        misfit[i] = b[i] if i < len(b) else 0.0
+    for k in range(len(x)):
+        if x[k] != 0:
+            _move(stored, places, links, k, x[k], misfit)
+    return float(
+        _dot(misfit, 0, misfit, 0, len(b)) - _dot(misfit, len(b), misfit, len(b), links.shape[1])
+    )
+
+
+@inline
+def _move(
+    stored: Stored, places: Array, links: Array, k: int, change: float, misfit: Array
+) -> None:
+    _subtract(stored, places[k], change, misfit)
+    for q in range(links.shape[1]):
+        misfit[len(misfit) - links.shape[1] + q] -= change * links[k, q]
+
+
+@inline
+def _pull(stored: Stored, places: Array, links: Array, k: int, misfit: Array) -> float:
+    pull = _product(stored, places[k], misfit)
+    for q in range(links.shape[1]):
+        pull -= links[k, q] * misfit[len(misfit) - links.shape[1] + q]
+    return float(pull)
+
+
+@helper
+def _extrapolate(history: Array, system: Array) -> None:
+    """Anderson's (Bertrand and Massias 2021): the mix of the iterates whose moves cancel best.
+
+    It goes to the first row of `history`, with the signs of the last.
+    """
+    for a in range(HISTORY):
+        for c in range(a, HISTORY):
+            product = 0.0
+            for k in range(history.shape[1]):
+                product += (history[a + 1, k] - history[a, k]) * (history[c + 1, k] - history[c, k])
+            system[a, c] = system[c, a] = product
+        system[a, a], system[a, HISTORY] = system[a, a] * (1 + 1e-10), 1.0
+    for a in range(HISTORY):
+        for c in range(HISTORY):
+            factor = (c != a) * system[c, a] / system[a, a]
+            for d in range(HISTORY + 1):
+                system[c, d] -= factor * system[a, d]
+    whole = 0.0
+    for a in range(HISTORY):
+        system[a, HISTORY] /= system[a, a]
+        whole += system[a, HISTORY]
+    for k in range(history.shape[1]):
+        mix = 0.0
+        for a in range(HISTORY):
+            mix += system[a, HISTORY] / whole * history[a + 1, k]
+        history[0, k] = mix if mix * history[HISTORY, k] > 0 else 0.0
+
+
+@inline
+def _penalty(x: Array, limits: Array) -> float:
+    penalty = 0.0
+    for k in range(len(x)):
+        penalty += limits[k] * abs(x[k])
+    return penalty
+
+
+@kernel
+def sweep(
+    stored: Stored,
+    places: Array,
+    links: Array,
+    b: Array,
+    x: Array,
+    limits: Array,
+    misfits: Array,
+    scratch: Array,
+    system: Array,
+    positive: bool,
+    tol: float,
+    most: int,
+) -> tuple[int, bool]:
+    """Improve `x` on these columns, until its gap is `tol`. `misfits[0]` ends as its misfit."""
+    misfit, trial, steps, history = misfits[0], misfits[1], scratch[0], scratch[1:]
+    for k in range(len(x)):
+        square = _square(stored, places[k])
+        own = square - _dot(links[k], 0, links[k], 0, links.shape[1])
+        steps[k] = 1 / own if own > 1e-14 * square else 0.0
+        x[k] *= steps[k] > 0
+    _restart(stored, places, links, b, x, misfit)
+    count, done = 0, False
+    while count < most:
+        count += 1
+        stride = _OVERSHOOT if count > 1 else 1.0  # which is exact for orthogonal columns
+        for k in range(len(x)):
+            target = x[k] + stride * steps[k] * _pull(stored, places, links, k, misfit)
+            threshold = stride * steps[k] * limits[k]
+            new = max(target - threshold, 0.0) + (0.0 if positive else min(target + threshold, 0.0))
+            if new != x[k]:
+                _move(stored, places, links, k, new - x[k], misfit)
+            x[k] = history[(count - 1) % (HISTORY + 1), k] = new
+        if count % (HISTORY + 1) and count != 3 and count < most:
+            continue
+        energy = _dot(misfit, 0, misfit, 0, len(b)) - _dot(
+            misfit, len(b), misfit, len(b), links.shape[1]
+        )
+        if count % (HISTORY + 1) == 0:
+            _extrapolate(history, system)
+            lower = _restart(stored, places, links, b, history[0], trial)
+            if lower / 2 + _penalty(history[0], limits) < energy / 2 + _penalty(x, limits):
+                for k in range(len(x)):
+                    x[k] = history[0, k]
+                misfit, trial, energy = trial, misfit, lower
+        peak = aligned = 0.0
+        for k in range(len(x)):
+            pull = _pull(stored, places, links, k, misfit)
+            peak, aligned = (
+                max(peak, (pull if positive else abs(pull)) / limits[k]),
+                aligned + pull * x[k],
+            )
+        done = _gap(peak, _penalty(x, limits), aligned, energy) <= tol
+        if done:
+            break
+    _restart(stored, places, links, b, x, misfits[0])
+    return count, done
+
+
+@kernel
+def walk(inverse: Array, step: Array, x: Array, column: Array) -> None:
+    """Take a Newton step. An entry that reaches zero is held there, and others go on."""
+    for _ in range(len(x)):
+        share, stop = 1.0, -1
+        for j in range(len(x)):
+            if x[j] * step[j] < 0 and -x[j] / step[j] < share:
+                share, stop = -x[j] / step[j], j
+        for j in range(len(x)):
+            if x[j] != 0:
+                x[j] += share * step[j]
+            step[j] *= 1 - share
+        if stop < 0:
+            return
+        x[stop] = 0
+        pivot, excess = inverse[stop, stop], step[stop]
+        if not pivot > 0:
+            return
+        for j in range(len(x)):
+            column[j] = inverse[stop, j]
+        for j in range(len(x)):
+            row, factor = inverse[j], column[j] / pivot
+            step[j] -= factor * excess
+            for i in range(len(x)):
+                row[i] -= factor * column[i]
