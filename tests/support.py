@@ -142,6 +142,7 @@ REFUSED = {
     ("accelerated_forward", "tv"): "cocoercive",
     ("accelerated_forward", "sparse"): "cocoercive",
     ("consensus_admm", "tv"): "composed with an operator",
+    ("vamp", "tv"): "one real matrix",
 }
 APPLICABLE = [(n, t) for n in ALGORITHMS for t in ("tv", "sparse") if (n, t) not in REFUSED]
 ON_ONE_OPERATOR = ["guler_first", "guler_second", "forward", "accelerated_forward"]

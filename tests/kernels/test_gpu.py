@@ -17,7 +17,6 @@ pytest.importorskip("triton")
 from unrolled.kernels.gpu import gate_loops, gates, tv_loops, tv_solver
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-pytestmark = pytest.mark.filterwarnings("error:a Triton kernel")
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,7 @@ import torch
 from support import ROTATION, close, randn, variation
 
 import unrolled
+from unrolled.algorithms import proximal_method_of_multipliers
 from unrolled.errors import ConvergenceWarning
 from unrolled.functions import (
     L1,
@@ -30,6 +31,7 @@ from unrolled.problems import (
     Inclusion,
     SumInclusion,
     TVRestoration,
+    _subproblem,
 )
 
 RANDOM = np.random.default_rng(0)
@@ -195,3 +197,41 @@ def test_a_solutions_estimate_is_a_warm_start():
     again = unrolled.solve(problem, start=first.estimate, tol=1e-7)
     assert again.iterations < first.iterations / 4
     close(again.x, first.x, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", sorted(PROBLEMS.keys() - {"three terms", "basis pursuit, as a constraint"})
+)
+def test_every_feasible_answer_gets_a_gap_that_bounds_its_error(name):
+    variable, objective, expected, best = reference(name)
+    for tol, most in ((1e-2, 1), (1e-6, 1e-4)):
+        solution = unrolled.solve(PROBLEMS[name](1.0, 1.0), tol=tol)
+        variable.value = solution.x.reshape(expected.shape).numpy()
+        assert 1 - best / objective.value - 1e-7 <= solution.gap <= most
+
+
+def test_an_inner_solve_reaches_the_true_resolvent_or_warns(monkeypatch):
+    problem, method = (
+        PROBLEMS["basis pursuit, as a constraint"](1.0, 1.0),
+        proximal_method_of_multipliers(10.0),
+    )
+    x = cp.Variable(100)
+    misfit = WIDE.numpy() @ (x - SPARSE[0].numpy())
+    cp.Problem(
+        cp.Minimize(cp.norm1(x) + 5 * cp.sum_squares(misfit) + cp.sum_squares(x) / 20)
+    ).solve()
+    close(method(problem, method.start(problem)).estimate.x[0], x.value, 1e-3)
+    monkeypatch.setattr(_subproblem, "_MOST_ITERATIONS", 110)
+    with pytest.warns(ConvergenceWarning, match="inner solve"):
+        method(problem, method.start(problem))
+
+
+def test_the_joint_resolvent_of_basis_pursuit_is_exact():
+    problem, method = PROBLEMS["basis pursuit"](1.0, 1.0), proximal_method_of_multipliers(10.0)
+    x, y, first = cp.Variable(100), cp.Variable(100), problem.start.x[0].numpy()
+    nearness = cp.sum_squares(x - first) + cp.sum_squares(y)
+    objective = cp.norm1(y) + 5 * cp.sum_squares(x - y) + nearness / 20
+    cp.Problem(cp.Minimize(objective), [WIDE.numpy() @ (x - SPARSE[0].numpy()) == 0]).solve(
+        cp.CLARABEL
+    )
+    close(method(problem, method.start(problem)).estimate.x[0], x.value, 1e-3)

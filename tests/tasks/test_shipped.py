@@ -124,12 +124,12 @@ def test_the_noiseless_model_falls_back_where_its_layers_fail():
     u, _, vh = torch.linalg.svd(torch.randn(100, 200), full_matrices=False)
     A, x = u * torch.logspace(0, -2, 100) @ vh, torch.randn(9, 200) * (torch.rand(9, 200) < 0.1)
     assert nmse(unrolled.load("sparse")(A, x @ A.T), x) > -20
-    assert nmse(unrolled.recover(A, x @ A.T), x) < -70
+    assert nmse(unrolled.recover(A, x @ A.T, model="sparse"), x) < -70
 
 
 def test_the_noiseless_model_warns_of_noise():
     with pytest.warns(RangeWarning, match="noise stronger"):
-        unrolled.recover(*signals("sparse-20db", 5)[:2])
+        unrolled.recover(*signals("sparse-20db", 5)[:2], model="sparse")
 
 
 def test_denoise_warns_outside_the_trained_range_and_names_mistakes():

@@ -33,6 +33,7 @@ from unrolled.algorithms._gradient import (
     ista,
     tikhonov_gradient,
 )
+from unrolled.algorithms._message_passing import vamp
 from unrolled.algorithms._primal_dual import accelerated_pdhg, linearised_admm, pdhg
 from unrolled.algorithms._proximal_point import (
     accelerated_proximal_method_of_multipliers,
@@ -84,4 +85,5 @@ __all__ = [
     "relaxed_inertial_proximal_point",
     "ripa",
     "tikhonov_gradient",
+    "vamp",
 ]

@@ -96,11 +96,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     recover = command("recover", "recover sparse x from A and b = Ax")
     recover.add_argument(
-        "matrix", metavar="A", help=".npy, .npz, .mat, .h5 or .csv; FILE:NAME picks"
+        "matrix", metavar="A", help=".npy, .npz, .mat, .h5, .csv or .svm; FILE:NAME picks"
     )
     recover.add_argument("measurements", metavar="B", help="one vector, or several")
     _add_output(recover, ".npy, .npz, .mat, .h5 or .csv")
-    _add_method(recover, "default: sparse", "solve the lasso at this weight, and print the gap")
+    _add_method(
+        recover, "default: sparse-blind", "solve the lasso at this weight, and print the gap"
+    )
     recover.add_argument(
         "--vectors", choices=["rows", "columns"], help="how a square B is laid out"
     )
@@ -134,6 +136,8 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--weight", type=_number, help="default: the model's own")
     evaluate.add_argument("--tune-on", type=Path, metavar="FOLDER", help="for the baselines")
     evaluate.add_argument("--snr", type=_number, help="sparse: in dB; default: the model's own")
+    evaluate.add_argument("--density", type=_number, help="sparse: the share that is not zero")
+    evaluate.add_argument("--condition", type=_number, help="sparse: of A; default: it is Gaussian")
     evaluate.add_argument("--signals", type=int, default=1000, help="sparse: default %(default)s")
     evaluate.add_argument(
         "--lista-steps", type=int, default=2000, metavar="N", help="0 skips LISTA"

@@ -20,6 +20,8 @@ from unrolled.models import REFERENCE_SIGMA, Denoiser, Model
 from unrolled.tasks import DEFAULT_DENOISER
 
 _BLUR_SIGMA = 2.55 / 255
+_DENSITY = 0.1  # for a model that was trained on a range
+_SPARSE = "snr", "density", "condition"
 
 
 def run(arguments: Namespace) -> int:
@@ -40,7 +42,7 @@ def run(arguments: Namespace) -> int:
         raise InputError(
             "name a job for this model: --kernel, --kept, --scale, --fourier-mask or --lines"
         )
-    foreign = ("folder", "sigma", "weight", "tune_on") if task.name == "sparse" else ("snr",)
+    foreign = ("folder", "sigma", "weight", "tune_on") if task.name == "sparse" else _SPARSE
     for name in foreign:
         if getattr(arguments, name) is not None:
             raise InputError(f"{name} does not apply to a model trained for data={task.name}")
@@ -58,8 +60,13 @@ def run(arguments: Namespace) -> int:
     if task.name == "sparse":
         require_count(arguments.signals, "--signals")
         snr = task.snr if arguments.snr is None else arguments.snr
+        density = _DENSITY if model.spec.algorithm == "vamp" else task.density
+        density = density if arguments.density is None else arguments.density
+        if arguments.condition is not None and not arguments.condition >= 1:
+            raise InputError("--condition must be at least 1")
+        posed = replace(task, snr=snr, density=density), arguments.condition
         rows = protocols.on_sparse_signals(
-            model, snr, arguments.signals, arguments.lista_steps, settings
+            model, *posed, arguments.signals, arguments.lista_steps, settings
         )
         noise = "noiseless" if snr is None else f"SNR {snr:g} dB"
         title = f"{arguments.signals} signals, a fresh {task.rows}×{task.columns} matrix, {noise}"
@@ -105,7 +112,7 @@ def _protocol(arguments: Namespace) -> Protocol | None:
 def _restoring(
     model: Model, protocol: Protocol, settings: protocols.Settings, arguments: Namespace
 ) -> int:
-    for name in ("noise", "weight", "tune_on", "snr", "fit_truth", "per_image"):
+    for name in ("noise", "weight", "tune_on", *_SPARSE, "fit_truth", "per_image"):
         if getattr(arguments, name):
             raise InputError(f"--{name.replace('_', '-')} does not apply to this job")
     files = read_folder(arguments.folder or PHOTOGRAPHS / "test", None, arguments.max_pixels)

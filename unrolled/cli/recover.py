@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+import numpy as np
 import torch
 
 from unrolled._utils.devices import choose_device
@@ -9,7 +10,7 @@ from unrolled._utils.files import require_writable
 from unrolled.cli._common import describe, matrix_options, stored_model
 from unrolled.errors import InputError
 from unrolled.io import images, matrices
-from unrolled.tasks import lasso, recover
+from unrolled.tasks import DEFAULT_RECOVERER, lasso, recover
 
 
 @torch.no_grad()
@@ -17,19 +18,20 @@ def run(arguments: Namespace) -> int:
     matrices.require_format(arguments.output)
     require_writable(images.file_of(arguments.output), arguments.overwrite)
     device = choose_device(arguments.device)
-    A, b = (
-        torch.tensor(matrices.read(source, name, matrix_options(arguments)), device=device)
-        for source, name in ((arguments.matrix, "A"), (arguments.measurements, "b"))
+    options, keep_sparse = (
+        matrix_options(arguments),
+        arguments.weight is not None and device.type == "cpu",
     )
+    A = matrices.read_as_stored(arguments.matrix, "A", options, keep_sparse)
+    A = torch.tensor(A, device=device) if isinstance(A, np.ndarray) else A
+    b = torch.tensor(matrices.read(arguments.measurements, "b", options), device=device)
     if A.ndim != 2 or b.ndim not in (1, 2):
         raise InputError(f"A must be 2-D and B 1-D or 2-D, not {tuple(A.shape)}, {tuple(b.shape)}")
-    in_columns = b.ndim == 2 and _in_columns(len(A), b.shape[0], b.shape[1], arguments.vectors)
+    in_columns = b.ndim == 2 and _in_columns(A.shape[0], b.shape[0], b.shape[1], arguments.vectors)
     b = b.T if in_columns else b
     if arguments.weight is None:
-        x, report = (
-            recover(A, b, model=stored_model(arguments.model or "sparse", arguments, device)),
-            "",
-        )
+        model = stored_model(arguments.model or DEFAULT_RECOVERER, arguments, device)
+        x, report = recover(A, b, model=model), ""
     else:
         solution = lasso(A, b, arguments.weight, tol=arguments.tol)
         x, report = solution.x, f", {describe(solution)}"

@@ -154,7 +154,9 @@ def _kernel(arguments: Namespace) -> Tensor | None:
 
 
 def _pattern(path: Path | None, task: str, arguments: Namespace) -> Tensor | None:
-    return path and read_pattern(path, task, arguments.max_pixels, matrix_options(arguments))
+    if path is None:
+        return None
+    return read_pattern(path, task, arguments.max_pixels, matrix_options(arguments))
 
 
 def _is_complex(arguments: Namespace) -> bool:

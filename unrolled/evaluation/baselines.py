@@ -26,6 +26,7 @@ _EVALUATIONS_PER_SETTING = 20
 METHODS: dict[str, tuple[Callable[..., Layer], tuple[str, ...]]] = {
     "ADMM": (algorithms.admm, ("step_size",)),
     "over-relaxed ADMM": (algorithms.relaxed_admm, ("step_size", "relaxation")),
+    "VAMP": (algorithms.vamp, ("relaxation",)),
     "ISTA": (algorithms.ista, ()),
     "FISTA": (algorithms.fista, ()),
 }
@@ -64,7 +65,9 @@ class Baseline:
 @torch.no_grad()
 def tune(method: str, depth: int, cases: Sequence[Case], minimise_objective: bool) -> Baseline:
     """To match clean signals, rather than to minimise the objective, the weight is tuned too."""
-    names = METHODS[method][1] + (() if minimise_objective else ("weight",))
+    has_weight = not minimise_objective and method != "VAMP"
+    names = METHODS[method][1] + ("weight",) * has_weight
+    grids = _GRIDS | ({"relaxation": (0.8, 1.0)} if method == "VAMP" else {})
     if not names:
         return Baseline(method, depth, {})
 
@@ -86,7 +89,7 @@ def tune(method: str, depth: int, cases: Sequence[Case], minimise_objective: boo
 
     results = []
     for warm in (False,) if cases[0].is_sparse else (False, True):
-        grid = np.log(list(itertools.product(*(_GRIDS[name] for name in names))))
+        grid = np.log(list(itertools.product(*(grids[name] for name in names))))
         first = grid[np.argmin([loss(point, warm) for point in grid])]
         sides = np.diag([-0.15 if name == "relaxation" else 0.6 for name in names])
         options = {

@@ -16,8 +16,9 @@ from unrolled.data.batches import Batch, seeded
 from unrolled.data.degradations import measure
 from unrolled.data.images import ImageBatches
 from unrolled.data.photographs import read_folder
-from unrolled.data.vectors import SparseBatches
+from unrolled.data.vectors import SparseBatches, conditioned_matrix
 from unrolled.errors import InputError, RangeWarning
+from unrolled.evaluation.amp import amp
 from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case, score
 from unrolled.evaluation.lista import train_lista
@@ -100,34 +101,42 @@ def on_images(
 
 @torch.no_grad()
 def on_sparse_signals(
-    model: Model, snr: float | None, signals: int, lista_steps: int, settings: Settings
+    model: Model,
+    task: TaskSpec,
+    condition: float | None,
+    signals: int,
+    lista_steps: int,
+    settings: Settings,
 ) -> Rows:
-    """Times leave out the SVD, which every method but LISTA needs once for a matrix."""
-    task = model.task if snr is None else replace(model.task, snr=snr)
+    """In float64. Times leave out the SVD, which most methods need once for a matrix."""
     depth, objective = len(model.network), model.task.minimises_objective
 
-    def first_case(batches: SparseBatches) -> tuple[Batch, Case]:
+    def drawn(count: int, split: str) -> tuple[SparseBatches, Batch, Case]:
+        batches = SparseBatches(task, count, settings.seed, split)
+        if condition is not None:
+            with seeded(settings.seed, len(split)):
+                batches.matrices = [conditioned_matrix(task.rows, task.columns, condition)]
+        batches.matrices = [batches.matrices[0].double()]
         batch = batches[0].to(settings.device)
-        return batch, Case(*model.pose(*batches.inputs(batch)), batch.truth)
+        return batches, batch, Case(*model.pose(*batches.inputs(batch)), batch.truth)
 
-    batches = SparseBatches(task, signals, settings.seed, "test")
-    batch, case = first_case(batches)
+    batches, batch, case = drawn(signals, "test")
     rows: Rows = {"model": _timed([partial(model.answer, case.problem)], [case], objective)}
     if not settings.baselines:
         return rows
-    _, tuning = first_case(SparseBatches(task, _TUNING_SIGNALS, settings.seed, "val"))
-    for method in (*ADMM_BASELINES, "ISTA", "FISTA"):
+    A, raw = batches.matrices[0].to(settings.device), [Case(case.problem, 1.0, batch.truth)]
+    tuning = drawn(_TUNING_SIGNALS, "val")[2]
+    for method in ("VAMP", *ADMM_BASELINES, "ISTA", "FISTA")[objective:]:
         tuned = tune(method, depth, [tuning], objective)
         rows[method] = _timed([partial(tuned, case.problem)], [case], objective)
         rows[method]["settings"] = str(tuned)
-
-    raw = [Case(case.problem, 1.0, batch.truth)]
+    rows["AMP"] = _timed([partial(amp, A, batch.measurement, depth)], raw, False)
     if lista_steps > 0:
-        same_matrix = SparseBatches(task, 64, settings.seed, "test")
+        same_matrix = SparseBatches(task, 64, settings.seed, "test", matrix=A.float().cpu())
         lista = train_lista(same_matrix, depth, lista_steps, settings.device)
-        rows["LISTA"] = _timed([partial(lista, batch.measurement)], raw, False)
+        rows["LISTA"] = _timed([partial(lista, batch.measurement.float())], raw, False)
         rows["LISTA"]["settings"] = f"{lista_steps} steps on this very matrix"
-    oracle = partial(_on_true_support, batches.matrices[0].to(settings.device), batch)
+    oracle = partial(_on_true_support, A, batch)
     rows["least squares on the true support"] = _timed([oracle], raw, False)
     return rows
 

@@ -77,7 +77,8 @@ class Protocol:
     def _blurred(self, clean: Tensor, kernel: Tensor) -> Trial:
         """Only the part that the border does not reach is kept, as in a camera."""
         sizes = zip(kernel.shape, clean.shape[2:], strict=True)
-        valid = (..., *(slice((taps - 1) // 2, max(0, size - taps // 2)) for taps, size in sizes))
+        rows, columns = (slice((taps - 1) // 2, max(0, size - taps // 2)) for taps, size in sizes)
+        valid = ..., rows, columns
         if not clean[valid].numel():
             raise InputError(f"an image is smaller than the kernel, {tuple(kernel.shape)}")
         measurement = self._noisy(Convolution(kernel)(clean)[valid])

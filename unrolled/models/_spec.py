@@ -22,13 +22,14 @@ from unrolled.regularisers import (
     Filters,
     Firm,
     GatedRegulariser,
+    LearnedPrior,
     PlugAndPlay,
     Regulariser,
     Soft,
     Spline,
 )
 from unrolled.schedules import Power, Rule, Vanishing
-from unrolled.steps import Step
+from unrolled.steps import MessagePassing, Step
 
 REFERENCE_SIGMA = 25 / 255
 TASKS = ("tv", "sparse", "deblur", "inpaint", "mri", "operator")
@@ -126,7 +127,8 @@ class NetworkSpec:
         filter_size: Their side in pixels: odd, or even for a gate.
         shrinkage: What replaces the prox of g: "soft", "firm", "spline", "convex_spline",
             "colour_spline", or "gate", which has filters at three scales and reads a `Noise`.
-            "grey_gate" is a gate with no filters for colour, for restoration.
+            "grey_gate" is a gate with no filters for colour, for restoration. "mixture" is a
+            learned prior for `vamp`.
         knots: A spline's knots, as multiples of the threshold.
         adaptive: Whether thresholds are proportional to the misfit, as in `Regulariser`.
         inner_iterations: The most iterations for a step with no closed form, such as PIMM's.
@@ -175,12 +177,19 @@ class NetworkSpec:
         if self.prox is not None and self.shrinkage is not None:
             raise InputError("prox and shrinkage both replace the prox; give one")
         layer = self._layer() if self.layer is None else _made(self.layer, Layer)
+        if (
+            isinstance(layer.step, MessagePassing) != (self.shrinkage == "mixture")
+            and self.replaces_regulariser
+        ):
+            raise InputError("shrinkage=mixture goes with vamp, which takes no other regulariser")
         if self.step is not None:
             layer.step = _made(self.step, Step)
         if self.restart is not None:
             layer = layer.restarted(self.restart)  # type: ignore[arg-type]
         if self.is_gated:
             layer.regulariser = self._gated_regulariser()
+        elif self.shrinkage == "mixture":
+            layer.regulariser = LearnedPrior()
         elif self.replaces_regulariser:
             analysis = Filters(self.filters, self.filter_size) if self.filters else None
             layer.regulariser = Regulariser(self._shrinkage(), analysis, self.adaptive)
@@ -240,8 +249,8 @@ class NetworkSpec:
             return ColourSpline(self.filters, levels=self.levels, **knots)
         if self.shrinkage not in ("spline", "convex_spline"):
             raise InputError(
-                "shrinkage must be soft, firm, spline, convex_spline, colour_spline, gate or "
-                f"grey_gate, not {self.shrinkage!r}"
+                "shrinkage must be soft, firm, spline, convex_spline, colour_spline, gate, "
+                f"grey_gate or mixture, not {self.shrinkage!r}"
             )
         convex = self.shrinkage == "convex_spline"
         return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)

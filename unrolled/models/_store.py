@@ -28,10 +28,20 @@ from unrolled.models._sparse import SparseRecovery
 from unrolled.models._spec import NetworkSpec, TaskSpec, names_no_foreign_code
 
 FORMAT_VERSION = 2
-# A model with none of these, and no gate, is written as version 1, which earlier releases read.
+# A model with none of these, no gate and no vamp is written as version 1, for earlier releases.
 _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
-SHIPPED = ("blind", "restore", "mri", "filters", "tv", "sparse", "sparse-40db", "sparse-20db")
+SHIPPED = (
+    "blind",
+    "restore",
+    "mri",
+    "filters",
+    "tv",
+    "sparse-blind",
+    "sparse",
+    "sparse-40db",
+    "sparse-20db",
+)
 _KEY = "unrolled"
 _MOST_INFLATION = 20
 _EXPORTED_COPY = "model.safetensors.base64"
@@ -127,7 +137,8 @@ def described(model: Model) -> dict[str, Any]:
         for key in [key for key in _SINCE_VERSION_2 if part.get(key, ...) is None]:
             del part[key]
     newer = any(key in part for key in _SINCE_VERSION_2 for part in parts.values())
-    return {"version": 2 if newer or model.spec.is_gated else 1, **parts}
+    newer = newer or model.spec.is_gated or model.spec.algorithm == "vamp"
+    return {"version": 2 if newer else 1, **parts}
 
 
 def rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model:

@@ -10,6 +10,7 @@ from unrolled.problems._finite_sum import FiniteSum
 from unrolled.problems._finite_sum import Terms as Terms
 from unrolled.problems._inclusions import Inclusion, SumInclusion
 from unrolled.problems._inclusions import as_monotone as as_monotone
+from unrolled.problems._late_gap import late_gap as late_gap
 from unrolled.problems._noise import BAND_EDGES as BAND_EDGES
 from unrolled.problems._noise import BANDS as BANDS
 from unrolled.problems._noise import Described as Described
@@ -25,7 +26,7 @@ from unrolled.problems._noise import white_noise as white_noise
 from unrolled.problems._restoration import LEAST_SIGMA as LEAST_SIGMA
 from unrolled.problems._restoration import DescribedRestoration as DescribedRestoration
 from unrolled.problems._sparse import BasisPursuit, Lasso
-from unrolled.problems._subproblem import is_settled as is_settled
+from unrolled.problems._subproblem import InnerLoop as InnerLoop
 from unrolled.problems._total_variation import TVDenoising, TVRestoration
 
 __all__ = [

@@ -10,7 +10,7 @@ from unrolled.functions import Function, Origin
 from unrolled.operators import Dense, Identity, Operator
 from unrolled.problems._base import Estimate, Problem, relative_gap
 from unrolled.problems._optimality import constrained_residual
-from unrolled.problems._subproblem import minimise
+from unrolled.problems._subproblem import USUAL_ITERATIONS, minimise
 
 
 class Constrained(Problem):
@@ -29,7 +29,8 @@ class Constrained(Problem):
         c: A batch of right-hand sides. The default is zero.
         x: The batch of starting points, which also fixes the shape of x.
         y: The start of y. The default is zero.
-        inner_iterations: The most iterations for a subproblem that has no closed form.
+        inner_iterations: The most iterations for a subproblem that has no closed form. If you give
+            none, it runs on to a tolerance, or warns.
 
     Example:
         >>> from unrolled.functions import Box, LeastSquares
@@ -53,7 +54,7 @@ class Constrained(Problem):
         *,
         x: Tensor,
         y: Tensor | None = None,
-        inner_iterations: int = 100,
+        inner_iterations: int = USUAL_ITERATIONS,
     ) -> None:
         require_count(inner_iterations, "inner_iterations")
         for name, value in (("x", x), ("y", y), ("c", c)):

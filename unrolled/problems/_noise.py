@@ -142,6 +142,8 @@ class Described:
     """A problem that describes the error which its regulariser is to remove."""
 
     noise: Noise
+    weight: Tensor
+    level: Tensor
 
     @property
     def variance(self) -> Tensor:

@@ -10,11 +10,24 @@ from unrolled._utils.tensors import (
     epsilon,
     inner,
     is_free_to_read,
+    is_traced,
     norm,
     times,
 )
+from unrolled._utils.warning import warn
+from unrolled.errors import ConvergenceWarning
 from unrolled.functions import Function
 from unrolled.operators import Identity, Operator, solve_normal
+
+_TOLERANCE = 1e-6  # of the last change, as a share of the whole way
+_BETWEEN_CHECKS, _MOST_ITERATIONS = 10, 20_000
+
+
+class _Usual(int):
+    """A count that nobody chose."""
+
+
+USUAL_ITERATIONS = _Usual(100)
 
 
 def minimise(
@@ -28,8 +41,8 @@ def minimise(
 ) -> Tensor:
     """argmin f(x) + (penalty/2)‖Ax − target‖² + (proximal_weight/2)‖x − centre‖².
 
-    A prox when A is the identity, a linear solve when f is quadratic, and otherwise up to
-    `iterations` steps of restarted FISTA from `centre`, which autograd follows.
+    A prox when A is the identity, a linear solve when f is quadratic, and otherwise
+    restarted FISTA from `centre`, which autograd follows.
     """
     if isinstance(operator, Identity):
         stiffness = penalty + proximal_weight
@@ -45,23 +58,43 @@ def minimise(
     step = 1 / as_real(penalty * operator.norm(centre) ** 2 + proximal_weight, centre)
     x = ahead = centre
     count = centre.real.new_zeros(centre.shape[0])
-    for _ in range(iterations):
+    loop = InnerLoop(iterations, centre)
+    while True:
         slope = times(penalty, operator.adjoint(operator(ahead) - target))
         slope = slope + times(proximal_weight, ahead - centre)
         x, previous = function.prox(ahead - times(step, slope), step), x
-        if is_settled(x, ahead):
-            break
+        if loop.is_over(x, ahead):
+            return x
         count = choose(inner(ahead - x, x - previous) > 0, torch.zeros_like(count), count + 1)
         ahead = x + times(count / (count + 3), x - previous)
-    return x
 
 
-def is_settled(new: Tensor, old: Tensor) -> bool:
-    """Whether an inner iteration may stop early.
+class InnerLoop:
+    """Counts the iterations of an inner solve, and says when it is over.
 
-    Never while a gradient is recorded: from a warm start the value settles before its
-    derivative does.
+    A count that the user chose is a budget. Otherwise it goes on to a tolerance, or warns.
     """
-    if new.requires_grad or not is_free_to_read(new):
-        return False
-    return bool((norm(new - old) <= 4 * epsilon(new) * norm(new)).all())
+
+    def __init__(self, iterations: int, start: Tensor) -> None:
+        self.iterations, self.start, self.count = iterations, start, 0
+
+    def is_over(self, new: Tensor, old: Tensor) -> bool:
+        self.count += 1
+        if self.count < self.iterations:
+            # From a warm start the value settles before its derivative does.
+            return not new.requires_grad and is_free_to_read(new) and self._is_within(0, new, old)
+        if not isinstance(self.iterations, _Usual) or is_traced(new):
+            return True
+        if self.count % _BETWEEN_CHECKS:
+            return False
+        if self._is_within(_TOLERANCE, new, old):
+            return True
+        if self.count >= _MOST_ITERATIONS:
+            message = f"an inner solve did not converge in {_MOST_ITERATIONS} iterations"
+            warn(f"{message}; lower the step, or set inner_iterations", ConvergenceWarning)
+        return self.count >= _MOST_ITERATIONS
+
+    @torch.no_grad()
+    def _is_within(self, share: float, new: Tensor, old: Tensor) -> bool:
+        allowed = 4 * epsilon(new) * norm(new) + (share and share * norm(new - self.start))
+        return bool((norm(new - old) <= allowed).all())

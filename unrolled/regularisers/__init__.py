@@ -12,6 +12,8 @@ from unrolled.regularisers._gate import GatedRegulariser as GatedRegulariser
 from unrolled.regularisers._gate import Pointwise as Pointwise
 from unrolled.regularisers._gate import local_sharpness as local_sharpness
 from unrolled.regularisers._gate import removed_by_gate as removed_by_gate
+from unrolled.regularisers._prior import LearnedPrior as LearnedPrior
+from unrolled.regularisers._prior import SpikeAndSlab as SpikeAndSlab
 from unrolled.regularisers._pyramid import CELL as CELL
 from unrolled.regularisers._regulariser import Regulariser
 from unrolled.regularisers._shrinkages import KNOTS as KNOTS

@@ -113,7 +113,8 @@ class GatedRegulariser(Regulariser):
         name = _NAMES[channels]
         bank = cast(nn.ModuleDict, self.analysis)[name]()
         gate = cast(Gate, cast(nn.ModuleDict, self.shrinkage)[name])
-        weight = weight * ratio(problem.weight, problem.level) * _THRESHOLD_FOR_WEIGHT
+        described: Described = problem
+        weight = weight * ratio(described.weight, described.level) * _THRESHOLD_FOR_WEIGHT
         return bank, gate.weights(bank.energy, problem.noise.spectrum, weight)
 
     def forward(self, problem: Constrained, estimate: Estimate) -> Constrained:

@@ -15,7 +15,7 @@ from unrolled._utils.warning import warn
 from unrolled.accelerations import State
 from unrolled.core import Layer, Network, advance
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
-from unrolled.problems import Estimate, Problem
+from unrolled.problems import Estimate, Problem, late_gap
 from unrolled.solver._default_method import default_method, with_exact_answer
 from unrolled.solver._implicit import attach_implicit_gradient
 
@@ -35,15 +35,16 @@ class Solution:
 
     Args:
         x: The answer.
-        gap: The relative duality gap, plus a few units of rounding. It is infinite for a problem
-            that has no such certificate.
+        gap: The relative duality gap, plus a few units of rounding. It is infinite where no
+            dual point could be had.
         converged: Whether the sample reached the tolerance.
         iterations: How many iterations it took.
-        residual: For a problem with no gap, how far the optimality conditions are from holding. The
-            tolerance then applies to this.
+        residual: For a problem that has no gap on the way, how far the optimality conditions are
+            from holding. The tolerance then applies to this.
         estimate: From `solve`, the blocks x and y and the multiplier. Pass it as `start=` to a
             similar problem.
         intercept: From `lasso`, the intercept if one was fitted.
+        weights: From `lasso_path`, the weight of each row of `x`.
     """
 
     x: Tensor
@@ -53,6 +54,7 @@ class Solution:
     residual: Tensor | None = None
     estimate: Estimate | None = None
     intercept: Tensor | None = None
+    weights: Tensor | None = None
 
 
 @shielded
@@ -111,7 +113,7 @@ def solve(
     x, measure = problem.answer(outcome.estimate), outcome.measure
     if gradient == "implicit" and torch.is_grad_enabled():
         x = attach_implicit_gradient(problem, method, outcome.estimate, tol)
-    gap = measure if problem.has_gap else torch.full_like(measure, torch.inf)
+    gap = measure if problem.has_gap else late_gap(problem, outcome.estimate)
     residual = None if problem.has_gap else measure
     return Solution(x, gap, report(measure, tol), outcome.iterations, residual, outcome.estimate)
 

@@ -5,7 +5,8 @@ import torch
 from unrolled._utils.tensors import Point, as_real, times
 from unrolled.errors import NotApplicableError
 from unrolled.functions import Origin
-from unrolled.problems import Constrained, Estimate, Inclusion, Problem, is_settled
+from unrolled.operators import join
+from unrolled.problems import Constrained, Estimate, Inclusion, InnerLoop, Problem
 from unrolled.schedules import Coefficients
 from unrolled.steps._base import Step
 
@@ -87,13 +88,13 @@ def _joint_resolvent(problem: Constrained, point: Point, c: Coefficients) -> Poi
     penalty = index.clamp(max=1.0)
     share = penalty / (penalty + index)
     x, y, z = point
-    for _ in range(problem.inner_iterations):
-        previous = torch.cat([part.flatten(1) for part in (x, y, z)], 1)
+    loop = InnerLoop(problem.inner_iterations, join(point))
+    while True:
+        previous = join((x, y, z))
         right = problem.B(y) + times(1 / index, z - w)
         x = problem.minimise_x(right, z, penalty, u, 1 / index)
         left, blend = problem.left(x), z + times(share, w - z)
         y = problem.minimise_y(left, blend, share * index, v, 1 / index)
         z = blend + times(share * index, left - problem.B(y))
-        if is_settled(torch.cat([part.flatten(1) for part in (x, y, z)], 1), previous):
-            break
-    return x, y, z
+        if loop.is_over(join((x, y, z)), previous):
+            return x, y, z

@@ -1,7 +1,7 @@
 """Signals, images and volumes, brought to the two shapes that the TV solver takes, and back."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torch import Tensor
@@ -32,7 +32,7 @@ def as_grids(
     channel_axis: int | None,
     white: float | None,
 ) -> Grids:
-    shape = tuple(getattr(image, "shape", None) or np.shape(image))
+    shape = tuple(np.shape(cast(Any, image)))
     ndim = (1 if len(shape) == 1 else 2) if ndim is None else ndim
     if ndim not in (1, 2, 3):
         raise InputError(f"ndim must be 1, 2 or 3, not {ndim!r}")

@@ -1,46 +1,49 @@
 """`recover`, which judges its answers without the truth: a right one is sparse and fits b."""
 
+import math
 from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled import algorithms
 from unrolled._utils.ambient import shielded
 from unrolled._utils.tensors import choose, norm, ratio
 from unrolled._utils.warning import warn
 from unrolled.errors import RangeWarning
-from unrolled.models import (
-    SparseRecovery,
-    TaskSpec,
-    UnitColumns,
-)
+from unrolled.models import SparseRecovery, TaskSpec, UnitColumns
 from unrolled.operators import Dense
-from unrolled.problems import BasisPursuit, Lasso
-from unrolled.solver import run_to_tolerance
+from unrolled.problems import Lasso
+from unrolled.steps import MessagePassing
 from unrolled.tasks._arguments import Data, as_system
 from unrolled.tasks._models import ModelLike, finite, resolve
+from unrolled.tasks._sparsest_fit import description_length, sparsest_fit
+
+DEFAULT_RECOVERER = "sparse-blind"
 
 _RETRY_MISFIT = 2e-4
 _NOISELESS_MISFIT = 2e-3
 _MISFIT_MARGIN = 1.5
 _NONZEROS_PER_ROW = 0.4
 _WORST_CONDITION = 25.0
-_FALLBACK_TOL = 1e-6
-_FALLBACK_ITERATIONS = 2000
+# For a model that estimates the noise itself:
+_EXACT_MISFIT, _WORST_MISFIT = 1e-5, 0.4
+_MOST_NONZEROS_PER_ROW = 0.62
+_SURVEYED_COLUMNS = 128
+_MOST_COHERENCE = 1.5  # times that of random singular vectors
 
 
 @shielded
-def recover(A: Data, b: Data, *, model: ModelLike = "sparse") -> Tensor:
+def recover(A: Data, b: Data, *, model: ModelLike = DEFAULT_RECOVERER) -> Tensor:
     """Recover a sparse vector from few measurements, with a trained network.
 
         b = Ax + noise,   with most of x zero
 
     Unlike `lasso` it needs no weight, and does not shrink the entries that it finds, but it has no
-    certificate. Choose it for matrices with nearly uncorrelated columns. A noiseless model's poor
-    answers are solved again by basis pursuit, and a `RangeWarning` reports any that are still not
-    both sparse and true to the data.
+    certificate. The default model estimates the noise and the sparsity, and does best on matrices
+    that are as good as random. Doubtful answers, and those for coherent matrices, are held against
+    least squares on the best support of a lasso path. A `RangeWarning` reports any that are still
+    not both sparse and true to the data.
 
     Args:
         A: The matrix, (m, n).
@@ -59,19 +62,76 @@ def recover(A: Data, b: Data, *, model: ModelLike = "sparse") -> Tensor:
     """
     matrix, vectors = as_system(A, b)
     module = resolve(model, SparseRecovery, TaskSpec("sparse", weight=0.03), matrix.device)
-    if isinstance(module, SparseRecovery):
-        problem, units = module.pose(UnitColumns.of(matrix), vectors)
-        answer = finite(module.answer(problem))
-        if not module.task.minimises_objective:
-            answer = _with_failures_solved_again(answer, cast(Lasso, problem), module.task.snr)
-        x = answer * units
-    else:
-        x = module(matrix, vectors)
-    return finite(x).reshape(*np.shape(b)[:-1], -1)
+    if not isinstance(module, SparseRecovery):
+        return finite(module(matrix, vectors)).reshape(*np.shape(b)[:-1], -1)
+    is_blind = isinstance(module.network[0].step, MessagePassing)
+    # It can resolve more than float32 holds.
+    system = (matrix.double(), vectors.double()) if is_blind else (matrix, vectors)
+    problem, units = module.pose(UnitColumns.of(system[0]), system[1])
+    answer, fit = module.answer(problem), cast(Lasso, problem).f
+    if is_blind:
+        answer = _with_the_better_fit(answer, cast(Dense, fit.operator), fit.target)
+    elif not module.task.minimises_objective:
+        answer = _with_failures_solved_again(finite(answer), cast(Lasso, problem), module.task.snr)
+    return finite((answer * units).to(matrix.dtype)).reshape(*np.shape(b)[:-1], -1)
+
+
+def _with_the_better_fit(x: Tensor, A: Dense, b: Tensor) -> Tensor:
+    """For a model that is told no noise level. A has unit columns, and b a unit mean square."""
+
+    @torch.no_grad()
+    def doubtful(x: Tensor, b: Tensor) -> Tensor:
+        misfit = ratio(norm(A(x) - b), norm(b))
+        count = (x.abs() > (2 * misfit[:, None]).clamp(min=1e-6)).sum(1)
+        too_dense = (count > _MOST_NONZEROS_PER_ROW * b.shape[1]) & (x.shape[1] > b.shape[1])
+        return too_dense | ~(misfit <= _WORST_MISFIT)
+
+    x = x.nan_to_num(0, 0, 0)
+    is_coherent = _is_coherent(A)
+    unsure = doubtful(x, b) | (is_coherent & (norm(A(x) - b) > _EXACT_MISFIT * norm(b)))
+    if len(again := unsure.nonzero()[:, 0]):
+        own, other = x[again], sparsest_fit(A, b[again])
+        own_length, other_length = (description_length(A, b[again], each) for each in (own, other))
+        x = x.index_copy(
+            0, again, choose((other_length < own_length) & ~doubtful(other, b[again]), other, own)
+        )
+    if doubts := int(doubtful(x, b).sum()):
+        warn(f"{_doubts(doubts, len(x))}. lasso gives a certified answer", RangeWarning)
+    elif (
+        is_coherent
+        and A.matrix.shape[1] > A.matrix.shape[0]
+        and (norm(A(x) - b) > _EXACT_MISFIT * norm(b)).any()
+    ):
+        reason = "A's columns are so alike that a fit which is not exact may have the wrong entries"
+        warn(f"{reason}. lasso gives a certified answer", RangeWarning)
+    return x
+
+
+@torch.no_grad()
+def _is_coherent(A: Dense) -> bool:
+    """Whether some columns are alike, or stand apart, even once the rows are made orthonormal."""
+    _, values, right = A.svd()
+    rows = right.rows[values > 0]
+    if not len(rows):
+        return False
+    surveyed = torch.arange(
+        0, rows.shape[1], 1 + rows.shape[1] // _SURVEYED_COLUMNS, device=rows.device
+    )
+    products = rows[:, surveyed].T @ rows * (rows.shape[1] / len(rows))
+    products[torch.arange(len(surveyed)), surveyed] -= 1
+    chance = math.sqrt(2 * math.log(1 + products.numel()) / len(rows))
+    return bool(products.abs().max() > _MOST_COHERENCE * chance)
+
+
+def _doubts(count: int, total: int) -> str:
+    return (
+        f"{count} of {total} answer(s) are too dense or fit b too poorly: the signal may be "
+        "denser, the noise stronger or A worse conditioned than in training"
+    )
 
 
 def _with_failures_solved_again(x: Tensor, problem: Lasso, snr: float | None) -> Tensor:
-    """`x`, mended where basis pursuit can do that. Warns of what stays in doubt.
+    """`x`, mended where a lasso path can do that. Warns of what stays in doubt.
 
     The problem has unit columns and data of unit mean square.
     """
@@ -80,17 +140,14 @@ def _with_failures_solved_again(x: Tensor, problem: Lasso, snr: float | None) ->
     if snr is None:
         (poor,) = _doubtful(x, A, b, _RETRY_MISFIT).nonzero(as_tuple=True)
         if len(poor):
-            again = _basis_pursuit(A, b[poor])
+            again = sparsest_fit(A, b[poor])
             x = x.index_copy(0, poor, choose(_doubtful(again, A, b[poor], allowed), x[poor], again))
 
     doubts = int(_doubtful(x, A, b, allowed).sum())
     values = A.svd().values
     condition = (values[0] / values[values > 0][-1]).item() if values[0] > 0 else 1.0
     if doubts:
-        reason = (
-            f"{doubts} of {len(x)} answer(s) are too dense or fit b too poorly: the signal may "
-            "be denser, the noise stronger or A worse conditioned than in training"
-        )
+        reason = _doubts(doubts, len(x))
     elif snr is not None and condition > _WORST_CONDITION:
         reason = f"A has condition number {condition:.3g}, which amplifies the noise"
     else:
@@ -106,11 +163,3 @@ def _doubtful(x: Tensor, A: Dense, b: Tensor, allowed: float) -> Tensor:
         return poor_fit
     # Entries within the allowed misfit are no evidence of density.
     return poor_fit | ((x.abs() > 2 * allowed).sum(1) > _NONZEROS_PER_ROW * b.shape[1])
-
-
-def _basis_pursuit(A: Dense, b: Tensor) -> Tensor:
-    # In float64, as projecting squares the condition number.
-    problem = BasisPursuit(A.matrix.double(), b.double())
-    method = algorithms.relaxed_admm(8.0, 1.6).to(b.device)
-    outcome = run_to_tolerance(problem, method, None, None, _FALLBACK_TOL, _FALLBACK_ITERATIONS)
-    return outcome.estimate.x.to(b.dtype)

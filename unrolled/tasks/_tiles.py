@@ -44,8 +44,9 @@ def by_tiles(
         for across in _spans(width, columns, reach, grid)
     ]
 
-    def enlarged(spans: tuple[slice, slice]) -> list[slice]:
-        return [slice(span.start * scale, span.stop * scale) for span in spans]
+    def enlarged(spans: tuple[slice, slice]) -> tuple[slice, slice]:
+        rows, columns = (slice(span.start * scale, span.stop * scale) for span in spans)
+        return rows, columns
 
     result = images.new_empty(batch, channels, height * scale, width * scale)
     for tile in _with_a_bar(tiles) if progress else tiles:

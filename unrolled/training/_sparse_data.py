@@ -6,7 +6,7 @@ from typing import Any
 from unrolled.data import examples
 from unrolled.data.examples import DatasetItems, MatrixLike
 from unrolled.data.photographs import SPLITS
-from unrolled.data.vectors import SparseBatches
+from unrolled.data.vectors import SparseBatches, VariedSparseBatches
 from unrolled.errors import InputError
 from unrolled.models import TaskSpec, UnitColumns, matrix_profile, profile_range
 from unrolled.training._data import Data, Sampling
@@ -28,6 +28,7 @@ class SparseData(Data):
         targets: Your signals x, likewise. A tenth are held out to validate, and as many to test.
         dataset: In place of those two. An item is x, or (b, x).
         harder: Generated training signals are this many times as dense.
+        varied: Whether each batch has its own kind of matrix, noise and density, up to the task's.
         sampling: The sizes and seeds of the batches.
     """
 
@@ -40,9 +41,16 @@ class SparseData(Data):
         targets: MatrixLike | None = None,
         dataset: Any = None,
         harder: float = 1.0,
+        varied: bool = False,
         sampling: Sampling | None = None,
     ) -> None:
         super().__init__(sampling)
+        if varied:
+            if any(own is not None for own in (matrix, inputs, targets, dataset)):
+                raise InputError("varied generates all of its own data")
+            self.task = task
+            self.splits = {split: VariedSparseBatches(*self._settings(split)) for split in SPLITS}
+            return
         A = None if matrix is None else examples.read_matrix(matrix, "A")
         b = None if inputs is None else examples.read_matrix(inputs, "b")
         x = None if targets is None else examples.read_matrix(targets, "x")

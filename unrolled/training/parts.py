@@ -78,7 +78,9 @@ def _data(config: Config) -> Data:
         for key, name in {"matrix": "A", "inputs": "b", "targets": "x"}.items():
             path = getattr(data, key)
             sources[key] = None if path is None else read_matrix(path, name, options)
-        return SparseData(task, harder=data.harder, sampling=sampling, **sources)
+        return SparseData(
+            task, harder=data.harder, varied=data.varied, sampling=sampling, **sources
+        )
     operator = None if data.operator is None else instantiate(data.operator)
     if path := data.kernel or data.mask:
         operator = read_patterns(Path(path), task.name, options)

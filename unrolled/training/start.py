@@ -47,7 +47,7 @@ def _spread_over(
     names: Collection[str], denoiser: dict[str, Tensor], depth: int, own_depth: int
 ) -> dict[str, Tensor]:
     """A denoiser's filters and gates, each for the layers at its place in another network."""
-    taken = {}
+    taken: dict[str, Tensor] = {}
     for name in names:
         if found := re.fullmatch(r"(network\.layers\.)(\d+)(\.regulariser\..*)", name):
             source = f"{found[1]}{int(found[2]) * own_depth // depth}{found[3]}"

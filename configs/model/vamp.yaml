@@ -1,0 +1,3 @@
+algorithm: vamp
+options:
+  relaxation: 1.0
