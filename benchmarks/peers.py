@@ -139,3 +139,107 @@ def ffdnet_shaped(channels: int) -> Callable[[Tensor], Tensor]:
         )
 
     return run
+
+
+def restorers(
+    measured: Tensor, weight: float, kernel: Tensor | None, mask: Tensor | None
+) -> dict[str, Settings]:
+    """For a periodic blur, or a mask. Each has an exact step for the data term."""
+    solvers: dict[str, Settings] = {}
+    start = measured if mask is None else measured + ~mask * measured[mask].mean()
+    if kernel is not None:
+        placed = torch.zeros_like(measured)
+        placed[: len(kernel), : kernel.shape[1]] = kernel
+        placed = placed.roll([-(size // 2) for size in kernel.shape], (0, 1))
+        response, data = torch.fft.rfft2(placed), torch.fft.rfft2(measured)
+
+    def data_prox(x: Tensor, step: float) -> Tensor:
+        if kernel is None:
+            return (x + step * measured) / (1 + step * mask)
+        spectrum = torch.fft.rfft2(x) + step * response.conj() * data
+        return torch.fft.irfft2(spectrum / (1 + step * response.abs().square()), measured.shape)
+
+    if deepinv := optional("deepinv"):
+
+        class Fit(deepinv.optim.DataFidelity):
+            def prox(self, x: Tensor, *_: object, gamma: float = 1.0, **__: object) -> Tensor:
+                return data_prox(x, gamma)
+
+        def by_primal_dual(step: float, count: int) -> Tensor:
+            gradient, first = deepinv.models.TVDenoiser.nabla, start[None, None]
+            method = deepinv.optim.PDCP(
+                gradient,
+                deepinv.models.TVDenoiser.nabla_adjoint,
+                Fit(),
+                deepinv.optim.L12Prior(),
+                lambda_reg=weight,
+                stepsize=step,
+                stepsize_dual=1 / (8 * step),
+                max_iter=count,
+                g_first=True,
+                custom_init=lambda *_: {"est": (first, first, torch.zeros_like(gradient(first)))},
+            )
+            method.has_cost = method.fixed_point.iterator.has_cost = False  # it would take time
+            return method(first, deepinv.physics.Denoising())
+
+        steps = [float(f"{share / weight:.2g}") for share in (0.04, 0.02, 0.01, 0.005)]
+        solvers["DeepInverse"] = {f"τ = {step:g}": partial(by_primal_dual, step) for step in steps}
+
+    if kernel is not None and (tvl2 := optional("sporco.admm.tvl2")):
+
+        def by_admm(rho: float, count: int) -> Tensor:
+            # Its differences go backwards, so it gets the image turned round.
+            options = {"MaxMainIter": count, "rho": rho, "RelStopTol": 0, "FastSolve": True}
+            options |= {"AutoRho": {"Enabled": False}}
+            solver = _without_wrapping(tvl2.TVL2Deconv)(
+                placed.flip(0, 1).roll((1, 1), (0, 1)).numpy(),
+                measured.flip(0, 1).numpy(),
+                weight,
+                tvl2.TVL2Deconv.Options(options),
+            )
+            return torch.from_numpy(solver.solve()).flip(0, 1)
+
+        solvers["SPORCO"] = {
+            f"ρ = {n * weight:g}": partial(by_admm, n * weight) for n in (10, 20, 40)
+        }
+
+    if mask is not None and (proximal := optional("pyproximal")):
+        import pylops
+
+        class Known(proximal.ProxOperator):
+            def __call__(self, x: np.ndarray) -> float:
+                return float(
+                    np.square(x * mask.numpy().ravel() - measured.numpy().ravel()).sum() / 2
+                )
+
+            def prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+                return (x + tau * measured.numpy().ravel()) / (1 + tau * mask.numpy().ravel())
+
+        def by_pyproximal(step: float, count: int) -> Tensor:
+            gradient = pylops.Gradient(measured.shape, edge=False, kind="forward", dtype="float32")
+            terms = Known(None, False), proximal.L21(ndim=2, sigma=weight), gradient
+            solve = proximal.optimization.primaldual.PrimalDual
+            return torch.from_numpy(
+                solve(*terms, start.numpy().ravel(), step, 1 / (8 * step), niter=count)
+            )
+
+        solvers["PyProximal"] = {
+            f"τ = {step:g}": partial(by_pyproximal, step) for step in (4, 2, 1, 0.5)
+        }
+    return solvers
+
+
+def _without_wrapping(solver: type) -> type:
+    """SPORCO's TV also joins opposite borders, which is another problem. This frees those edges."""
+
+    from sporco.prox import prox_l2
+
+    class Open(solver):
+        def ystep(self) -> None:
+            moved = self.AX + self.U
+            edges = moved[0, :, 0].copy(), moved[:, 0, 1].copy()
+            moved[0, :, 0] = moved[:, 0, 1] = 0
+            self.Y = prox_l2(moved, self.lmbda / self.rho, axis=-1)
+            self.Y[0, :, 0], self.Y[:, 0, 1] = edges
+
+    return Open

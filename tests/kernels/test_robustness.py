@@ -34,7 +34,7 @@ def run(program, **variables):
 def test_a_truncated_cache_is_compiled_again_and_mended(tmp_path):
     run(SIGNAL, NUMBA_CACHE_DIR=str(tmp_path))
     for suffix in ("nbi", "nbc"):
-        (path,) = tmp_path.rglob(f"*.{suffix}")
+        path = min(tmp_path.rglob(f"*.{suffix}"))
         path.write_bytes(path.read_bytes()[:100])
         assert run(SIGNAL, NUMBA_CACHE_DIR=str(tmp_path)).strip() == ANSWER
         assert path.stat().st_size > 100
@@ -56,7 +56,7 @@ def test_with_the_compiler_switched_off_the_plain_layers_run():
 
 def test_a_kernel_that_does_not_compile_gives_way_to_the_plain_layers(monkeypatch):
     monkeypatch.setattr(_availability, "_failed", set())
-    monkeypatch.setattr(tv_signal, "_solve", numba.njit(lambda *given: given.nonsense))
+    monkeypatch.setattr(tv_signal, "_inwards", numba.njit(lambda *given: given.nonsense))
     with pytest.warns(RuntimeWarning, match="plain layers"):
         close(unrolled.denoise_tv(torch.arange(2.0), 0.25).x, [0.25, 0.75], 1e-2)
 

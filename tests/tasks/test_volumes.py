@@ -73,3 +73,14 @@ def test_a_volume_keeps_its_channels_last_and_flattens_under_a_heavy_weight():
 def test_bad_axes_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
         unrolled.denoise_tv(torch.rand(4, 4), 0.1, **options)
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 4, 51, 30_001])
+def test_a_signal_meets_the_conditions_of_optimality_to_rounding(length, threads):
+    threads(2)
+    signal = 100 + randn(length).cumsum(0).round()
+    for weight in (0.3, 7.0, 1e12):
+        solution = unrolled.denoise_tv(signal, weight, tol=1e-9)
+        pull, rise = (solution.x - signal).cumsum(0), solution.x.diff()
+        assert pull[-1].abs() < 1e-9 * length and pull.abs().max() < weight + 1e-6
+        close(pull[:-1][rise != 0], weight * rise[rise != 0].sign(), 1e-6)

@@ -76,8 +76,7 @@ def shielded(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_compiling():
             return function(*args, **kwargs)
-        with ExitStack() as stack:
-            stack.enter_context(_exact_products)
+        with _exact_products, ExitStack() as stack:
             for device in ("cpu", "cuda"):
                 if torch.is_autocast_enabled(device):
                     stack.enter_context(torch.autocast(device, enabled=False))

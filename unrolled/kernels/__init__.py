@@ -7,9 +7,17 @@ from unrolled.kernels._dispatch import (
     descend_lasso,
     run_network,
     solve_tv,
-    solve_tv_signal,
+    solve_tv_signals,
     sweep_tv,
 )
-from unrolled.kernels._tv_run import TVData
+from unrolled.kernels._tv_run import TV_CHECKS, TVData
 
-__all__ = ["TVData", "descend_lasso", "run_network", "solve_tv", "solve_tv_signal", "sweep_tv"]
+__all__ = [
+    "TV_CHECKS",
+    "TVData",
+    "descend_lasso",
+    "run_network",
+    "solve_tv",
+    "solve_tv_signals",
+    "sweep_tv",
+]

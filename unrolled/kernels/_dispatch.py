@@ -2,6 +2,7 @@
 
 from importlib import import_module
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,13 +64,15 @@ def _tv_run(data: TVData) -> TVRun | None:
 
 
 @or_none
-def solve_tv_signal(signal: Tensor, weight: float) -> tuple[Tensor, Tensor] | None:
-    """The exact TV minimiser of one signal, and its gap."""
-    if not can_fuse(signal):
+def solve_tv_signals(signals: Tensor, weight: Tensor) -> Outcome | None:
+    """The exact TV minimisers of signals (N, L)."""
+    if not can_fuse(signals):
         return None
     from unrolled.kernels.cpu import tv_signal
 
-    return tv_signal.solve(signal, weight)
+    x = torch.from_numpy(np.empty(signals.shape, signals.detach().resolve_neg().numpy().dtype))
+    gaps = signals.new_tensor(list(map(tv_signal.solve, signals, weight.tolist(), x)))
+    return Outcome(Estimate(x), gaps, torch.ones_like(gaps, dtype=torch.long))
 
 
 @or_none

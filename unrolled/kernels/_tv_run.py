@@ -14,11 +14,13 @@ from unrolled._utils.tensors import per_sample, times
 from unrolled.functions import L1, GroupL21
 from unrolled.operators import FiniteDifferences
 from unrolled.problems import GAP_ROUNDING, Estimate
-from unrolled.solver import FIRST_CHECK, Outcome, next_check, require_finite_measure
+from unrolled.solver import Checks, Outcome, require_finite_measure
 
 Array = NDArray[Any]
 Timetable = Callable[[int, int], Array]
 """(ρ, τ, θ) for each sample and each iteration from one count up to another: (N, count, 3)."""
+
+TV_CHECKS = Checks(16, 8)  # a check costs as much as several fused iterations
 
 
 class TVData(NamedTuple):
@@ -67,7 +69,7 @@ class TVRun(ABC):
     ) -> Outcome:
         batch, rounding = len(self.everyone), GAP_ROUNDING * np.finfo(self.weight.dtype).eps
         gaps, iterations = np.full(batch, np.inf, self.weight.dtype), np.zeros(batch, np.int64)
-        due = np.full(batch, min(FIRST_CHECK, max_iterations))
+        due = np.full(batch, min(TV_CHECKS.first, max_iterations))
         active, done = self.everyone, 0
         while len(active) and done < max_iterations:
             until = int(due[active].min())
@@ -78,7 +80,7 @@ class TVRun(ABC):
             relative = np.maximum(gap, 0) / np.where(objective > 0, objective, 1)
             gaps[checked], iterations[checked] = relative + rounding * (objective > 0), done
             require_finite_measure(gaps, done)
-            due[checked] = next_check(done, gaps[checked], tol, max_iterations)
+            due[checked] = TV_CHECKS.next(done, gaps[checked], tol, max_iterations)
             active = active[gaps[active] > tol]
         scores = (torch.from_numpy(x).to(self.data.image.device) for x in (gaps, iterations))
         return Outcome(self.estimate(with_multiplier), *scores)

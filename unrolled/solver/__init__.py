@@ -2,11 +2,10 @@
 
 from unrolled.solver._implicit import attach_implicit_gradient
 from unrolled.solver._loop import (
-    FIRST_CHECK,
+    Checks,
     Gradient,
     Outcome,
     Solution,
-    next_check,
     report,
     require_finite_measure,
     require_options,
@@ -15,12 +14,11 @@ from unrolled.solver._loop import (
 )
 
 __all__ = [
-    "FIRST_CHECK",
+    "Checks",
     "Gradient",
     "Outcome",
     "Solution",
     "attach_implicit_gradient",
-    "next_check",
     "report",
     "require_finite_measure",
     "require_options",

@@ -1,7 +1,7 @@
 """Running layers to a tolerance."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -21,8 +21,23 @@ from unrolled.solver._implicit import attach_implicit_gradient
 
 Gradient = Literal["unrolled", "checkpoint", "implicit"]
 
-FIRST_CHECK = 8
-_CHECK_GRID = 4
+
+class Checks(NamedTuple):
+    """When a solve looks at its measure, which costs time and synchronises a GPU."""
+
+    first: int = 8
+    grid: int = 4
+
+    def next(self, done: int, measure: NDArray[Any], tol: float, most: int) -> NDArray[Any]:
+        """When each sample would pass if its measure fell as k⁻⁴, within 6% to 100% further on.
+
+        Most measures fall more slowly than this.
+        """
+        factor = np.minimum(np.maximum((measure / np.float64(tol)) ** 0.25, 1.06), 2)
+        return np.minimum(np.ceil(done / self.grid * factor) * self.grid, most)
+
+
+_USUAL_CHECKS = Checks()
 
 
 @dataclass(frozen=True)
@@ -133,14 +148,14 @@ def run_to_tolerance(
     tol: float,
     max_iterations: int,
     recompute: bool = False,
-    first_check: int = FIRST_CHECK,
+    checks: Checks = _USUAL_CHECKS,
 ) -> Outcome:
     pending = [] if prefix is None else list(prefix)[:max_iterations]
     state = (pending[0] if pending else method).start(problem, start)
     batch, device = len(state.estimate.x), state.k.device
     samples = torch.arange(batch, device=device)  # those still in `problem`
     active = np.ones(batch, bool)
-    due = np.full(batch, min(first_check, max_iterations))
+    due = np.full(batch, min(checks.first, max_iterations))
     outcome, done = None, 0
     while True:
         until = int(due[active].min())
@@ -161,7 +176,7 @@ def run_to_tolerance(
             latest = _record(outcome, latest, samples, torch.from_numpy(checked).to(device))
         outcome, measured = latest, measure.cpu().numpy()
         require_finite_measure(measured[checked], done)
-        due[checked] = next_check(done, measured[checked], tol, max_iterations)
+        due[checked] = checks.next(done, measured[checked], tol, max_iterations)
         active &= ~(checked & (measured <= tol))
         if done == max_iterations or not active.any():
             return outcome
@@ -170,15 +185,6 @@ def run_to_tolerance(
             if (smaller := problem.select_samples(remaining)) is not None:
                 problem, state, samples = smaller, _take(state, remaining), samples[remaining]
                 due, active = due[active], active[active]
-
-
-def next_check(done: int, measure: NDArray[Any], tol: float, max_iterations: int) -> NDArray[Any]:
-    """When each sample would pass if its measure fell as k⁻⁴, within 6% to 100% further on.
-
-    Checks cost time, and synchronise a GPU; most measures fall more slowly than this.
-    """
-    factor = np.clip((measure / np.float64(tol)) ** 0.25, 1.06, 2)
-    return np.minimum(np.ceil(done * factor / _CHECK_GRID) * _CHECK_GRID, max_iterations)
 
 
 def require_options(tol: float, max_iterations: int, gradient: str) -> None:

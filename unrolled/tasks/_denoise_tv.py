@@ -11,7 +11,7 @@ from unrolled import algorithms
 from unrolled._utils.ambient import shielded
 from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.errors import InputError
-from unrolled.kernels import TVData, solve_tv, solve_tv_signal
+from unrolled.kernels import TV_CHECKS, TVData, solve_tv, solve_tv_signals
 from unrolled.operators import solve_normal
 from unrolled.problems import Estimate, TVDenoising
 from unrolled.solver import (
@@ -98,11 +98,7 @@ def _exactly(signals: Tensor, weight: Tensor) -> Outcome | None:
     if needs_gradient(signals, weight):
         return None
     _checked_extremes(signals)
-    solved = list(map(solve_tv_signal, signals[:, 0, 0], weight.tolist()))
-    if not all(solved):
-        return None
-    x, gap = map(torch.stack, zip(*filter(None, solved), strict=True))
-    return Outcome(Estimate(x), gap, torch.ones_like(gap, dtype=torch.long))
+    return solve_tv_signals(signals[:, 0, 0], weight)
 
 
 def _iterated(
@@ -145,7 +141,7 @@ def _iterated(
             problem.level = problem.level.detach()  # it picks the way there, not the solution
             recompute = gradient == "checkpoint"
             outcome = run_to_tolerance(
-                problem, tail, prefix, None, inner_tol, max_iterations, recompute
+                problem, tail, prefix, None, inner_tol, max_iterations, recompute, TV_CHECKS
             )
     x, gap = outcome.estimate.x, outcome.measure
     if implicit:

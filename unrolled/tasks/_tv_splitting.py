@@ -22,7 +22,7 @@ from unrolled.kernels import TVData, sweep_tv
 from unrolled.operators import Blur, Mask, Operator, smooth_guess, solve_normal
 from unrolled.problems import Estimate, Problem, TVRestoration
 from unrolled.schedules import Coefficients, Schedule
-from unrolled.solver import Outcome, run_to_tolerance
+from unrolled.solver import Checks, Outcome, run_to_tolerance
 from unrolled.steps import Step
 
 _RELAXATION, _BLUR_RELAXATION = 1.8, 1.5
@@ -42,8 +42,8 @@ def solve_restoration(
     fused: bool,
 ) -> Outcome:
     problem = _Restoration(measurement, operator, weight, fused)
-    layer, first = problem.method(), problem.step.first_check
-    return run_to_tolerance(problem, layer, None, None, tol, max_iterations, first_check=first)
+    layer, checks = problem.method(), Checks(problem.step.first_check, 8)
+    return run_to_tolerance(problem, layer, None, None, tol, max_iterations, checks=checks)
 
 
 class _Restoration(TVRestoration):

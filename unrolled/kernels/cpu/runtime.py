@@ -1,5 +1,6 @@
 """Compiling kernels, and the arrays that they work on."""
 
+import ctypes
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -68,7 +69,7 @@ def empty(size: int, dtype: DTypeLike) -> Array:
     """A flat array on a cache-line boundary. NumPy asks for huge pages, which PyTorch does not."""
     item = np.dtype(dtype).itemsize
     padded = np.empty(size + _ALIGNMENT // item, dtype)
-    skip = -padded.__array_interface__["data"][0] % _ALIGNMENT // item
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded)) % _ALIGNMENT // item
     return padded[skip : skip + size]
 
 

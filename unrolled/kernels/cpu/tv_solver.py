@@ -1,5 +1,6 @@
 """Fused TV iterations on the CPU."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,9 +16,10 @@ from unrolled.kernels.cpu.simd import BYTES
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Estimate
 
-_MOST_PER_PASS = 12
+_MOST_PER_PASS = 16
 _MOST_PER_PASS_OF_A_VOLUME = 4  # its slabs are larger, and must stay in the cache
 _FEWEST_VALUES_FOR_A_THREAD = 8192
+_LEAST_WORK_FOR_THREADS = 400_000  # values times iterations; waking them takes about as long
 
 
 class _Part(NamedTuple):
@@ -90,7 +92,7 @@ class Run(TVRun):
         for upper, lower in pairwise(self.parts):
             upper.states[:, -span:] = lower.states[:, span : 2 * span]
             lower.states[:, :span] = upper.states[:, -2 * span : -span]
-        self._each(active, work)
+        self._each(active, work, table.shape[1] + measure)
 
     def _put(self, fields: dict[int, Tensor]) -> None:
         self._copy(loops.put, {key: flat(x).reshape(self.shape) for key, x in fields.items()})
@@ -100,11 +102,15 @@ class Run(TVRun):
             for field, images in fields.items():
                 loop(part.states, samples, part.band, field, images, self.fields)
 
-        self._each(self.everyone, work)
+        self._each(self.everyone, work, len(fields))
 
-    def _each(self, samples: Array, work: Callable[[_Part, Array], None]) -> None:
+    def _each(self, samples: Array, work: Callable[[_Part, Array], None], passes: int) -> None:
         if len(self.parts) > 1:
             jobs = [(part, samples) for part in self.parts]
         else:
             jobs = [(self.parts[0], samples[a:b]) for a, b in shares(len(samples))]
-        in_parallel(lambda job: work(*job), jobs)
+        if passes * len(samples) * math.prod(self.shape[1:]) >= _LEAST_WORK_FOR_THREADS:
+            in_parallel(lambda job: work(*job), jobs)
+        else:
+            for job in jobs:
+                work(*job)
