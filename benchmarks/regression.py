@@ -1,4 +1,4 @@
-"""`lasso` on one right-hand side: python benchmarks/regression.py [FOLDER]
+"""`lasso` and its path for one right-hand side: python benchmarks/regression.py [FOLDER]
 
 FOLDER may hold real sets, as .npz files with X and y, or in libsvm's format.
 """
@@ -22,6 +22,7 @@ import unrolled
 ERROR = 1e-6
 SHAPES = [(250, 500), (100, 5000), (1000, 10_000), (20_000, 200)]
 CORRELATION = 0.5
+PATH = 50
 
 
 def problems(folder: Path | None) -> Iterator[tuple]:
@@ -111,6 +112,50 @@ def row(name: str, A, b: np.ndarray, share: int) -> tuple[list[str], float]:
     return [name, f"1/{share}", *cells], theirs / own
 
 
+def path_peers(A, b, weights: np.ndarray) -> dict[str, Callable[[float], np.ndarray]]:
+    import adelie
+    import celer
+    import skglm
+    from sklearn import linear_model
+
+    alphas = weights / len(b)
+
+    def by_adelie(tol: float) -> np.ndarray:
+        X = adelie.matrix.sparse(A) if scipy.sparse.issparse(A) else A
+        path = {"lmda_path": alphas, "early_exit": False, "progress_bar": False}
+        return adelie.grpnet(
+            X, adelie.glm.gaussian(b), intercept=False, tol=tol, **path
+        ).betas.toarray()
+
+    options = {"alphas": alphas, "copy_X": False, "max_iter": 10**5}
+    return {
+        "scikit-learn": lambda tol: linear_model.lasso_path(A, b, tol=tol, **options)[1].T,
+        "celer": lambda tol: celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol)[1].T,
+        "skglm": lambda tol: skglm.Lasso(fit_intercept=False, tol=tol).path(A, b, alphas)[1].T,
+        "adelie": by_adelie,
+    }
+
+
+def path_row(name: str, A, b: np.ndarray) -> list[str]:
+    """The error is the worst along the path."""
+    exact = unrolled.lasso_path(A, b, count=PATH, tol=1e-10)
+    weights = exact.weights.numpy()
+
+    def objectives(x: np.ndarray) -> np.ndarray:
+        return np.square(A @ x.T - b[:, None]).sum(0) / 2 + weights * np.abs(x).sum(1)
+
+    best, rivals = objectives(exact.x.numpy()), path_peers(A, b, weights)
+    own, *others = (
+        time_to_error(solve, lambda x: (objectives(x) / best - 1).max())
+        for solve in (
+            lambda tol: unrolled.lasso_path(A, b, weights, tol=tol).x.numpy(),
+            *rivals.values(),
+        )
+    )
+    theirs, peer = min(zip(others, rivals, strict=True))
+    return [name, f"{1000 * own:.0f}", peer, f"{1000 * theirs:.0f}", f"{theirs / own:.1f}×"]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(machine())
@@ -120,3 +165,7 @@ if __name__ == "__main__":
     )
     show(["A", "weight", "ours, ms", "in passes over A", "fastest peer", "its ms", "ratio"], rows)
     print(f"geometric mean: {statistics.geometric_mean(ratios):.1f}×")
+    show(
+        [f"A, {PATH} weights", "ours, ms", "fastest peer", "its ms", "ratio"],
+        [path_row(*problem) for problem in problems(folder)],
+    )

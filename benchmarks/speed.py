@@ -180,16 +180,50 @@ def denoisers() -> Iterator[Row]:
         yield against(f"training step of blind, {kind}", times[0], "our plain layers", times[1])
 
 
-def gpu() -> Iterator[Row]:
-    if not torch.cuda.is_available():
-        return
-    image = noisy(photograph())
-    for job, run in {
-        "TV 512², tol 0.0001": lambda x: unrolled.denoise_tv(x, 0.07).x,
-        "blind, 512²": lambda x: unrolled.denoise(x, SIGMA),
-    }.items():
-        on_gpu, on_cpu = (seconds(lambda x=x, run=run: run(x).cpu()) for x in (image.cuda(), image))
-        yield against(f"{job}, on the GPU", on_gpu, "us, on the CPU", on_cpu)
+def gpu(device: str = "cuda", size: int = 512) -> None:
+    """One table to paste into a report. A difference is from the CPU's answer, relative to that."""
+    grey, colour = (noisy(photograph(name, size)) for name in ("camera", "astronaut"))
+    mask = torch.rand(size, size, generator=torch.Generator().manual_seed(0)) < 0.5
+
+    def by_blind(x: Tensor, fused: bool, backward: bool = False) -> Tensor:
+        model = models[x.device.type].requires_grad_(backward)
+        model.fused, x = fused, x[None].clone().requires_grad_(backward)
+        with torch.set_grad_enabled(backward):
+            output = model(x, SIGMA)
+            return torch.autograd.grad(output.square().sum(), x)[0] if backward else output
+
+    models = {each: unrolled.load("blind").to(each) for each in ("cpu", device)}
+    jobs = {
+        "denoise_tv, grey": (grey, lambda x, fused: unrolled.denoise_tv(x, 0.07, fused=fused).x),
+        "denoise_tv, colour": (
+            colour,
+            lambda x, fused: unrolled.denoise_tv(x, 0.07, fused=fused).x,
+        ),
+        "restore_tv, a mask": (
+            grey,
+            lambda x, fused: unrolled.restore_tv(x, 0.07, mask=mask, fused=fused).x,
+        ),
+        "blind, colour": (colour, by_blind),
+        "blind, its gradient": (grey, partial(by_blind, backward=True)),
+    }
+    rows = []
+    for job, (image, run) in jobs.items():
+        expected, moved = run(image, True), image.to(device)
+        ways = (image, True), (moved, False), (moved, True)
+        times = [seconds(lambda way=way, run=run: run(*way).cpu()) for way in ways]
+        errors = [(run(*way).cpu() - expected).norm() / expected.norm() for way in ways[1:]]
+        rows.append([job, *(f"{1000 * x:.1f}" for x in times), *(f"{x:.0e}" for x in errors)])
+    show(
+        [
+            f"{size}²",
+            "CPU, ms",
+            "GPU plain, ms",
+            "GPU fused, ms",
+            "plain, difference",
+            "fused, difference",
+        ],
+        rows,
+    )
 
 
 def start_up() -> None:
@@ -219,13 +253,10 @@ def draw(path: Path) -> None:
 
 
 def main() -> None:
-    jobs = {
-        job.__name__: job for job in (tv, tv_variants, anisotropic, lasso, training, denoisers, gpu)
-    }
+    jobs = {job.__name__: job for job in (tv, tv_variants, anisotropic, lasso, training, denoisers)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=[*jobs, "start_up"], default=[*jobs, "start_up"]
-    )
+    usual = ["gpu"] if torch.cuda.is_available() else [*jobs, "start_up"]
+    parser.add_argument("--only", nargs="+", choices=[*jobs, "start_up", "gpu"], default=usual)
     parser.add_argument("--plot", type=Path, help="where to draw error against time")
     arguments = parser.parse_args()
     print(machine(), end="\n\n")
@@ -234,7 +265,10 @@ def main() -> None:
         for row in (row for name in arguments.only if name in jobs for row in jobs[name]()):
             print(*row, sep=" | ", file=sys.stderr, flush=True)
             rows.append(row)
-    show(HEADER, rows)
+    if rows:
+        show(HEADER, rows)
+    if "gpu" in arguments.only:
+        gpu()
     if arguments.plot and curves:
         draw(arguments.plot)
     if "start_up" in arguments.only:

@@ -133,7 +133,7 @@ def restoration() -> None:
         )
         measured, error, rivals = whole
         results = []
-        for tol in (1e-3, 5e-4, 3e-4, 2e-4, 1e-4):
+        for tol in (3e-3, 1e-3, 5e-4, 3e-4, 2e-4, 1e-4):
             solve = partial(unrolled.restore_tv, measured, weight, **named, tol=tol)
             solution = solve()
             if tol == 1e-4 or (not results and error(solution.x) <= ERROR):
@@ -166,7 +166,7 @@ def posed(
 ) -> tuple[Tensor, Callable, dict[str, peers.Settings]]:
     operator = Mask(named["mask"]) if "mask" in named else Convolution(named["kernel"], "periodic")
     measured = noisy(operator(clean), 0.01) * named.get("mask", 1)
-    exact = unrolled.restore_tv(measured.double(), weight, **named, tol=1e-5).x
+    exact = unrolled.restore_tv(measured.double(), weight, **named, tol=2e-5).x
     error = error_of(TVRestoration(measured.double()[None], operator, weight), exact)
     return (
         measured,

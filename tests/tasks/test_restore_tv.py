@@ -14,6 +14,7 @@ from unrolled.operators import (
     SubsampledFourier,
     bicubic_kernel,
     gaussian_kernel,
+    motion_kernel,
 )
 from unrolled.problems import TVRestoration
 
@@ -73,14 +74,16 @@ def test_an_unknown_border_is_the_frame_of_the_whole_scenes_solution():
 @pytest.mark.parametrize("name", ["symmetric", "periodic", "mask"])
 def test_the_gap_is_within_ten_times_the_true_error(name):
     clean = photograph(size=96)[None]
-    operator, named = case(name)
-    if name == "mask":
-        operator = Mask(torch.rand(96, 96) < 0.5)
-        named = {"mask": operator.mask}
-    measured = operator(clean + 0.01 * torch.randn_like(clean))
-    objective = TVRestoration(measured.double(), operator, 0.005).objective
-    best = objective(unrolled.restore_tv(measured.double(), 0.005, **named, tol=2e-6).x)
-    solution = unrolled.restore_tv(measured, 0.005, **named)
+    blur, motion, mask = gaussian_kernel(1.6), motion_kernel(11, 30), torch.rand(96, 96) < 0.5
+    operator, named = {
+        "symmetric": (Convolution(blur), {"kernel": blur}),
+        "periodic": (Convolution(motion, "periodic"), {"kernel": motion, "boundary": "periodic"}),
+        "mask": (Mask(mask), {"mask": mask}),
+    }[name]
+    measured = (operator(clean) + 0.01 * torch.randn_like(clean)) * named.get("mask", 1)
+    objective = TVRestoration(measured.double(), operator, 0.003).objective
+    best = objective(unrolled.restore_tv(measured.double(), 0.003, **named, tol=1e-5).x)
+    solution = unrolled.restore_tv(measured, 0.003, **named)
     error = 1 - best / objective(solution.x.double())
     assert solution.x.dtype == torch.float32 and error <= solution.gap <= 10 * error
 
@@ -111,3 +114,11 @@ def test_the_gradient_is_that_of_the_solution():
 def test_a_weight_of_zero_is_refused():
     with pytest.raises(InputError, match="positive"):
         unrolled.restore_tv(torch.rand(4, 4), 0, kernel=torch.ones(2, 2))
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "mirror"])
+def test_wide_flat_regions_do_not_oscillate(boundary):
+    image, kernel = torch.zeros(48, 48).double(), torch.tensor([[1.0, 2, 3, 1]])
+    image[10:30, 14:34] = 1
+    options = {"kernel": kernel, "boundary": boundary, "tol": 1e-5, "max_iterations": 300}
+    assert unrolled.restore_tv(image + randn(48, 48) / 1000, 0.05, **options).converged

@@ -4,20 +4,20 @@ A kernel compiler loads only with the first kernel that runs.
 """
 
 from unrolled.kernels._dispatch import (
+    TVSweeps,
     descend_lasso,
     run_network,
     solve_tv,
     solve_tv_signals,
-    sweep_tv,
 )
 from unrolled.kernels._tv_run import TV_CHECKS, TVData
 
 __all__ = [
     "TV_CHECKS",
     "TVData",
+    "TVSweeps",
     "descend_lasso",
     "run_network",
     "solve_tv",
     "solve_tv_signals",
-    "sweep_tv",
 ]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import is_traced, needs_gradient
+from unrolled._utils.tensors import is_traced
 from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
 from unrolled.kernels._availability import can_fuse, can_launch, or_none
@@ -40,20 +40,37 @@ def solve_tv(
     return run.solve(timetable, tol, max_iterations, with_multiplier)
 
 
-def sweep_tv(data: TVData, start: Estimate, table: Array, fused: bool) -> Estimate:
-    """The estimate after a linearised iteration for each (ρ, τ, θ) of `table`, (N, count, 3)."""
-    fused = fused and not needs_gradient(*data, *start)
-    return (fused and _fused_sweeps(data, start, table)) or plain_sweeps(data, start, table)
+class TVSweeps:
+    """Linearised iterations from `start`, towards an image that may change between calls."""
+
+    def __init__(self, data: TVData, start: Estimate, fused: bool) -> None:
+        self.data, self.plain = data, start
+        self.run = _run_from(data, start) if fused else None
+
+    def __call__(self, image: Tensor | None, table: Array) -> Tensor:
+        """x after an iteration for each (ρ, τ, θ) of `table`, (N, count, 3)."""
+        if self.run is None:
+            self.data = self.data if image is None else self.data._replace(image=image)
+            self.plain = plain_sweeps(self.data, self.plain, table)
+            return self.plain.x
+        if image is not None:
+            self.run.retarget(image)
+        self.run.advance(self.run.everyone, table, False)
+        return self.run.estimate(False).x
+
+    def multiplier(self) -> Tensor:
+        z = (self.plain if self.run is None else self.run.estimate(True)).multiplier
+        assert z is not None
+        return z
 
 
 @or_none
-def _fused_sweeps(data: TVData, start: Estimate, table: Array) -> Estimate | None:
-    if (run := _tv_run(data)) is None:
-        return None
-    assert start.multiplier is not None
-    run.move_to(start.x, start.multiplier)
-    run.advance(run.everyone, table, False)
-    return run.estimate(True)
+def _run_from(data: TVData, start: Estimate) -> TVRun | None:
+    if (run := _tv_run(data)) is not None:
+        assert start.multiplier is not None
+        run.move_to(start.x, start.multiplier)
+        run.advance(run.everyone, np.empty((len(start.x), 0, 3)), False)  # it may not compile
+    return run
 
 
 def _tv_run(data: TVData) -> TVRun | None:

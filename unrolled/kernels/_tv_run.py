@@ -54,6 +54,10 @@ class TVRun(ABC):
     def move_to(self, x: Tensor, multiplier: Tensor) -> None: ...
 
     @abstractmethod
+    def retarget(self, image: Tensor) -> None:
+        """Go on from here with another image."""
+
+    @abstractmethod
     def estimate(self, with_multiplier: bool) -> Estimate: ...
 
     def level(self) -> Array:

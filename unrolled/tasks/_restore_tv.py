@@ -32,7 +32,7 @@ def restore_tv(
     boundary: str | None = None,
     sensitivities: Data | None = None,
     tol: float = 1e-4,
-    max_iterations: int = 5000,
+    max_iterations: int = 1000,
     fused: bool = True,
     channel_axis: int | None = None,
     white: float | None = None,
@@ -57,7 +57,8 @@ def restore_tv(
             gap are those of the whole scene that the kernel reaches, and `x` is the frame of it.
         sensitivities: As in `restore`.
         tol: Stop once the duality gap is at most this share of the objective.
-        max_iterations: Stop here at the latest, with a `ConvergenceWarning`.
+        max_iterations: Stop here at the latest, with a `ConvergenceWarning`. An iteration is four
+            rounds of ADMM.
         fused: Whether a kernel may run, which it does unless autograd must follow the iterations.
         channel_axis: The axis of the channels or coils, where the shape leaves that in doubt.
         white: The value of white, if it is not the usual one for the measurement's type.

@@ -42,8 +42,9 @@ def solve(signal: Tensor, given: float, answer: Tensor) -> float:
         return [result for part in parts for result in part]
 
     def inwards(side: int) -> Array:
-        knots = empty(6 * counts[side], float).reshape(-1, 3)
-        return knots[slice(*_inwards(*halves[side], weight, knots))]
+        knots = empty(4 * counts[side], float).reshape(-1, 2)
+        knots = knots[slice(*_inwards(*halves[side], weight, knots))]
+        return np.column_stack([-knots[:, 1] / knots[:, 0], knots])
 
     knots = on_both(inwards)
     value = _root(np.concatenate(knots), -weight * np.count_nonzero(counts))
@@ -74,21 +75,29 @@ def _root(knots: Array, offset: float) -> float:
 def _inwards(
     y: Array, end: int, step: int, centre: float, limits: Array, weight: float, knots: Array
 ) -> tuple[int, int]:
-    """A knot is its place, and the changes of the slope and of the offset there."""
+    """A knot is the changes a and b of the slope and of the offset. Its place is −b/a.
+
+    No test waits for a division, and unsigned indices spare the check for negative ones.
+    """
     first, last = len(limits), len(limits) - 1
     for k in range(len(limits)):
-        carried, own = weight if k else 0.0, centre - y[end + step * k]
-        slope, offset = 1.0, own - carried
-        while first <= last and slope * knots[first, 0] + offset < -weight:
-            slope, offset, first = slope + knots[first, 1], offset + knots[first, 2], first + 1
-        far_slope, far_offset = 1.0, own + carried
-        while first <= last and far_slope * knots[last, 0] + far_offset > weight:
-            far_slope, far_offset = far_slope - knots[last, 1], far_offset - knots[last, 2]
-            last -= 1
-        low, high = (-weight - offset) / slope, (weight - far_offset) / far_slope
-        limits[k, 0], limits[k, 1], first, last = low, high, first - 1, last + 1
-        knots[first, 0], knots[first, 1], knots[first, 2] = low, slope, offset + weight
-        knots[last, 0], knots[last, 1], knots[last, 2] = high, -far_slope, weight - far_offset
+        carried, own = weight if k else 0.0, centre - y[np.uintp(end + step * k)]
+        slope, offset = 1.0, own - carried + weight
+        while first <= last:
+            a, b = knots[np.uintp(first), 0], knots[np.uintp(first), 1]
+            if (offset * a - slope * b) * a >= 0:
+                break
+            slope, offset, first = slope + a, offset + b, first + 1
+        far_slope, far_offset = -1.0, weight - own - carried
+        while first <= last:
+            a, b = knots[np.uintp(last), 0], knots[np.uintp(last), 1]
+            if (far_offset * a - far_slope * b) * a >= 0:
+                break
+            far_slope, far_offset, last = far_slope + a, far_offset + b, last - 1
+        first, last = first - 1, last + 1
+        knots[np.uintp(first), 0], knots[np.uintp(first), 1] = slope, offset
+        knots[np.uintp(last), 0], knots[np.uintp(last), 1] = far_slope, far_offset
+        limits[k, 0], limits[k, 1] = -offset / slope, -far_offset / far_slope
     return first, last + 1
 
 
@@ -107,9 +116,12 @@ def _outwards(
     """z is the running sum of the misfit, which gives the gap of x as it is stored."""
     gap = objective = 0.0
     for k in range(len(limits) - 1, -1, -1):
-        at, value = end + step * k, min(max(value, limits[k, 0]), limits[k, 1])
+        at, value = np.uintp(end + step * k), min(max(value, limits[k, 0]), limits[k, 1])
         x[at] = value + centre
-        misfit, rise = np.float64(x[at]) - y[at], np.float64(x[at + step]) - x[at]
+        misfit, rise = (
+            np.float64(x[at]) - y[at],
+            np.float64(x[np.uintp(end + step * (k + 1))]) - x[at],
+        )
         before = min(max(z - (value + centre - y[at]), -weight), weight) if k else 0.0
         gap += (misfit + before - z) ** 2 / 2 + weight * abs(rise) - z * rise
         objective += misfit**2 / 2 + weight * abs(rise)

@@ -60,7 +60,7 @@ class Run(TVRun):
             band = bottom - top, first - top, last - top, top
             self.parts.append(_Part(band, states, np.zeros((batch, 3))))
         weights = {} if data.fidelity is None else {loops.EXTRA: data.fidelity}
-        self._put({loops.DATA: data.image, **weights})
+        self._put({loops.FRESH: data.image, **weights})
 
     def advance(self, samples: Array, table: Array, measure: bool) -> None:
         count = table.shape[1]
@@ -73,6 +73,9 @@ class Run(TVRun):
 
     def move_to(self, x: Tensor, multiplier: Tensor) -> None:
         self._put({loops.X: x, **dict(zip(self.axes, multiplier.unbind(1), strict=True))})
+
+    def retarget(self, image: Tensor) -> None:
+        self._put({loops.DATA: image})
 
     def estimate(self, with_multiplier: bool) -> Estimate:
         fields = (loops.X, *self.axes) if with_multiplier else (loops.X,)

@@ -26,6 +26,7 @@ from unrolled.kernels.cpu.simd import (
 
 X, ACROSS, DOWN, DATA, EXTRA = range(5)
 """The fields. The last is a volume's multiplier between rows, or else each pixel's fidelity."""
+FRESH = -1
 
 Form = tuple[tuple[int, ...], ...]
 """(channels, solid, weighted, isotropic), each as a tuple's length, which is compiled in."""
@@ -230,10 +231,10 @@ def advance(
 
 @kernel
 def put(states: Array, samples: Array, band: Band, field: int, images: Array, fields: int) -> None:
-    """Fill one field from (N, C, slabs, rows, W). The data also start x, and a zero multiplier."""
+    """Fill a field from (N, C, slabs, rows, W). FRESH fills the data and x, and clears the rest."""
     lanes, width = lanes_of(states), images.shape[4]
     for sample in samples:
-        state, at = states[sample], field * lanes
+        state, at = states[sample], (DATA if field == FRESH else field) * lanes
         for slab in range(band[3], band[3] + band[0]):
             for row in range(images.shape[3]):
                 for column in range(0, width, lanes):
@@ -245,7 +246,7 @@ def put(states: Array, samples: Array, band: Band, field: int, images: Array, fi
                             store(state, at, 0)
                             for lane in range(width - column):
                                 state[at + lane] = source[column + lane]
-                        if field == DATA:
+                        if field == FRESH:
                             store(state, at + (X - DATA) * lanes, load(state, at))
                             store(state, at + (ACROSS - DATA) * lanes, 0)
                             store(state, at + (DOWN - DATA) * lanes, 0)

@@ -55,8 +55,11 @@ class Run(TVRun):
         self.x.copy_(x)
         self.z.copy_(multiplier)
 
+    def retarget(self, image: Tensor) -> None:
+        self.image = image.contiguous()
+
     def estimate(self, with_multiplier: bool) -> Estimate:
-        return Estimate(self.x, None, self.z if with_multiplier else None)
+        return Estimate(self.x.clone(), None, self.z.clone() if with_multiplier else None)
 
     def _sent(self, array: Array) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.x.device, non_blocking=True)
