@@ -81,7 +81,7 @@ def counted(run: Callable[[], object]) -> Counter[str]:
 
 def tv(fused: bool, width: int) -> Counter[str]:
     """Eight iterations, with no check among them."""
-    solve = partial(unrolled.denoise_tv, torch.rand(16, width), 0.07, tol=2e-5, fused=fused)
+    solve = partial(unrolled.denoise_tv, torch.rand(16, width), 0.3, tol=2e-5, fused=fused)
     return counted(partial(solve, max_iterations=16)) - counted(partial(solve, max_iterations=8))
 
 
@@ -110,6 +110,8 @@ if __name__ == "__main__":
         for fused in (False, True):
             _, narrow, wide = (count(fused, width) for width in (16, 16, 32))
             per_pixel = (wide["bytes"] - narrow["bytes"]) / 16**2
-            figures = (f"{x / 8:.0f}" for x in (wide["launches"], per_pixel, wide["waits"]))
+            figures = (
+                f"{x / 8:.{int(x < 8)}f}" for x in (wide["launches"], per_pixel, wide["waits"])
+            )
             rows.append([job, "fused" if fused else "plain", *figures])
     show(["grey", "path", "launches", "bytes for each pixel", "synchronisations"], rows)

@@ -1,7 +1,9 @@
 """Sparse recovery beside VAMP and AMP: python benchmarks/recovery.py [protocol] [learning]"""
 
+import logging
 import sys
 import warnings
+from itertools import product
 
 import torch
 from common import show
@@ -25,7 +27,7 @@ SETTINGS = {
     "density 0.2": (0.2, None),
     "condition number 100": (0.1, 100),
 }
-SHORT_DEPTH, SNR, STEPS = 12, 20.0, 300
+SHORT_DEPTH, STEPS = 12, 200
 
 
 def plain_vamp(depth: int, relaxation: float = 1.0) -> torch.nn.Module:
@@ -58,8 +60,13 @@ def protocol() -> None:
 
 
 def signals(kind: str, count: int, split: str) -> Tensor:
-    x = sparse_signals(count, 500, 0.15)
-    if kind != "DCT of 16×16 patches":
+    x = sparse_signals(count, 500, 0.2)
+    if kind == "clustered":  # the same density, in runs of ten on average
+        odds, known = torch.rand(500, count), [torch.rand(count) < 0.2]
+        for chance in odds[1:]:
+            known.append(chance < torch.where(known[-1], 0.9, 0.025))
+        return torch.randn_like(x) * torch.stack(known, 1)
+    if not kind.startswith("DCT"):
         return x.abs() if kind == "non-negative" else x.sign()
     images = [pages[0][0] for pages in read_folder(PHOTOGRAPHS / split, 1)]
     patches = torch.cat([image.unfold(0, 16, 8).unfold(1, 16, 8).flatten(0, 1) for image in images])
@@ -69,33 +76,34 @@ def signals(kind: str, count: int, split: str) -> Tensor:
 
 
 def learning() -> None:
-    """Trains on one matrix, and scores on another. VAMP's damping is the best on the test itself."""
+    """Trains on one matrix, and scores on another. VAMP gets its best damping on the test."""
     rows = []
-    for kind in ("non-negative", "±1", "DCT of 16×16 patches"):
+    for kind, snr in product(
+        ("non-negative", "±1", "clustered", "DCT of 16×16 patches"), (40.0, 20.0)
+    ):
         torch.manual_seed(0)
         train, test = signals(kind, 8000, "train"), signals(kind, SIGNALS, "test")
-        task = TaskSpec(
-            "sparse", snr=SNR, rows=round(0.4 * train.shape[1]), minimises_objective=False
-        )
+        task = TaskSpec("sparse", snr=snr, rows=train.shape[1] // 2, minimises_objective=False)
         data = SparseData(task, targets=train, sampling=Sampling(32, steps_per_epoch=STEPS))
         learner = Learner(
-            build(data.task, NetworkSpec("vamp", depth=SHORT_DEPTH, shrinkage="mixture")),
+            build(data.task, NetworkSpec("vamp", depth=SHORT_DEPTH, shrinkage="clusters")),
             learning_rate=0.05,
         )
         Trainer(max_epochs=1, barebones=True).fit(learner, data)
         A = conditioned_matrix(task.rows, train.shape[1], None)
-        b = with_noise(test @ A.T, SNR)
+        b = with_noise(test @ A.T, snr)
         with torch.no_grad():
             theirs = min(
                 nmse(plain_vamp(SHORT_DEPTH, damping)(A, b), test) for damping in (0.7, 0.85, 1.0)
             )
             ours = nmse(learner.model(A, b), test)
-        rows.append([kind, f"{theirs:.1f}", f"{ours:.1f}", f"{theirs - ours:.1f}"])
-    show(["signals", "VAMP", "trained on them", "gain, dB"], rows)
+        rows.append([kind, f"{snr:g}", f"{theirs:.1f}", f"{ours:.1f}", f"{theirs - ours:.1f}"])
+    show(["signals", "SNR", "VAMP", "trained on them", "gain, dB"], rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
     for job in (protocol, learning):
         if job.__name__ in sys.argv[1:] or not sys.argv[1:]:
             job()

@@ -87,6 +87,19 @@ def test_a_dense_signal_gives_a_warning_and_a_tall_system_does_not():
     assert not unrolled.recover(A, 0 * A[:, 0]).any()
 
 
+def test_coupled_entries_follow_their_neighbours_and_not_themselves():
+    mixture, given = (
+        LearnedPrior(clustered=True).shrinkage,
+        torch.tensor([0.1, -1.0, 1.0]).view(3, 1, 1),
+    )
+    seen = torch.tensor([[3.0, 3.0, 0.6, 3.0, 0.0, 0.0, 0.0, 0.0, 0.6, 0.0]])
+    alone = mixture().posterior(seen, *given).activity[0]
+    mixture.coupling.data[0] = 2
+    coupled = mixture().posterior(seen, *given).activity[0]
+    close(coupled[2].logit(), alone[2].logit() + 4 * (alone[1] - given[1].sigmoid().item()), 1e-4)
+    assert coupled[8] < alone[8]
+
+
 def test_a_mixture_goes_with_vamp_alone():
     for spec in (NetworkSpec("admm", shrinkage="mixture"), NetworkSpec("vamp", shrinkage="firm")):
         with pytest.raises(InputError, match="mixture"):

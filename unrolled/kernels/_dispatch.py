@@ -125,7 +125,7 @@ def run_network(network: Network, problem: Constrained) -> Tensor:
 def _fused_answer(network: Network, problem: Constrained) -> Tensor | None:
     x = problem.start.x
     single = x.dtype == torch.float32
-    gated = single and isinstance(problem, Described) and all(map(_has_fusable_gate, network))
+    gated = single and isinstance(problem, Described) and _has_gates(network)
     if gated and can_launch(x, "gate"):
         module = "gpu.gates"
     elif x.ndim != 4 or not can_fuse(x):
@@ -148,7 +148,7 @@ def _are_plain_and_alike(network: Network) -> bool:
 
 def _have_like_filters(network: Network) -> bool:
     counts = set(map(_fusable_filters, network))
-    return len(counts) == 1 and 0 not in counts
+    return len(counts) == 1 and 0 not in counts and not _is_relaxed(network)
 
 
 def _is_linearised(layer: Layer) -> bool:
@@ -157,20 +157,24 @@ def _is_linearised(layer: Layer) -> bool:
     return type(layer.step) is Linearised and plain_inertia and type(layer.schedule) is Schedule
 
 
-def _is_relaxed(layer: Layer) -> bool:
-    rules = layer.schedule.rules
-    relaxation = rules["relaxation"] if "relaxation" in rules else Constant(1.0)
-    return not (isinstance(relaxation, Constant) and relaxation.value == 1)
+def _is_relaxed(network: Network) -> bool:
+    """In one read, as each would synchronise a GPU."""
+    rules = [
+        each.schedule.rules["relaxation"] for each in network if "relaxation" in each.schedule.rules
+    ]
+    values = [rule.value for rule in rules if isinstance(rule, Constant)]
+    return len(values) < len(rules) or bool(values and (torch.stack(values) != 1).any())
 
 
-def _has_fusable_gate(layer: Layer) -> bool:
-    return type(layer.regulariser) is GatedRegulariser and not _is_relaxed(layer)
+def _has_gates(network: Network) -> bool:
+    gated = all(type(layer.regulariser) is GatedRegulariser for layer in network)
+    return gated and not _is_relaxed(network)
 
 
 def _fusable_filters(layer: Layer) -> int:
     """The layer's number of filters if the filter kernel can run it, or else 0."""
     regulariser = layer.regulariser
-    if regulariser is None or regulariser.adaptive or _is_relaxed(layer):
+    if regulariser is None or regulariser.adaptive:
         return 0
     analysis, spline = regulariser.analysis, type(regulariser.shrinkage)
     if type(analysis) is not Filters or spline not in (Spline, ColourSpline):

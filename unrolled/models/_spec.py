@@ -38,6 +38,7 @@ _RULES: dict[str, Callable[..., Rule]] = {"power": Power, "vanishing": Vanishing
 # A file is untrusted, so it must not be able to ask for more memory than a real model needs.
 _LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31, "inner_iterations": 10_000}
 _LIMITS |= {"levels": 4096, "knots": 4096}
+_PRIORS = ("mixture", "clusters")
 _GATES = {"gate": (1, 3), "grey_gate": (1,)}
 _MOST_MATRIX_VALUES = 1_000_000_000
 _WIDEST_BLUR = 500
@@ -128,7 +129,7 @@ class NetworkSpec:
         shrinkage: What replaces the prox of g: "soft", "firm", "spline", "convex_spline",
             "colour_spline", or "gate", which has filters at three scales and reads a `Noise`.
             "grey_gate" is a gate with no filters for colour, for restoration. "mixture" is a
-            learned prior for `vamp`.
+            learned prior for `vamp`, and "clusters" one whose neighbouring entries are coupled.
         knots: A spline's knots, as multiples of the threshold.
         adaptive: Whether thresholds are proportional to the misfit, as in `Regulariser`.
         inner_iterations: The most iterations for a step with no closed form, such as PIMM's.
@@ -178,18 +179,18 @@ class NetworkSpec:
             raise InputError("prox and shrinkage both replace the prox; give one")
         layer = self._layer() if self.layer is None else _made(self.layer, Layer)
         if (
-            isinstance(layer.step, MessagePassing) != (self.shrinkage == "mixture")
+            isinstance(layer.step, MessagePassing) != (self.shrinkage in _PRIORS)
             and self.replaces_regulariser
         ):
-            raise InputError("shrinkage=mixture goes with vamp, which takes no other regulariser")
+            raise InputError("vamp takes shrinkage=mixture or clusters, which suit nothing else")
         if self.step is not None:
             layer.step = _made(self.step, Step)
         if self.restart is not None:
             layer = layer.restarted(self.restart)  # type: ignore[arg-type]
         if self.is_gated:
             layer.regulariser = self._gated_regulariser()
-        elif self.shrinkage == "mixture":
-            layer.regulariser = LearnedPrior()
+        elif self.shrinkage in _PRIORS:
+            layer.regulariser = LearnedPrior(clustered=self.shrinkage == "clusters")
         elif self.replaces_regulariser:
             analysis = Filters(self.filters, self.filter_size) if self.filters else None
             layer.regulariser = Regulariser(self._shrinkage(), analysis, self.adaptive)
@@ -250,7 +251,7 @@ class NetworkSpec:
         if self.shrinkage not in ("spline", "convex_spline"):
             raise InputError(
                 "shrinkage must be soft, firm, spline, convex_spline, colour_spline, gate, "
-                f"grey_gate or mixture, not {self.shrinkage!r}"
+                f"grey_gate, mixture or clusters, not {self.shrinkage!r}"
             )
         convex = self.shrinkage == "convex_spline"
         return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)
