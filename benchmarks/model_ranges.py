@@ -10,17 +10,16 @@ from torch import Tensor
 
 import unrolled
 from unrolled.data.photographs import read_folder
+from unrolled.data.vectors import conditioned_matrix, sparse_signals, with_noise
 from unrolled.errors import RangeWarning
 from unrolled.evaluation.metrics import nmse, psnr
 
-SIGNALS = 100
+SIGNALS = 50
 SETTINGS = [
     # rows, columns, density, condition number (None: as Gaussian, about 6)
-    (250, 500, 0.1, None),
     (250, 500, 0.02, None),
     (250, 500, 0.05, None),
     (250, 500, 0.15, None),
-    (250, 500, 0.2, None),
     (250, 500, 0.3, None),
     (50, 100, 0.1, None),
     (1000, 2000, 0.1, None),
@@ -28,7 +27,6 @@ SETTINGS = [
     (400, 500, 0.1, None),
     (600, 300, 0.1, None),
     (250, 500, 0.1, 30),
-    (250, 500, 0.1, 100),
     (250, 500, 0.1, 1000),
 ]
 
@@ -79,30 +77,20 @@ def colour(folder: Path) -> None:
     show(["σ × 255", "PSNR, σ given", "σ estimated", "over R, G, B apart", "least", "most"], rows)
 
 
-def matrix(rows: int, columns: int, condition: float | None) -> Tensor:
-    A = torch.randn(rows, columns)
-    if condition is not None:
-        u, values, vh = torch.linalg.svd(A, full_matrices=False)
-        A = u * condition ** -torch.linspace(0, 1, len(values)) @ vh
-    return A / A.norm(dim=0)
-
-
 def sparse() -> None:
     table = []
     for rows, columns, density, condition in SETTINGS:
         torch.manual_seed(0)
-        A = matrix(rows, columns, condition)
-        x = torch.randn(SIGNALS, columns) * (torch.rand(SIGNALS, columns) < density)
+        A = conditioned_matrix(rows, columns, condition)
+        x = sparse_signals(SIGNALS, columns, density)
         table.append([f"{rows}×{columns}", str(density), str(condition or "")])
-        for name in ("sparse", "sparse-40db", "sparse-20db"):
-            b, snr = x @ A.T, unrolled.load(name).task.snr
-            if snr is not None:
-                b = b + b.std(1, keepdim=True) * 10 ** (-snr / 20) * torch.randn_like(b)
+        for snr in (None, 40, 20):
+            b = with_noise(x @ A.T, snr)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", RangeWarning)
-                error = nmse(unrolled.recover(A, b, model=name), x)
-            table[-1].append(f"{error:.1f}" + ", warns" * bool(caught))
-    show(["A", "density", "condition", "sparse", "sparse-40db", "sparse-20db"], table)
+                error = nmse(unrolled.recover(A, b), x)
+            table[-1].append(f"{error:.1f}" + "*" * bool(caught))
+    show(["A", "density", "condition", "noiseless", "SNR 40", "SNR 20"], table)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ CONTENTS = {
     "Guide": [
         "tutorial",
         "denoising",
+        "restoring",
         "training",
         "algorithms",
         "papers",

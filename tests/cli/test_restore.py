@@ -10,6 +10,7 @@ from PIL import Image
 from support import photograph, psnr
 
 import unrolled
+from unrolled.data.patterns import read_patterns
 from unrolled.operators import disc_kernel, gaussian_kernel, motion_kernel
 
 CLEAN = photograph(size=80)[0].numpy()
@@ -114,3 +115,9 @@ def test_a_shipped_restorer_can_be_tuned_further(cli, start):
         Path("run/examples.png").exists() and unrolled.load("run").spec == unrolled.load(start).spec
     )
     assert "no one graph" in cli("export", "run", "-o", "run.pt2", status=2)
+
+
+def test_a_cell_array_gives_all_its_kernels_in_order(tmp_path):
+    kernels = np.array([np.ones((1, size)) for size in (3, 5, 2)] + [None], object)[:3]
+    scipy.io.savemat(tmp_path / "k.mat", {"kernels": kernels})
+    assert [k.shape[1] for k in read_patterns(tmp_path / "k.mat", "deblur")] == [3, 5, 2]

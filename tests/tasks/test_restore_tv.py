@@ -66,24 +66,24 @@ def test_an_unknown_border_is_the_frame_of_the_whole_scenes_solution():
         cp.Variable((10, 10)),
     )
     misfit = columns.numpy() @ cp.vec(x, order="C") - measured.flatten().numpy()
-    optimum(cp.sum_squares(misfit) / 2 + 0.003 * variation([x], True))
-    found = unrolled.restore_tv(measured, 0.003, kernel=kernel, boundary="unknown", tol=1e-6).x
+    optimum(cp.sum_squares(misfit) / 2 + 0.002 * variation([x], True))
+    found = unrolled.restore_tv(measured, 0.002, kernel=kernel, boundary="unknown", tol=1e-6).x
     close(found[0, 0], x.value[1:-1, 1:-1], 5e-3)
 
 
 @pytest.mark.parametrize("name", ["symmetric", "periodic", "mask"])
 def test_the_gap_is_within_ten_times_the_true_error(name):
-    clean = photograph(size=96)[None]
-    blur, motion, mask = gaussian_kernel(1.6), motion_kernel(11, 30), torch.rand(96, 96) < 0.5
+    clean = torch.nn.functional.avg_pool2d(photograph(size=512, top=0, left=0)[None], 4)
+    blur, motion, mask = gaussian_kernel(1.6), motion_kernel(11, 30), torch.rand(128, 128) < 0.5
     operator, named = {
         "symmetric": (Convolution(blur), {"kernel": blur}),
         "periodic": (Convolution(motion, "periodic"), {"kernel": motion, "boundary": "periodic"}),
         "mask": (Mask(mask), {"mask": mask}),
     }[name]
     measured = (operator(clean) + 0.01 * torch.randn_like(clean)) * named.get("mask", 1)
-    objective = TVRestoration(measured.double(), operator, 0.003).objective
-    best = objective(unrolled.restore_tv(measured.double(), 0.003, **named, tol=1e-5).x)
-    solution = unrolled.restore_tv(measured, 0.003, **named)
+    objective = TVRestoration(measured.double(), operator, 0.002).objective
+    best = objective(unrolled.restore_tv(measured.double(), 0.002, **named, tol=1e-5).x)
+    solution = unrolled.restore_tv(measured, 0.002, **named)
     error = 1 - best / objective(solution.x.double())
     assert solution.x.dtype == torch.float32 and error <= solution.gap <= 10 * error
 

@@ -53,13 +53,14 @@ def _one_plane(path: Path, task: str, max_pixels: int) -> Pixels:
 def read_patterns(
     path: Path, task: str, options: matrices.Options = matrices.USUAL
 ) -> list[Tensor]:
-    """Those of a file, or of every file in a folder."""
+    """Those of a file, which may be a MATLAB cell array, or of every file in a folder."""
     paths = [path]
     if path.is_dir():
         found = sorted(each for each in path.rglob("*") if each.is_file())
         paths = [p for p in found if images.is_image(p) or matrices.is_matrix(p)]
         if not paths:
             raise InputError(f"{path} holds no images or matrix files")
+    paths = [cell for each in paths for cell in matrices.cells(each, options)]
     patterns = [read_pattern(each, task, options=options) for each in paths]
     for each, pattern in zip(paths, patterns, strict=True):
         if task == "mri" and not pattern[0, 0]:

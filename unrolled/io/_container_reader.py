@@ -32,6 +32,7 @@ def main() -> None:
     try:
         source = _in_hdf5 if h5py.is_hdf5(path) else _in_old_matlab
         loaders = dict(source(Path(path), name, most_values))
+        default = next(iter(loaders), "") if default is None else default
         name = pick(list(loaders), name.lstrip("/"), default)
         array, attributes = loaders[name]()
         array, data = checked(array, most_values, keep_sparse), io.BytesIO()

@@ -29,7 +29,10 @@ class Entry(NamedTuple):
     attributes: dict[str, Any]
 
 
-def read(path: Path, name: str, default: str, most_values: int, keep_sparse: bool = False) -> Entry:
+def read(
+    path: Path, name: str, default: str | None, most_values: int, keep_sparse: bool = False
+) -> Entry:
+    """With no `name` and no `default`, it takes the first array."""
     request = json.dumps([str(path), name, default, most_values, keep_sparse])
     package = str(Path(__file__).parents[2])
     program = f"import sys; sys.path[0] = {package!r}; import {__package__}._container_reader as r"

@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -65,6 +66,17 @@ def read_as_stored(
     native = array.dtype.newbyteorder("=")
     keep = native.kind == "c" or native == np.float32
     return array.astype(native if keep else np.float64, copy=False)
+
+
+def cells(source: Path, options: Options) -> list[Path]:
+    """FILE:NAME for each cell, if the file is nothing but one MATLAB cell array; else itself."""
+    if source.suffix.lower() == ".mat" and source.is_file():
+        with suppress(InputError):  # reading it will say what is wrong
+            first = _containers.read(source, "", None, options.max_values)
+            names = [first.name, *first.others]
+            if len({name.partition("{")[0] for name in names}) == 1 < len(names):
+                return [Path(f"{source}:{name}") for name in names]
+    return [source]
 
 
 def require_format(path: Path) -> None:

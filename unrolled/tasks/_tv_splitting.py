@@ -102,7 +102,7 @@ class _Sweeping(Step):
     in units of the weight over the image's contrast.
     """
 
-    first_check, polishing_steps = 8, 2
+    first_check, polishing_steps = 6, 2
 
     def __init__(self, problem: _Restoration, penalty: float = 1.0) -> None:
         self.f, self.weight, self.fused = problem.f, problem.weight, problem.fused
@@ -149,7 +149,7 @@ class _ByPixel(_Sweeping):
     """A mask needs no splitting, as the fused iterations take it. Their penalty grows to a cap."""
 
     def __init__(self, problem: _Restoration) -> None:
-        super().__init__(problem, 0.65)
+        super().__init__(problem)
         mask = problem.f.operator(torch.ones_like(problem.start.x)).real
         fidelity = torch.cat([mask.square()] * (1 + problem.start.x.is_complex()), 1)
         image = problem.f.target / torch.where(mask == 0, 1, mask)
@@ -171,7 +171,7 @@ class _Alternating(_Sweeping):
     """The data term's prox is exact where a transform allows, and else by conjugate gradients."""
 
     def __init__(self, problem: _Restoration) -> None:
-        super().__init__(problem, 2.5 if problem.f.target.is_complex() else 1.4)
+        super().__init__(problem, 2.5)
         self.origin = problem.start.x
         self.spectrum = problem.f.operator.gram_spectrum(self.origin)
 
