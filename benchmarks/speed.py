@@ -23,6 +23,7 @@ from torch import Tensor
 
 import unrolled
 from unrolled.models import NetworkSpec, TaskSpec, build
+from unrolled.operators import Convolution, motion_kernel
 from unrolled.problems import Lasso, TVDenoising
 
 Row = list[str]
@@ -180,6 +181,20 @@ def denoisers() -> Iterator[Row]:
         yield against(f"training step of blind, {kind}", times[0], "our plain layers", times[1])
 
 
+def restorers() -> Iterator[Row]:
+    kernel = motion_kernel(21, 30)
+    for kind, name in {"grey": "camera", "colour": "astronaut"}.items():
+        image = noisy(Convolution(kernel)(photograph(name)), 0.01)
+        ours, usual = (
+            seconds(run, 1.5)
+            for run in (
+                partial(unrolled.restore, image, kernel=kernel),
+                partial(unrolled.denoise, image),
+            )
+        )
+        yield against(f"restore, a blur, {kind} 512²", ours, "our denoise", usual)
+
+
 def gpu(device: str = "cuda", size: int = 512) -> None:
     """One table to paste into a report. A difference is from the CPU's answer, relative to that."""
     grey, colour = (noisy(photograph(name, size)) for name in ("camera", "astronaut"))
@@ -253,7 +268,10 @@ def draw(path: Path) -> None:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (tv, tv_variants, anisotropic, lasso, training, denoisers)}
+    jobs = {
+        job.__name__: job
+        for job in (tv, tv_variants, anisotropic, lasso, training, denoisers, restorers)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     usual = ["gpu"] if torch.cuda.is_available() else [*jobs, "start_up"]
     parser.add_argument("--only", nargs="+", choices=[*jobs, "start_up", "gpu"], default=usual)

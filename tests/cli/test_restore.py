@@ -54,7 +54,7 @@ def test_missing_values_are_the_mask(cli):
 
 @pytest.mark.parametrize("size", [64, 63])
 def test_k_space_as_mri_tools_centre_it(cli, size):
-    image = CLEAN[:size, :size] * np.exp(1j * np.linspace(0, 2, size))
+    image = np.pad(CLEAN[: size - 16, : size - 16], 8) * np.exp(1j * np.linspace(0, 2, size))
     gains = np.stack([np.cos(turn := np.linspace(0.2, 1.3, size)), np.sin(turn)])[..., None]
     samples = np.fft.fft2(np.fft.ifftshift(image * gains, (1, 2)), norm="ortho")
     samples = np.fft.fftshift(samples, (1, 2))
@@ -82,9 +82,7 @@ def test_a_mistake_is_named(cli, words, cause):
     assert cause in cli("restore", "in.npy", *words.split(), "-o", "out.npy", status=2)
 
 
-@pytest.mark.parametrize(
-    "job", ["--kernel k.npy", "--kept 0.4", "--scale 2", "--lines 0.4 --phase"]
-)
+@pytest.mark.parametrize("job", ["--kernel k.npy", "--kept 0.4", "--lines 0.4 --phase"])
 def test_evaluate_scores_each_job_beside_tv(cli, job):
     Path("in").mkdir()
     np.save("in/a.npy", CLEAN)
@@ -121,3 +119,10 @@ def test_a_cell_array_gives_all_its_kernels_in_order(tmp_path):
     kernels = np.array([np.ones((1, size)) for size in (3, 5, 2)] + [None], object)[:3]
     scipy.io.savemat(tmp_path / "k.mat", {"kernels": kernels})
     assert [k.shape[1] for k in read_patterns(tmp_path / "k.mat", "deblur")] == [3, 5, 2]
+
+
+def test_evaluate_scores_upscaling_beside_bicubic(cli):
+    Path("in").mkdir()
+    np.save("in/a.npy", CLEAN[:79])
+    rows = json.loads(cli("evaluate", "in", "--scale", "2", "--json"))
+    assert rows["model"]["psnr"] > rows["bicubic"]["psnr"] + 1

@@ -92,3 +92,10 @@ def test_an_operator_moves_with_all_that_it_holds():
     assert moved(x.to("meta")).is_meta and moved.outer.svd().values.is_meta
     assert moved.inner.operators[0].inner.kernel.is_meta
     close(whole(x), expected)
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+def test_the_guess_beyond_the_frame_stays_within_the_images_range(scale):
+    blur, ramp = Blur(bicubic_kernel(scale), (50, 50), scale), torch.linspace(0.2, 0.8, 50)
+    guess = operators.smooth_guess(blur, blur.adjoint(ramp.expand(1, 1, 50, 50)))
+    assert 0.15 < guess.min() < guess.max() < 0.85

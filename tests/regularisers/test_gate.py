@@ -72,7 +72,6 @@ def test_nothing_beyond_the_reach_matters():
         ("tv", {"filters": 0}, "needs filters"),
         ("tv", {"filters": 12}, "multiple of 8"),
         ("tv", {"filters": 8, "filter_size": 7}, "even size"),
-        ("deblur", {"filters": 8}, "for denoising"),
     ],
 )
 def test_mistakes_are_named(task, options, cause):

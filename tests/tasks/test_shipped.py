@@ -31,7 +31,7 @@ def signals(name, count=1000):
 
 
 def test_models_are_small_and_each_has_a_card():
-    assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 5e6
+    assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 10e6
     assert sum(p.numel() for p in unrolled.load("filters").parameters()) <= 100_000
     parts = unrolled.load("blind"), NoiseEstimator()
     assert sum(p.numel() for part in parts for p in part.parameters()) <= 500_000

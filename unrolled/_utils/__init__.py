@@ -1,3 +1,13 @@
 """Small helpers that know nothing of optimisation. Each module is imported by its name."""
 
-__all__ = ["checks", "devices", "files", "numbers", "resources", "targets", "tensors"]
+__all__ = [
+    "ambient",
+    "checks",
+    "devices",
+    "files",
+    "numbers",
+    "resources",
+    "targets",
+    "tensors",
+    "warning",
+]

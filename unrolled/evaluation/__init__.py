@@ -1,3 +1,13 @@
 """Scores and tuned baselines. Private: `unrolled evaluate` and training runs are its surface."""
 
-__all__ = ["baselines", "blind", "cases", "metrics", "protocols", "risk", "runs", "tables"]
+__all__ = [
+    "baselines",
+    "blind",
+    "cases",
+    "metrics",
+    "protocols",
+    "restoration",
+    "risk",
+    "runs",
+    "tables",
+]

@@ -129,7 +129,7 @@ def on_measurements(
     rows: Rows = {protocol.plain_name: {**_scores(lambda trial: trial.plain, trials)}}
     del rows[protocol.plain_name]["milliseconds"]
     rows["model"] = {**_scores(by_model, trials)}
-    if settings.baselines:
+    if settings.baselines and protocol.scale == 1:  # TV is very slow to certify an upscaling
         # An odd stride, so that every kernel of an even number has its turn.
         tuning = trials[:: len(trials) // _TUNING_IMAGES | 1]
         weight = _best(

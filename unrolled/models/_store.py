@@ -33,9 +33,9 @@ _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
 SHIPPED = (
     "blind",
+    "filters",
     "restore",
     "mri",
-    "filters",
     "tv",
     "sparse-blind",
     "sparse",

@@ -12,6 +12,7 @@ from unrolled.operators._sampling import Mask
 
 _TOLERANCE = 0.03  # of a solve within a layer, whose error the next layer takes up
 _FAINTEST_COVERAGE = 1e-3
+_LEAST_SHARE = 0.01  # of the best-seen pixel's coverage
 
 
 def approach_ridge(
@@ -35,7 +36,9 @@ def smooth_guess(operator: Operator, back_projection: Tensor) -> Tensor:
     peak = coverage.amax((1, 2, 3), keepdim=True)
     blind_to_constants = peak < _FAINTEST_COVERAGE
     peak = torch.where(blind_to_constants, 1, peak)
-    return _filled(back_projection / peak, (coverage / peak).clamp(min=0) + blind_to_constants)
+    weights = coverage / peak + blind_to_constants
+    seen = weights > _LEAST_SHARE  # a kernel's negative lobes would be amplified without limit
+    return _filled(back_projection / peak * seen, weights * seen)
 
 
 def _filled(weighted: Tensor, weights: Tensor) -> Tensor:

@@ -29,8 +29,8 @@ class Constrained(Problem):
         c: A batch of right-hand sides. The default is zero.
         x: The batch of starting points, which also fixes the shape of x.
         y: The start of y. The default is zero.
-        inner_iterations: The most iterations for a subproblem that has no closed form. If you give
-            none, it runs on to a tolerance, or warns.
+        inner_iterations: The most iterations for a subproblem that has no closed form. At the
+            default, it runs on to a tolerance, or warns.
 
     Example:
         >>> from unrolled.functions import Box, LeastSquares

@@ -21,13 +21,7 @@ from unrolled.operators import Identity, Operator, solve_normal
 
 _TOLERANCE = 1e-6  # of the last change, as a share of the whole way
 _BETWEEN_CHECKS, _MOST_ITERATIONS = 10, 20_000
-
-
-class _Usual(int):
-    """A count that nobody chose."""
-
-
-USUAL_ITERATIONS = _Usual(100)
+USUAL_ITERATIONS = 100
 
 
 def minimise(
@@ -72,7 +66,7 @@ def minimise(
 class InnerLoop:
     """Counts the iterations of an inner solve, and says when it is over.
 
-    A count that the user chose is a budget. Otherwise it goes on to a tolerance, or warns.
+    Past the usual count it goes on to a tolerance, or warns. Any other count is a budget.
     """
 
     def __init__(self, iterations: int, start: Tensor) -> None:
@@ -83,7 +77,7 @@ class InnerLoop:
         if self.count < self.iterations:
             # From a warm start the value settles before its derivative does.
             return not new.requires_grad and is_free_to_read(new) and self._is_within(0, new, old)
-        if not isinstance(self.iterations, _Usual) or is_traced(new):
+        if self.iterations != USUAL_ITERATIONS or is_traced(new):
             return True
         if self.count % _BETWEEN_CHECKS:
             return False

@@ -143,6 +143,9 @@ def restored(
             "this measurement does not show its noise, so "
             f"{255 * middle_sigma(task):.2g}/255 was assumed; give sigma"
         )
+    if given.task in ("deblur", "inpaint"):  # stretching must not take the noise out of range
+        less = (task.sigma[1] / level).maximum(1 / gain).clamp(max=1)
+        scaled, level, gain = times(less, scaled), less * level, less * gain
     warn_outside_range(task, level)
     if given.task == "mri" or given.task == "operator":
         images = _whole(module, scaled, operator, level)
