@@ -4,11 +4,13 @@ FOLDER may hold real sets, as .npz files with X and y, or in libsvm's format.
 """
 
 import math
+import os
 import statistics
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -158,6 +160,10 @@ def path_row(name: str, A, b: np.ndarray) -> list[str]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    if hasattr(os, "sched_getaffinity"):  # adelie's import pins every later thread to one core
+        cores = os.sched_getaffinity(0)
+        import_module("adelie")
+        os.sched_setaffinity(0, cores)
     print(machine())
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else None
     rows, ratios = zip(

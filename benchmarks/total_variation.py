@@ -99,7 +99,7 @@ def signal() -> None:
     for name, clean in levels.items():
         for weight in (0.1, 3.0):
             data = clean + SIGMA * random.normal(size=len(clean))
-            ours = seconds(partial(unrolled.denoise_tv, data, weight), 0.2)
+            ours = seconds(partial(unrolled.denoise_tv, data, weight), 1.0)
             theirs, method = min(
                 (seconds(partial(prox_tv.tv1_1d, data, weight, method=method), 0.1), method)
                 for method in ("condat", "hybridtautstring", "linearizedtautstring", "dp")

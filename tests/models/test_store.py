@@ -15,6 +15,26 @@ from unrolled.operators import Convolution
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
+def test_a_gated_restorer_and_vamp_of_version_2_give_the_outputs_that_they_gave():
+    recorded = load_file(FIXTURES / "restorer_and_vamp_outputs-v2.safetensors")
+    image, restorer = recorded["image"], unrolled.load(FIXTURES / "restorer-v2.safetensors")
+    close(
+        unrolled.restore(image, kernel=recorded["kernel"], sigma=0.02, model=restorer),
+        recorded["blur"],
+        1e-3,
+    )
+    close(
+        unrolled.restore(image, mask=recorded["mask"], sigma=0.02, model=restorer),
+        recorded["holes"],
+        1e-3,
+    )
+    close(
+        unrolled.load(FIXTURES / "vamp-v2.safetensors")(recorded["A"], recorded["b"]),
+        recorded["x"],
+        1e-6,
+    )
+
+
 def rewritten(tmp_path, change):
     """The version 1 fixture, after change(header, tensors)."""
     source = FIXTURES / "filters-v1.safetensors"

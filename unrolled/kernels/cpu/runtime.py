@@ -69,7 +69,7 @@ def empty(size: int, dtype: DTypeLike) -> Array:
     """A flat array on a cache-line boundary. NumPy asks for huge pages, which PyTorch does not."""
     item = np.dtype(dtype).itemsize
     padded = np.empty(size + _ALIGNMENT // item, dtype)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded)) % _ALIGNMENT // item
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) % _ALIGNMENT // item
     return padded[skip : skip + size]
 
 

@@ -24,7 +24,7 @@ _NEWTON_OVERHEAD = 1.5e6  # as the entries that sweeps would visit in that time
 _LEAST_PATIENCE = 0.04
 _MOST_SWEEPS_BEFORE_ADMM = 10_000
 _LIKELY_DEVIATIONS = 2.0
-_VALUES_FOR_A_THREAD = 2**18
+_VALUES_FOR_A_THREAD = 2**20
 _ROUNDING = GAP_ROUNDING * float(np.finfo(np.float64).eps)
 _NO_ROWS = np.empty(0, np.int32)
 
