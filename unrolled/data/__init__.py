@@ -10,5 +10,6 @@ __all__ = [
     "pairs",
     "patterns",
     "photographs",
+    "varied",
     "vectors",
 ]
