@@ -151,6 +151,7 @@ def stall(figure: Figure) -> None:
     noisy = staircase() + 0.3 * torch.randn(1, 100)
     problem = Constrained(LeastSquares(noisy), L1(1.0), FiniteDifferences(1), x=noisy)
     exact = unrolled.solve(problem, algorithms.relaxed_admm(5.0), tol=1e-13).x
+    problem.inner_iterations = 120  # a fixed budget, since solving to a tolerance takes minutes
     paths = run({"PIMM, α = 10": algorithms.pimm()}, problem, 150)
     splittings = {
         "ip-ADMM, α = 10": algorithms.ip_admm(),
