@@ -52,8 +52,11 @@ def run(arguments: Namespace) -> int:
     if is_scan and on_pixels:
         raise InputError("--centred, --centred-image and --sensitivities go with k-space alone")
     job = _Job(model, device, arguments)
-    if is_scan or (not on_pixels and _is_complex(arguments)):
-        notes = _write_scan(job.from_k_space(), arguments.output)
+    samples = None if on_pixels else _k_space(arguments)
+    if samples is not None:
+        notes = _write_scan(job.from_k_space(samples), arguments.output)
+    elif is_scan:
+        raise InputError(f"{arguments.input}: k-space must be a complex array in .npy, .mat or .h5")
     else:
         notes = images.write(arguments.output, job.from_pixels(kernel, mask))
     for loss in notes:
@@ -93,13 +96,9 @@ class _Job:
             pages.append(with_gaps_of(original, page))
         return enlarged(picture, pages, scale) if scale > 1 else replace(picture, pages=pages)
 
-    def from_k_space(self) -> Pixels:
+    def from_k_space(self, array: Pixels) -> Pixels:
         arguments = self.arguments
-        if not _is_complex(arguments):
-            raise InputError(
-                f"{arguments.input}: k-space must be a complex array in .npy, .mat or .h5"
-            )
-        samples = self._planes(arguments.input, "kspace")
+        samples = self._planes(array, arguments.input)
         mask, gains = _pattern(arguments.fourier_mask, "mri", arguments), arguments.sensitivities
         if arguments.centred or arguments.centred_image:
             samples = torch.fft.ifftshift(samples, (-2, -1))
@@ -109,12 +108,15 @@ class _Job:
                 torch.fft.fftfreq(n, dtype=torch.float64) * (n // 2) for n in samples.shape[-2:]
             )
             samples = samples * torch.exp(-2j * torch.pi * (rows[:, None] + columns)).to(samples)
-        gains = None if gains is None else self._planes(gains, "sensitivities")
+        if gains is not None:
+            gains = self._planes(
+                matrices.read(gains, "sensitivities", matrix_options(arguments)), gains
+            )
         options = {"fourier_mask": mask, "sensitivities": gains, "white": arguments.white}
         return self._restored(samples[None], **options)[0, 0].cpu().numpy()
 
-    def _planes(self, path: Path, name: str) -> Tensor:
-        array = matrices.read(path, name, matrix_options(self.arguments)).squeeze()
+    def _planes(self, array: Pixels, path: Path) -> Tensor:
+        array = array.squeeze()
         if array.ndim not in (2, 3):
             raise InputError(
                 f"{path}: expected one slice, from one coil or several, not {array.shape}"
@@ -159,15 +161,17 @@ def _pattern(path: Path | None, task: str, arguments: Namespace) -> Tensor | Non
     return read_pattern(path, task, arguments.max_pixels, matrix_options(arguments))
 
 
-def _is_complex(arguments: Namespace) -> bool:
+def _k_space(arguments: Namespace) -> Pixels | None:
+    """The input, if it is a complex array."""
     if not matrices.is_matrix(arguments.input):
-        return False
+        return None
     try:
-        return np.iscomplexobj(matrices.read(arguments.input, "kspace", matrix_options(arguments)))
+        array = matrices.read(arguments.input, "kspace", matrix_options(arguments))
     except InputError:
         if arguments.fourier_mask or arguments.centred or arguments.centred_image:
             raise
-        return False  # an image may have missing values, and its own reader names any other fault
+        return None  # an image may have missing values, and its own reader names any other fault
+    return array if np.iscomplexobj(array) else None
 
 
 def _known_pixels(page: Page, mask: Tensor | None) -> Tensor:

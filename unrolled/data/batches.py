@@ -3,7 +3,7 @@
 That makes a run repeatable whatever the workers, and lets it resume at any step.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, cast
 
@@ -84,6 +84,23 @@ class Batches(Dataset[Batch]):
         if self.split == "train":
             return torch.randint(count, (self.size,)).tolist()
         return [(index * self.size + i) % count for i in range(self.size)]
+
+
+class SceneBatches(Batches):
+    """Batches that are simulated from square patches of photographs."""
+
+    def __init__(
+        self,
+        task: TaskSpec,
+        size: int,
+        seed: int,
+        split: str,
+        photographs: Sequence[Tensor],
+        patch: int,
+        channels: int,
+    ) -> None:
+        super().__init__(task, size, seed, split)
+        self.photographs, self.patch, self.channels = photographs, patch, channels
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Scenes under every kind of noise that the default denoiser is trained for."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,9 +7,9 @@ import torch
 from torch import Tensor
 
 from unrolled.data import camera, scenes
-from unrolled.data.batches import Batch, Batches
+from unrolled.data.batches import Batch, SceneBatches
 from unrolled.data.draws import below, chance, log_uniform, uniform
-from unrolled.models import TaskSpec, measure_noise
+from unrolled.models import measure_noise
 from unrolled.problems import Noise, stacked, take, white_noise
 
 KINDS = ("white", "photons", "camera", "compressed", "grain")
@@ -87,24 +86,11 @@ def _noisy(clean: Tensor, channels: int, kind: str, sigma: tuple[float, float]) 
     )
 
 
-class MixedNoiseBatches(Batches):
+class MixedNoiseBatches(SceneBatches):
     """Patches with the description of their noise, as wrong as an estimate would be.
 
     With three channels, two training batches in five are grey, as the model has filters for each.
     """
-
-    def __init__(
-        self,
-        task: TaskSpec,
-        size: int,
-        seed: int,
-        split: str,
-        photographs: Sequence[Tensor],
-        patch: int,
-        channels: int,
-    ) -> None:
-        super().__init__(task, size, seed, split)
-        self.photographs, self.patch, self.channels = photographs, patch, channels
 
     def _draw(self, index: int) -> Batch:
         channels = 1 if self.split == "train" and index % 5 in (1, 3) else self.channels

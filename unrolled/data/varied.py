@@ -1,7 +1,6 @@
 """Scenes under every kind of operator that the shipped restoring models are trained for."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,9 +9,8 @@ from torch.nn.functional import interpolate
 from unrolled._utils.tensors import times
 from unrolled.data import random_operators as draw
 from unrolled.data import scenes
-from unrolled.data.batches import Batch, Batches
+from unrolled.data.batches import Batch, SceneBatches
 from unrolled.data.draws import below, chance, log_uniform, uniform
-from unrolled.models import TaskSpec
 from unrolled.operators import Blur, Mask, Operator, SubsampledFourier, reach
 
 # What the batches of each task take in turn. Ten, against seven for grey and colour.
@@ -22,21 +20,8 @@ _NOISELESS = {"deblur": 0.0, "upscale": 0.6, "inpaint": 0.6, "mri": 0.6}
 _ANY_SCALE = 24  # a side that this divides suits the filters at every scale
 
 
-class VariedBatches(Batches):
+class VariedBatches(SceneBatches):
     """Each sample has its own kernel or mask. With three channels, some batches are grey."""
-
-    def __init__(
-        self,
-        task: TaskSpec,
-        size: int,
-        seed: int,
-        split: str,
-        photographs: Sequence[Tensor],
-        patch: int,
-        channels: int,
-    ) -> None:
-        super().__init__(task, size, seed, split)
-        self.photographs, self.patch, self.channels = photographs, patch, channels
 
     def _draw(self, index: int) -> Batch:
         turns = _TURNS.get(self.task.name, (self.task.name,))

@@ -86,9 +86,12 @@ def _with_the_better_fit(x: Tensor, A: Dense, b: Tensor) -> Tensor:
         too_dense = (count > _MOST_NONZEROS_PER_ROW * b.shape[1]) & (x.shape[1] > b.shape[1])
         return too_dense | ~(misfit <= _WORST_MISFIT)
 
+    def inexact(x: Tensor) -> Tensor:
+        return norm(A(x) - b) > _EXACT_MISFIT * norm(b)
+
     x = x.nan_to_num(0, 0, 0)
     is_coherent = _is_coherent(A)
-    unsure = doubtful(x, b) | (is_coherent & (norm(A(x) - b) > _EXACT_MISFIT * norm(b)))
+    unsure = doubtful(x, b) | (is_coherent & inexact(x))
     if len(again := unsure.nonzero()[:, 0]):
         own, other = x[again], sparsest_fit(A, b[again])
         own_length, other_length = (description_length(A, b[again], each) for each in (own, other))
@@ -97,11 +100,7 @@ def _with_the_better_fit(x: Tensor, A: Dense, b: Tensor) -> Tensor:
         )
     if doubts := int(doubtful(x, b).sum()):
         warn(f"{_doubts(doubts, len(x))}. lasso gives a certified answer", RangeWarning)
-    elif (
-        is_coherent
-        and A.matrix.shape[1] > A.matrix.shape[0]
-        and (norm(A(x) - b) > _EXACT_MISFIT * norm(b)).any()
-    ):
+    elif is_coherent and A.matrix.shape[1] > A.matrix.shape[0] and inexact(x).any():
         reason = "A's columns are so alike that a fit which is not exact may have the wrong entries"
         warn(f"{reason}. lasso gives a certified answer", RangeWarning)
     return x

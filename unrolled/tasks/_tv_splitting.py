@@ -55,19 +55,16 @@ class _Restoration(TVRestoration):
         self, measurement: Tensor, operator: Operator, weight: Tensor, fused: bool
     ) -> None:
         super().__init__(measurement, operator, weight)
+        is_diagonal = isinstance(operator, Blur) and operator.periodic and operator.scale == 1
         x = self.f.back_projection
-        x = (
-            x
-            if isinstance(operator, Blur) and operator.periodic and operator.scale == 1
-            else smooth_guess(operator, x)
-        )
+        x = x if is_diagonal else smooth_guess(operator, x)
         gain = 1.0 if isinstance(operator, Blur) else as_real(operator.norm(x), x).detach() ** 2
         x = times(1 / gain, x) if x.is_complex() else x
         contrast = squared(x - x.mean((2, 3), keepdim=True)).flatten(1).mean(1).sqrt()
         level = (self.weight / contrast / gain).detach().nan_to_num(1, 1).clamp(1e-9, 1)
         self.unit_penalty, self.fused = level * gain, fused and not needs_gradient(x, weight)
         kind: type[_Sweeping] = _ByPixel if isinstance(operator, Mask) else _Alternating
-        if isinstance(operator, Blur) and not (operator.periodic and operator.scale == 1):
+        if isinstance(operator, Blur) and not is_diagonal:
             kind = _WithBlurApart
             x = operator.approach_ridge(measurement, x, 1 / level, _START_ITERATIONS)
         self.start, self.sweeps = Estimate(x), _SWEEPS

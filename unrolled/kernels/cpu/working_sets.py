@@ -61,7 +61,8 @@ def descend(
 class _Descent:
     def __init__(self, design: Design, b: Array, x: Array, positive: bool) -> None:
         self.design, self.b, self.x, self.positive = design, b, x, positive
-        self.whole, self.chosen = _in_place(design), _Columns(design)
+        self.whole = _in_place(design)
+        self.chosen = _Columns(design, self.whole)
         self.chosen.renew(np.empty(0, np.int64), np.flatnonzero(x))
         self.known, self.lists = np.zeros((4, len(x))), np.zeros((3, len(x)), np.int64)
         self.known[0], self.known[1] = self.chosen.scale, -1
@@ -145,12 +146,12 @@ def _in_place(design: Design) -> loops.Stored | None:
 class _Columns:
     """The working set. Dense columns are copied out where they lie apart, or must be projected."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, whole: loops.Stored | None) -> None:
         self.design, self.members = design, np.empty(0, np.int64)
         self.scale = (
             np.ones(design.shape[1]) if design.scale is None else design.scale.detach().numpy()
         )
-        self.whole = _in_place(design) if design.is_sparse or design.free is None else None
+        self.whole = whole if design.is_sparse or design.free is None else None
         self.copies = torch.empty(0, design.shape[0], dtype=torch.float64)
 
     def renew(self, kept: Array, added: Array) -> None:
