@@ -12,6 +12,7 @@ from unrolled._utils.checks import require_fields
 from unrolled.data.batches import Batch, Batches
 from unrolled.errors import InputError
 from unrolled.models import TaskSpec
+from unrolled.training._checkpoints import RunsNoStoredCode
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Sampling:
             raise InputError("the seeds and the number of workers must not be negative")
 
 
-class Data(LightningDataModule):
+class Data(RunsNoStoredCode, LightningDataModule):
     task: TaskSpec
     """The task that it was given, with what the data have shown. Build the model from this."""
     splits: dict[str, Batches]

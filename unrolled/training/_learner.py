@@ -18,6 +18,7 @@ from unrolled.evaluation.metrics import nmse, psnr
 from unrolled.models import Denoiser, Model, described, middle_sigma, rebuilt
 from unrolled.operators import Operator
 from unrolled.tasks import BARE_DENOISER_TASK, estimate_noise, resolve
+from unrolled.training._checkpoints import RunsNoStoredCode
 from unrolled.training.losses import LOSSES, LossFunction, errors_and_output
 
 CHECKPOINT_VERSION = 1
@@ -27,7 +28,7 @@ _TINY = 1e-30
 _OWN_LOSS = "your own"  # stands for it in a checkpoint, which holds no code
 
 
-class Learner(LightningModule):
+class Learner(RunsNoStoredCode, LightningModule):
     """Trains a model with Lightning's `Trainer`, and needs no config.
 
     With eᵢ the error of sample i, over the batches of all processes, it minimises
