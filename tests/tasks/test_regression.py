@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from support import close, randn
 
+import unrolled
 from unrolled import lasso, lasso_path
 from unrolled.errors import InputError
 from unrolled.problems import Estimate, Lasso
@@ -164,3 +165,29 @@ def test_repeated_and_wild_entries_of_a_sparse_matrix():
     matrix.indices[1] = 7
     with pytest.raises(InputError, match="indices"):
         lasso(matrix, [4.0, 0.0], 4.0)
+
+
+@pytest.mark.parametrize("shape", [(20, 6), (6, 20)])
+@pytest.mark.parametrize("unit", [1e-18, 1e18])
+def test_least_squares_fits_beside_a_column_in_other_units(shape, unit):
+    rng = np.random.default_rng(0)
+    A, b, units = rng.normal(size=shape), rng.normal(size=shape[0]), np.ones(shape[1])
+    units[1] = unit
+    solution = unrolled.lasso(A * units, b, 0)
+    assert np.allclose(A @ (solution.x.numpy() * units), A @ np.linalg.lstsq(A, b, rcond=None)[0])
+    assert solution.converged
+    if shape[0] < shape[1] and unit < 1:  # the shortest answer has no use for that column
+        assert np.allclose(np.delete(solution.x, 1), np.linalg.pinv(np.delete(A, 1, 1)) @ b)
+
+
+def test_least_squares_of_least_norm_with_complex_and_repeated_columns():
+    A = torch.randn(8, 3, dtype=torch.complex128) @ torch.randn(3, 5, dtype=torch.complex128)
+    b = torch.randn(8, dtype=torch.complex128)
+    assert torch.allclose(unrolled.lasso(A, b, 0).x, A.pinverse() @ b)
+
+
+def test_a_row_that_hides_the_others_is_not_certified():
+    A, b = torch.randn(20, 6).double(), torch.randn(20).double()
+    A[0], b[0] = 1e18 * A[0], 0
+    with pytest.warns(unrolled.errors.ConvergenceWarning):
+        assert unrolled.lasso(A, b, 0).gap == 1

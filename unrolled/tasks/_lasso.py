@@ -8,7 +8,7 @@ from torch import Tensor
 from unrolled import algorithms
 from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_finite
-from unrolled._utils.tensors import choose, epsilon, inner, needs_gradient, ratio
+from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.core import Layer
 from unrolled.errors import InputError
 from unrolled.kernels import descend_lasso
@@ -26,6 +26,7 @@ from unrolled.solver import (
 )
 from unrolled.tasks._arguments import Data, Numbers, as_per_sample
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
+from unrolled.tasks._least_squares import least_squares
 from unrolled.tasks._regression import Regression
 
 
@@ -104,10 +105,8 @@ def lasso(
         problem = Lasso(matrix, *posed, positive)
         x = attach_implicit_gradient(problem, _lasso_method(matrix), _warm(problem, x), tol)
     if free.any():
-        matrix = design.dense()
-        inverse = torch.linalg.pinv(matrix)
-        x = choose(free, data @ inverse.T, x)
-        gap = torch.where(free, _least_squares_gap(matrix, inverse, data, x), gap)
+        fitted, own_gap = least_squares(design.dense(), data)
+        x, gap = choose(free, fitted, x), torch.where(free, own_gap, gap)
 
     return as_solution(given, x, gap, outcome.iterations, weight, given.samples, tol)
 
@@ -191,13 +190,3 @@ class _LassoPenalty(Rule):
 
 def _lasso_method(A: Tensor) -> Layer:
     return algorithms.relaxed_admm(_LassoPenalty(A), 1.7).to(A.device)
-
-
-@torch.no_grad()
-def _least_squares_gap(A: Tensor, inverse: Tensor, b: Tensor, x: Tensor) -> Tensor:
-    """The share of the misfit that A could still remove; zero for a fit exact to rounding."""
-    misfit = b - x @ A.T
-    removable = misfit @ inverse.T @ A.T
-    energy = inner(misfit, misfit)
-    exact = energy <= (1e4 * epsilon(b)) ** 2 * inner(b, b)
-    return (ratio(inner(removable, removable), energy) + 4 * epsilon(b)) * ~exact
