@@ -181,3 +181,22 @@ def test_a_mistake_is_named(given, named, cause):
 def test_a_kernel_with_its_peak_in_the_corner_is_noticed():
     with pytest.warns(UserWarning, match="fftshift"):
         unrolled.restore(randn(9, 9) / 9, kernel=np.fft.ifftshift(np.pad([[1.0]], 2)), sigma=0.01)
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+@pytest.mark.parametrize("trained", [False, True])
+def test_a_scan_depends_on_neither_its_units_nor_its_batch(coils, trained):
+    def reconstructed(samples):
+        if trained:
+            return unrolled.restore(samples, sigma=0.02)
+        return unrolled.restore_tv(samples, 0.02, tol=1e-2).x
+
+    image, ramp = GREY[:32, :32], np.exp(1j * np.linspace(0, 2, 32))
+    gains = np.stack([np.outer(ramp**c, np.ones(32)) for c in range(coils)])
+    rows = np.random.default_rng(0).random((2, 1, 32, 1)) < 0.4
+    rows[:, :, :5] = rows[:, :, -4:] = rows[0, :, 5] = rows[0, :, -5] = True
+    scans = np.fft.fft2(np.stack([image, image.T * ramp])[:, None] * gains, norm="ortho") * rows
+    units = np.array([1e-6, 1e4])[:, None, None, None]
+    together = reconstructed(units * scans).numpy() / units
+    for own, scan in zip(together, scans, strict=True):
+        assert np.allclose(own, reconstructed(scan[None])[0], atol=2e-3)

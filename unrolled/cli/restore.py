@@ -31,7 +31,7 @@ from unrolled.io.missing import missing_values, with_gaps_of
 from unrolled.io.picture import Page, Picture, Pixels
 from unrolled.models import Model
 from unrolled.operators import disc_kernel, gaussian_kernel, motion_kernel
-from unrolled.tasks import Description, as_measured, find_coil_axis, restore_tv, restored
+from unrolled.tasks import Description, find_coil_axis, restore_tv, restored
 
 
 @torch.no_grad()
@@ -135,14 +135,12 @@ class _Job:
             solution = restore_tv(batch, arguments.weight, **operator, **options)
             print(describe(solution))
             return solution.x
-        given = as_measured(batch, Description(**operator), 1, white, "unknown")
-        sigma = (
-            None if arguments.sigma is None else batch.real.new_full((len(batch),), arguments.sigma)
+        result, used = restored(
+            batch, Description(**operator), self.model, arguments.sigma, 1, white, progress=True
         )
-        result, used = restored(given, self.model, sigma, arguments.boundary, progress=True)
-        if sigma is None:
+        if arguments.sigma is None:
             print("sigma", ", ".join(f"{255 * each:.3g}/255" for each in used.tolist()))
-        return given.as_given(result)
+        return result
 
 
 def _kernel(arguments: Namespace) -> Tensor | None:

@@ -103,7 +103,12 @@ class Protocol:
         operator = SubsampledFourier(mask)
         samples = self._noisy(operator(image)) * mask
         plain = operator.adjoint(samples)
-        return Trial(samples, {"fourier_mask": mask}, clean, plain if self.phase else plain.real)
+        return Trial(
+            samples,
+            {"fourier_mask": mask, "white": 1.0},
+            clean,
+            plain if self.phase else plain.real,
+        )
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ from unrolled.tasks._describe_noise import describe_noise
 from unrolled.tasks._k_space import find_coil_axis
 from unrolled.tasks._lasso import lasso
 from unrolled.tasks._lasso_path import lasso_path
-from unrolled.tasks._measurements import Description, as_measured
+from unrolled.tasks._measurements import Description
 from unrolled.tasks._models import finite, resolve, warn_outside_range
 from unrolled.tasks._recover import DEFAULT_RECOVERER, recover
 from unrolled.tasks._restore import restore, restored
@@ -18,7 +18,6 @@ __all__ = [
     "DEFAULT_DENOISER",
     "DEFAULT_RECOVERER",
     "Description",
-    "as_measured",
     "denoise",
     "denoise_tv",
     "describe_noise",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from unrolled._utils.checks import require_data, require_finite
 from unrolled._utils.tensors import squared
 from unrolled.errors import InputError
-from unrolled.io.units import white_level
+from unrolled.io.units import extent
 from unrolled.operators import Coils, Operator, SubsampledFourier, estimate_sensitivities
 from unrolled.tasks._arguments import Data, as_mask, as_tensor
 
@@ -17,14 +18,18 @@ _CENTRE, _RIM = 0.1, 0.15  # shares of the known frequencies
 _ROUNDING = 1e-5
 
 
-def as_k_space(
+Scan = tuple[Tensor, Operator, bool, Callable[[Tensor], Tensor]]
+"""The fields of a `Measured`, after its task."""
+
+
+def as_scans(
     measurement: object,
     fourier_mask: Data | None,
     sensitivities: Data | None,
     coil_axis: int | None,
     white: float | None,
-) -> tuple[Tensor, Operator, bool, Callable[[Tensor], Tensor]]:
-    """The fields of a `Measured`, after its task."""
+) -> list[Scan]:
+    """Each scan of a batch on its own, since each has its own units, phase and coils."""
     given = as_tensor(measurement, "measurement")
     if not given.is_complex() or given.ndim not in (2, 3, 4):
         raise InputError(
@@ -51,36 +56,47 @@ def as_k_space(
         mask = mask.expand(-1, -1, *samples.shape[2:])
         samples = samples.where(mask, 0)
     require_data(samples, "measurement")
-    _require_zero_first(samples, mask)
 
-    operator: Operator
+    gains = None
     if sensitivities is not None:
         gains = laid_out(as_tensor(sensitivities, "sensitivities")).to(samples.dtype)
         require_finite(gains, "sensitivities")
         if (
             gains.shape[1:] != samples.shape[1:]
             or len(gains) not in (1, len(samples))
-            or not gains.any()
+            or not gains.flatten(1).any(1).all()
         ):
             raise InputError(
                 f"sensitivities must be shaped as k-space, {tuple(given.shape)}, and not zero"
             )
-        operator = Coils(mask, gains)
-    elif samples.shape[1] > 1:
-        operator = Coils(mask, estimate_sensitivities(samples.detach(), mask))
-    else:
-        operator = SubsampledFourier(mask, real=_is_of_real_images(samples.detach(), mask))
-    if white is None:
-        images = operator.adjoint(samples.detach())
-        images = images.abs() if images.is_complex() else images
-        white = white_level(images.flatten(0, 2)[..., None].cpu().numpy())
 
-    def as_given(x: Tensor) -> Tensor:
+    def as_given(white: float, x: Tensor) -> Tensor:
         if given.ndim == 2 or (given.ndim == 3 and samples.shape[1] > 1):
             return white * x[0, 0]
         return white * (x[0] if given.ndim == 3 else x).movedim(-3, coil_axis)
 
-    return samples / white, operator, given.ndim == 4, as_given
+    scans: list[Scan] = []
+    for number, own in enumerate(samples.split(1)):
+        # With a peak of 1, no square leaves the range of floating-point numbers.
+        peak = own.detach().abs().max().item() or 1.0
+        plain, known = own.detach() / peak, mask[number % len(mask)][None]
+        _require_zero_first(plain, known)
+        operator = _operator(plain, known, None if gains is None else gains[number % len(gains)])
+        unit = white or peak * _brightest(operator.adjoint(plain))
+        scans.append((own / unit, operator, given.ndim == 4, partial(as_given, unit)))
+    return scans
+
+
+def _operator(samples: Tensor, mask: Tensor, gains: Tensor | None) -> Operator:
+    if gains is not None:
+        return Coils(mask, gains[None])
+    if samples.shape[1] > 1:
+        return Coils(mask, estimate_sensitivities(samples, mask))
+    return SubsampledFourier(mask, real=_is_of_real_images(samples, mask))
+
+
+def _brightest(image: Tensor) -> float:
+    return extent(image.abs()[0].movedim(0, 2).cpu().numpy())[1] or 1.0
 
 
 def find_coil_axis(shape: tuple[int, ...]) -> int:

@@ -21,8 +21,8 @@ from unrolled.operators import (
     bicubic_kernel,
     normalised_kernel,
 )
-from unrolled.tasks._arguments import Data, as_mask, as_tensor
-from unrolled.tasks._k_space import as_k_space
+from unrolled.tasks._arguments import Data, Numbers, as_mask, as_per_sample, as_tensor
+from unrolled.tasks._k_space import as_scans
 from unrolled.tasks._layouts import ImageLike, as_images
 
 _LARGEST_SCALE = 4
@@ -86,18 +86,19 @@ def as_measured(
     channel_axis: int | None,
     white: float | None,
     usual_boundary: str,
-) -> Measured:
+) -> list[Measured]:
+    """The parts of the batch that are restored apart: each scan, or all the images together."""
     is_array = hasattr(measurement, "dtype")
     task = given.task(is_array and as_tensor(measurement, "measurement").is_complex())
     if white is not None:
         require_positive(white, "white")
     if task == "mri":
-        scan = as_k_space(measurement, given.fourier_mask, given.sensitivities, channel_axis, white)
-        return Measured(task, *scan)
+        scans = as_scans(measurement, given.fourier_mask, given.sensitivities, channel_axis, white)
+        return [Measured(task, *scan) for scan in scans]
     if given.operator is not None:
-        return _under_own_operator(measurement, given.operator, channel_axis, white)
+        return [_under_own_operator(measurement, given.operator, channel_axis, white)]
     if given.mask is not None:
-        return _masked(measurement, given.mask, channel_axis, white)
+        return [_masked(measurement, given.mask, channel_axis, white)]
     images = _as_images(task, measurement, channel_axis, white)
     kernel = (
         bicubic_kernel(given.scale) if given.kernel is None else as_tensor(given.kernel, "kernel")
@@ -106,7 +107,18 @@ def as_measured(
     size = images.values.shape[2], images.values.shape[3]
     boundary = given.boundary or usual_boundary
     blur = Blur(kernel.to(images.values.device), size, int(given.scale), boundary)
-    return replace(images, operator=blur)
+    return [replace(images, operator=blur)]
+
+
+def shared_out(value: Numbers, parts: list[Measured], name: str) -> tuple[Tensor, ...]:
+    """A number, or one for each image, as a tensor for each part."""
+    counts = [len(part.values) for part in parts]
+    return as_per_sample(value, parts[0].values.new_empty(sum(counts)), name).split(counts)
+
+
+def joined(results: list[Tensor], channel_axis: int | None) -> Tensor:
+    """The parts' results, in the caller's layout, as one batch."""
+    return results[0] if len(results) == 1 else torch.cat(results, int(channel_axis in (0, -4)))
 
 
 def as_convolution(blur: Blur) -> Operator:

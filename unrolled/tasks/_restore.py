@@ -24,11 +24,18 @@ from unrolled.operators import (
     smooth_guess,
 )
 from unrolled.regularisers import CELL
-from unrolled.tasks._arguments import Data, Numbers, as_per_sample
+from unrolled.tasks._arguments import Data, Numbers
 from unrolled.tasks._describe_noise import Units
 from unrolled.tasks._layouts import ImageLike
 from unrolled.tasks._measured_noise import measured_deviation
-from unrolled.tasks._measurements import Description, Measured, as_convolution, as_measured
+from unrolled.tasks._measurements import (
+    Description,
+    Measured,
+    as_convolution,
+    as_measured,
+    joined,
+    shared_out,
+)
 from unrolled.tasks._models import ModelLike, finite, memory_factor, resolve, warn_outside_range
 from unrolled.tasks._tiles import Tile, by_tiles
 
@@ -85,7 +92,8 @@ def restore(
             module that is called as `model(measurement, operator, sigma)`. The default is "mri" for
             k-space, and otherwise "restore".
         channel_axis: The axis of the channels or coils, where the shape leaves that in doubt.
-        white: The value of white, if it is not the usual one for the measurement's type.
+        white: The value of white, if it is not the usual one for the measurement's type. For
+            k-space the usual one is the brightest part of each scan's zero-filled image.
         progress: Whether to show a bar while tiles are worked through.
 
     Returns:
@@ -101,20 +109,37 @@ def restore(
         True
     """
     described = Description(kernel, mask, fourier_mask, scale, operator, boundary, sensitivities)
-    given = as_measured(measurement, described, channel_axis, white, "unknown")
-    deviation = None if sigma is None else as_per_sample(sigma, given.values, "sigma")
-    return given.as_given(restored(given, model, deviation, boundary, progress)[0])
+    return restored(measurement, described, model, sigma, channel_axis, white, progress)[0]
 
 
 @shielded
 def restored(
+    measurement: ImageLike,
+    described: Description,
+    model: ModelLike | None,
+    sigma: Numbers | None,
+    channel_axis: int | None,
+    white: float | None,
+    progress: bool,
+) -> tuple[Tensor, Tensor]:
+    """The images in the caller's layout, and the noise level that was used for each."""
+    parts = as_measured(measurement, described, channel_axis, white, "unknown")
+    levels = [None] * len(parts) if sigma is None else shared_out(sigma, parts, "sigma")
+    images, used = [], []
+    for part, level in zip(parts, levels, strict=True):
+        found, level = _restored_part(part, model, level, described.boundary, progress)
+        images.append(part.as_given(found))
+        used.append(level)
+    return joined(images, channel_axis), torch.cat(used)
+
+
+def _restored_part(
     given: Measured,
     model: ModelLike | None,
     sigma: Tensor | None,
     boundary: str | None,
     progress: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The images, and the noise level that was used."""
     values, operator = given.values, given.operator
     is_scan = isinstance(operator, SubsampledFourier | Coils)
     module = resolve(

@@ -1,16 +1,24 @@
 """`restore_tv`."""
 
 import torch
+from torch import Tensor
 
 from unrolled._utils.ambient import shielded
 from unrolled.errors import InputError
 from unrolled.operators import Blur, Convolution, Operator, widened
 from unrolled.problems import TVRestoration
 from unrolled.solver import Solution, require_options
-from unrolled.tasks._arguments import Data, Numbers, as_per_sample
+from unrolled.tasks._arguments import Data, Numbers
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 from unrolled.tasks._layouts import ImageLike
-from unrolled.tasks._measurements import Description, as_convolution, as_measured
+from unrolled.tasks._measurements import (
+    Description,
+    Measured,
+    as_convolution,
+    as_measured,
+    joined,
+    shared_out,
+)
 from unrolled.tasks._tv_splitting import solve_restoration
 
 # Beyond these, float32 cannot certify the answer, and the work is done in float64.
@@ -61,7 +69,7 @@ def restore_tv(
             rounds of ADMM.
         fused: Whether a kernel may run, which it does unless autograd must follow the iterations.
         channel_axis: The axis of the channels or coils, where the shape leaves that in doubt.
-        white: The value of white, if it is not the usual one for the measurement's type.
+        white: As in `restore`.
 
     Returns:
         A `Solution`, whose `x` is in the layout and units of `measurement`.
@@ -73,16 +81,29 @@ def restore_tv(
     """
     require_options(tol, max_iterations, "unrolled")
     described = Description(kernel, mask, fourier_mask, scale, operator, boundary, sensitivities)
-    given = as_measured(measurement, described, channel_axis, white, "mirror")
+    parts = as_measured(measurement, described, channel_axis, white, "mirror")
+    found = [
+        _solved(part, weights, tol, max_iterations, fused)
+        for part, weights in zip(parts, shared_out(weight, parts, "weight"), strict=True)
+    ]
+    images, gaps, iterations = map(list, zip(*found, strict=True))
+    gap = torch.cat(gaps)
+    samples = gap.shape[: parts[0].is_batch]
+    return shaped_solution(joined(images, channel_axis), gap, torch.cat(iterations), samples, tol)
+
+
+def _solved(
+    given: Measured, weights: Tensor, tol: float, max_iterations: int, fused: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The images in the caller's layout, their gaps, and their iterations."""
     values, A = given.values, _fastest_form(given.operator, given.values)
-    weights = as_per_sample(weight, values, "weight")
     if not weights.all():
         raise InputError("weight must be positive here: the measurement alone fixes no image")
     size = values.detach().abs().flatten(1).mean(1)
     ordinary = (weights >= _LEAST_FLOAT32_WEIGHT * size) & (weights <= size)
     ordinary &= (size > _FLOAT32_SIZES[0]) & (size < _FLOAT32_SIZES[1])
     # The user's own operator may hold tensors of the measurement's dtype.
-    keep = operator is not None or (tol >= _FINEST_FLOAT32_TOL and ordinary.all())
+    keep = given.task == "operator" or (tol >= _FINEST_FLOAT32_TOL and ordinary.all())
     data = values if keep else widened(values)
     weights, inner_tol = (
         weights.to(data.real.dtype),
@@ -97,11 +118,10 @@ def restore_tv(
             x, gap, lambda part, at: whole.objective(x.index_copy(0, at, part))[at]
         )
     x = x[(..., *A.frame)] if isinstance(A, Blur) else x
-    samples = values.shape[: given.is_batch]
-    return shaped_solution(given.as_given(x), gap, outcome.iterations, samples, tol)
+    return given.as_given(x), gap, outcome.iterations
 
 
-def _fastest_form(operator: Operator, values: torch.Tensor) -> Operator:
+def _fastest_form(operator: Operator, values: Tensor) -> Operator:
     """A blur by the DCT if that diagonalises it, and otherwise on the grid of an FFT."""
     if isinstance(operator, Convolution) and operator.kernel.ndim == 2 and not values.is_complex():
         size, boundary = (
