@@ -24,7 +24,7 @@ LAYERS = [
     "data",
     "evaluation",
     "training",
-    "cli __main__",
+    "learning cli __main__",
 ]
 RANK = {part: rank for rank, line in enumerate(LAYERS) for part in line.split()}
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in sorted(PACKAGE.rglob("*.py"))}

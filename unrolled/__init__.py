@@ -9,21 +9,29 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Check": "solver",
     "Layer": "core",
     "Network": "core",
     "Noise": "problems",
     "Solution": "solver",
+    "Units": "core",
+    "default_method": "solver",
     "denoise": "tasks",
     "denoise_tv": "tasks",
     "describe_noise": "tasks",
     "estimate_noise": "tasks",
+    "fit": "learning",
     "lasso": "tasks",
     "lasso_path": "tasks",
     "load": "models",
+    "plot_coefficients": "learning",
+    "plot_errors": "learning",
     "recover": "tasks",
     "restore": "tasks",
     "restore_tv": "tasks",
+    "save": "models",
     "solve": "solver",
+    "tune": "learning",
     "unroll": "core",
 }
 _MODULES = (
@@ -43,29 +51,38 @@ _MODULES = (
     "worst_case",
 )
 __all__ = [
+    "Check",
     "Layer",
     "Network",
     "Noise",
     "Solution",
+    "Units",
+    "default_method",
     "denoise",
     "denoise_tv",
     "describe_noise",
     "estimate_noise",
+    "fit",
     "lasso",
     "lasso_path",
     "load",
+    "plot_coefficients",
+    "plot_errors",
     "recover",
     "restore",
     "restore_tv",
+    "save",
     "solve",
+    "tune",
     "unroll",
 ]
 
 if TYPE_CHECKING:
-    from unrolled.core import Layer, Network, unroll
-    from unrolled.models import load
+    from unrolled.core import Layer, Network, Units, unroll
+    from unrolled.learning import fit, plot_coefficients, plot_errors, tune
+    from unrolled.models import load, save
     from unrolled.problems import Noise
-    from unrolled.solver import Solution, solve
+    from unrolled.solver import Check, Solution, default_method, solve
     from unrolled.tasks import (
         denoise,
         denoise_tv,

@@ -83,7 +83,15 @@ def every_entry_point():
     b, bank, small = A[:, 3] - A[:, 7], FilterBank(torch.randn(2, 3, 3)), torch.rand(1, 1, 6, 6)
     filtered = Constrained(LeastSquares(small), L1(0.05), bank, x=small)
     low_rank = Constrained(LeastSquares(small), Nuclear(0.3), x=small)
+    family = unrolled.problems.Lasso(A, torch.randn(8, 20), 0.5)
+
+    def fitted():
+        network = unrolled.unroll(unrolled.algorithms.admm(), 2)
+        return unrolled.fit(network, family, steps=2, progress=False).coefficients()
+
     return {
+        "fit": lambda: fitted()["step_size"],
+        "tune": lambda: unrolled.tune(family, depth=2).coefficients()["step_size"],
         "denoise": lambda: unrolled.denoise(image),
         "denoise_tv": lambda: unrolled.denoise_tv(image, 0.05, fused=False).x,
         "describe_noise": lambda: unrolled.describe_noise(image).spectrum,
@@ -99,7 +107,8 @@ def every_entry_point():
 
 def test_every_entry_point_ignores_autocast_and_leaves_it_on():
     calls = every_entry_point()
-    assert set(calls) == {name for name in unrolled.__all__ if name.islower()} - {"load", "unroll"}
+    no_answer = {"load", "save", "unroll", "default_method", "plot_errors", "plot_coefficients"}
+    assert set(calls) == {name for name in unrolled.__all__ if name.islower()} - no_answer
     for name, call in calls.items():
         with torch.autocast("cpu", torch.bfloat16):
             reduced = call()

@@ -2,9 +2,12 @@
 
 __all__ = [
     "ambient",
+    "caches",
     "checks",
+    "derivatives",
     "devices",
     "files",
+    "moving",
     "numbers",
     "resources",
     "targets",

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Tree = TypeVar("Tree")
 
@@ -66,7 +67,7 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 def root(x: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero rather than NaN."""
-    if not x.requires_grad:
+    if not needs_gradient(x):
         return x.sqrt()
     zero = x == 0
     return torch.where(zero, 0, torch.where(zero, 1, x).sqrt())
@@ -87,17 +88,33 @@ def subtract(a: Point, b: Point) -> Point:
     return tuple(p - q for p, q in zip(a, b, strict=True))
 
 
-def add_scaled(a: Point, scale: Scalar, b: Point) -> Point:
-    return tuple(p + times(scale, q) for p, q in zip(a, b, strict=True))
+def plus(x: Tensor, scale: Scalar, y: Tensor, sign: int = 1) -> Tensor:
+    """x + sign·scale·y, in one pass."""
+    if not isinstance(scale, Tensor):
+        return x if scale == 0 else torch.add(x, y, alpha=sign * scale)
+    if needs_gradient(x, scale, y):  # where the backward pass of addcmul is the slower
+        return torch.add(x, y * per_sample(scale, y), alpha=sign)
+    return torch.addcmul(x, y, per_sample(scale, y), value=sign)  # type: ignore[arg-type]
 
 
-def lerp(start: Point, end: Point, weight: Scalar) -> Point:
-    """start + weight * (end - start); the weight may lie outside [0, 1]."""
-    if is_number(weight, 0) or all(a is b for a, b in zip(start, end, strict=True)):
+def between(start: Tensor, end: Tensor, weight: Scalar) -> Tensor:
+    """start + weight·(end − start); the weight may lie outside [0, 1]."""
+    if start is end or is_number(weight, 0):
         return start
     if is_number(weight, 1):
         return end
-    return add_scaled(start, weight, subtract(end, start))
+    is_alike = start.dtype == end.dtype == getattr(weight, "dtype", end.dtype)
+    if is_alike and not needs_gradient(start, end, weight):
+        return torch.lerp(start, end, per_sample(weight, end))
+    return start + times(weight, end - start)
+
+
+def add_scaled(a: Point, scale: Scalar, b: Point) -> Point:
+    return tuple(plus(p, scale, q) for p, q in zip(a, b, strict=True))
+
+
+def lerp(start: Point, end: Point, weight: Scalar) -> Point:
+    return tuple(between(a, b, weight) for a, b in zip(start, end, strict=True))
 
 
 def extrapolate(current: Point, previous: Point, inertia: Scalar) -> Point:
@@ -123,7 +140,26 @@ def is_free_to_read(x: Tensor) -> bool:
     return x.device.type == "cpu" and not is_traced(x)
 
 
+def is_forward_mode() -> bool:
+    """Whether tangents may be about. A tensor does not show those of an outer `torch.func.jvp`."""
+    return forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward mode is at work. No public call says so."""
+    is_active = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+    return is_forward_mode() or bool(is_active())
+
+
+def is_recorded(x: Tensor) -> bool:
+    """Whether `x` itself carries a derivative."""
+    return x.requires_grad or forward_ad.unpack_dual(x).tangent is not None
+
+
 def needs_gradient(*values: object) -> bool:
+    """Whether a derivative may be taken through any of `values`, in either mode."""
+    if is_forward_mode():
+        return any(isinstance(value, Tensor) for value in values)
     return torch.is_grad_enabled() and any(
         isinstance(value, Tensor) and value.requires_grad for value in values
     )

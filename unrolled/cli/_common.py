@@ -9,12 +9,12 @@ from unrolled.errors import InputError
 from unrolled.io import matrices, units
 from unrolled.io.missing import filled
 from unrolled.io.picture import Page, Picture
-from unrolled.models import Model, load
+from unrolled.models import Model, load_model
 from unrolled.solver import Solution
 
 
 def stored_model(name: str, arguments: Namespace, device: torch.device) -> Model:
-    return load(name, allow=arguments.allow).requires_grad_(False).to(device)
+    return load_model(name, allow=arguments.allow).requires_grad_(False).to(device)
 
 
 def matrix_options(arguments: Namespace) -> matrices.Options:

@@ -16,7 +16,7 @@ from unrolled.cli.onnx_file import require_onnx, write_onnx
 from unrolled.data.degradations import operator_for
 from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
-from unrolled.models import Model, exported_extras, load
+from unrolled.models import Model, exported_extras, load_model
 from unrolled.operators import Operator
 
 _BEYOND_ONNX = {"sparse": "SVD", "mri": "complex numbers"}
@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> int:
     if output.suffix != ".pt2" and not as_onnx:
         raise InputError(f"{output}: the extension must be .pt2 or .onnx")
     require_writable(output, arguments.overwrite)
-    model = load(arguments.model, allow=arguments.allow).requires_grad_(False)
+    model = load_model(arguments.model, allow=arguments.allow).requires_grad_(False)
     _require_exportable(model, as_onnx, arguments)
     extras = {} if as_onnx else exported_extras(model)
     model.fused = False

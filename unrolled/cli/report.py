@@ -146,7 +146,7 @@ def _plot(keys: list[str], groups: list[Group], metrics: list[str], path: Path) 
             style = _REFERENCE_STYLES[number % len(_REFERENCE_STYLES)]
             doubled = [mean for mean in means for _ in range(2)]
             axes.plot(doubled, edges, linestyle=style, color=f"C{number + 4}", label=method)
-        logarithmic = name == "objective_error"
+        logarithmic = name in ("objective_error", "distance")
         axes.set(xlabel=_FORMATS[name][0], xscale="log" if logarithmic else "linear")
         axes.tick_params("x", which="both", labelrotation=45)
         axes.grid(alpha=0.3)

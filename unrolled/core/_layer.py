@@ -4,6 +4,8 @@ from torch import Tensor, nn
 
 from unrolled._utils.tensors import as_real, is_number, subtract
 from unrolled.accelerations import Acceleration, BoundStep, Restart, RestartRule, State
+from unrolled.core._units import Units
+from unrolled.errors import InputError
 from unrolled.problems import Estimate, Problem
 from unrolled.regularisers import Regulariser
 from unrolled.schedules import Coefficients, Schedule
@@ -23,6 +25,7 @@ class Layer(nn.Module):
         acceleration: Chooses where to apply the step, and what to make of the result.
         schedule: Gives the coefficients of iteration k.
         regulariser: Replaces the problem's own regulariser within this layer.
+        units: Scales the coefficients to the units of each problem.
 
     Example:
         >>> from unrolled import accelerations, schedules, steps
@@ -39,22 +42,34 @@ class Layer(nn.Module):
         acceleration: Acceleration,
         schedule: Schedule,
         regulariser: Regulariser | None = None,
+        units: Units | None = None,
     ) -> None:
         super().__init__()
         self.step, self.acceleration = step, acceleration
-        self.schedule, self.regulariser = schedule, regulariser
+        self.schedule, self.regulariser, self.units = schedule, regulariser, units
 
     def start(self, problem: Problem, estimate: Estimate | None = None) -> State:
         """The state before the first iteration, at rest at `estimate` or `problem`'s start."""
+        require_problem(problem)
         estimate = problem.start if estimate is None else estimate
+        return self._at_rest(self.bind(problem, estimate, as_real(1.0, estimate.x)), estimate)
+
+    def _at_rest(self, bound: BoundStep, estimate: Estimate) -> State:
         k = as_real(1.0, estimate.x)
-        bound = self.bind(problem, estimate, k)
         point = self.step.start(bound.problem, estimate, bound.coefficients)
         return State(point, self.acceleration.remember(point), k, point, point, estimate)
 
-    def forward(self, problem: Problem, state: State) -> State:
-        """The state after one more iteration on `problem`, from `state`."""
-        bound = self.bind(problem, state.estimate, state.k)
+    def forward(
+        self, problem: Problem, state: State, *, coefficients: Coefficients | None = None
+    ) -> State:
+        """The state after one more iteration on `problem`, from `state`.
+
+        A network may pass the iteration's `coefficients`, as it finds all of its own at once.
+        """
+        if coefficients is None:
+            bound = self.bind(problem, state.estimate, state.k)
+        else:
+            bound = self._with(problem, state.estimate, coefficients)
         return self.acceleration(bound, state, bound.coefficients)
 
     def residual(self, problem: Problem, state: State) -> Tensor:
@@ -64,7 +79,8 @@ class Layer(nn.Module):
 
     def restarted(self, when: RestartRule) -> "Layer":
         """This layer, restarted after `when` iterations, on the "residual" or on "speed"."""
-        return Layer(self.step, Restart(self.acceleration, when), self.schedule, self.regulariser)
+        restarted = Restart(self.acceleration, when)
+        return Layer(self.step, restarted, self.schedule, self.regulariser, self.units)
 
     def extra_repr(self) -> str:
         return f"step={type(self.step).__name__}, acceleration={type(self.acceleration).__name__}"
@@ -72,9 +88,22 @@ class Layer(nn.Module):
     def bind(self, problem: Problem, estimate: Estimate, k: Tensor) -> BoundStep:
         """The step on `problem` at iteration `k`, with the regulariser that `estimate` implies."""
         c: Coefficients = self.schedule(k, problem.level)
+        return self._with(
+            problem, estimate, c if self.units is None else self.units(problem, self.step, c)
+        )
+
+    def _with(self, problem: Problem, estimate: Estimate, c: Coefficients) -> BoundStep:
         if self.regulariser is not None:
             problem = self.regulariser(constrained(problem, "a learned regulariser"), estimate)
         if not is_number(c.weight, 1):
             problem = constrained(problem, "a learned weight")
             problem = problem.with_regulariser(problem.g.__rmul__(c.weight))
         return BoundStep(self.step, problem, c)
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem) and not hasattr(problem, "residual"):
+        raise InputError(
+            f"layers take a problem, not a {type(problem).__name__}. Pose your data as one from "
+            "unrolled.problems, such as Lasso(A, b, weight) or TVDenoising(images, weight)"
+        )

@@ -3,22 +3,34 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import cast
+from typing import cast, overload
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from unrolled._utils.caches import one_run
 from unrolled._utils.checks import require_count
 from unrolled._utils.tensors import map_tensors
-from unrolled.accelerations import State
-from unrolled.core._layer import Layer
+from unrolled.accelerations import (
+    Anderson,
+    Guler,
+    HessianDamping,
+    Inertia,
+    Kim,
+    OnlineInertia,
+    State,
+)
+from unrolled.core._layer import Layer, require_problem
 from unrolled.errors import InputError
 from unrolled.problems import Estimate, Problem
+from unrolled.schedules import Coefficients, Rule, all_at_once, damping_of, set_depth
 
 # Fewer would save memory, and more would save time.
 _SEGMENTS = 5
+_COUNT_PLAINLY = (Anderson, Guler, HessianDamping, Inertia, Kim, OnlineInertia)  # k is the layer
 
 
 class Network(nn.Module):
@@ -26,7 +38,8 @@ class Network(nn.Module):
 
         answer = layer_K ∘ … ∘ layer_1(start)
 
-    `unroll` makes one from a single algorithm. Build one yourself when the layers differ.
+    `unroll` makes one from a single algorithm. Build one yourself when the layers differ. A slice,
+    such as `network[:5]`, is a network that shares those layers.
 
     Args:
         layers: They must all have one kind of step, and one kind of acceleration.
@@ -53,12 +66,18 @@ class Network(nn.Module):
     def __len__(self) -> int:
         return len(self.layers)
 
-    def __getitem__(self, index: int) -> Layer:
-        return cast(Layer, self.layers[index])
+    @overload
+    def __getitem__(self, index: int) -> Layer: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Network": ...
+    def __getitem__(self, index: int | slice) -> "Layer | Network":
+        layer = list(self)[index]
+        return Network(layer, self.checkpoint) if isinstance(layer, list) else layer
 
     def forward(self, problem: Problem) -> Tensor:
         """The last layer's answer to `problem`."""
-        return problem.answer(self.run(problem).estimate)
+        estimate = self.run(problem).estimate
+        return problem.answer(estimate)
 
     def outputs(self, problem: Problem) -> list[Tensor]:
         """Every layer's answer to `problem`."""
@@ -66,11 +85,51 @@ class Network(nn.Module):
 
     def states(self, problem: Problem, start: Estimate | None = None) -> Iterator[State]:
         """The state after each layer, on `problem` from `start` or from the problem's own start."""
-        return iterate(self.layers, problem, self[0].start(problem, start), self.checkpoint)
+        require_problem(problem)
+        layers, run = list(self), one_run()
+        with run:
+            plan = None if self._recomputes else _planned(layers, problem)
+            if plan is None:
+                state = layers[0].start(problem, start)
+            else:
+                start = problem.start if start is None else start
+                state = layers[0]._at_rest(layers[0]._with(problem, start, plan[0]), start)
+        return iterate(layers, problem, state, self.checkpoint, plan, run)
 
     def run(self, problem: Problem, start: Estimate | None = None) -> State:
         """The state after the last layer, on `problem` from `start` or from its own start."""
-        return advance(list(self), problem, self[0].start(problem, start), self.checkpoint)
+        with one_run():
+            if self._recomputes:
+                return advance(list(self), problem, self[0].start(problem, start), True)
+            return _last(self.states(problem, start))
+
+    @torch.no_grad()
+    def coefficients(self, level: float | None = None) -> dict[str, Tensor]:
+        """Each rule's value in every layer, at this `level` if the rules depend on one.
+
+        For `ip_admm` they are s as "step_size", λₖ as "index", and "inertia". An inertia of the
+        form 1 − α/k also gives α, as "damping". They are in the layers' `Units`, if those have any.
+        """
+        device = next(self.buffers(), torch.empty(0)).device
+        at = None if level is None else torch.tensor(level, dtype=torch.float64, device=device)
+        found: dict[str, list[Tensor]] = {}
+        for number, layer in enumerate(self, 1):
+            k, rules = (
+                torch.tensor(number, dtype=torch.float64, device=device),
+                layer.schedule.rules,
+            )
+            values = {name: rule(k, at) for name, rule in rules.items()}
+            if "inertia" in rules:
+                values["damping"] = damping_of(cast(Rule, rules["inertia"]), k, at)
+            for name, value in values.items():
+                if value is not None:
+                    found.setdefault(name, []).append(value)
+        shared = {name: each for name, each in found.items() if len(each) == len(self)}
+        return {name: torch.stack(values) for name, values in shared.items()}
+
+    @property
+    def _recomputes(self) -> bool:
+        return self.checkpoint and torch.is_grad_enabled()
 
 
 def unroll(
@@ -127,29 +186,63 @@ def unroll(
             raise InputError(f"cannot tie {name!r}: only {[*learned, *parts]} are learned")
     for name in learned:
         template.schedule.make_learnable(name, constants_only=name in shared, levels=levels)
+    set_depth(template.schedule, depth)
     kept = [parts[name] if name in parts else template.schedule.rules[name] for name in shared]
+    kept += [] if template.units is None else [template.units]
     layers = [copy.deepcopy(template, {id(part): part for part in kept}) for _ in range(depth)]
     return Network(layers, checkpoint)
 
 
 def iterate(
-    layers: Iterable[nn.Module], problem: Problem, state: State, recompute: bool = False
+    layers: Iterable[nn.Module],
+    problem: Problem,
+    state: State,
+    recompute: bool = False,
+    plan: Sequence[Coefficients] | None = None,
+    run: AbstractContextManager[None] | None = None,
 ) -> Iterator[State]:
     """The one loop, behind networks and the solver alike."""
-    for layer in layers:
-        if recompute and torch.is_grad_enabled():
-            state = _checkpointed(partial(layer, problem), state)
-        else:
-            state = layer(problem, state)
+    run = run or one_run()
+    for number, layer in enumerate(layers):
+        with run:
+            if plan is not None:
+                state = layer(problem, state, coefficients=plan[number])
+            elif recompute and torch.is_grad_enabled():
+                state = _checkpointed(partial(layer, problem), state)
+            else:
+                state = layer(problem, state)
         yield state
+
+
+def _planned(layers: list[Layer], problem: Problem) -> list[Coefficients] | None:
+    """Every layer's coefficients, if they are known beforehand. Small operations are costly."""
+    first, like = layers[0], problem.start.x.real
+    counts_plainly = type(first.acceleration) in _COUNT_PLAINLY
+    if not counts_plainly or any(
+        type(x) is not Layer or x.units is not first.units for x in layers
+    ):
+        return None
+    tables = all_at_once([layer.schedule for layer in layers], like, problem.level)
+    if tables is None:
+        return None
+    if first.units is not None:
+        tables = first.units(problem, first.step, tables)
+    columns = [
+        x.squeeze(1).unbind() if isinstance(x, Tensor) else [x] * len(layers) for x in tables
+    ]
+    return [Coefficients(*row) for row in zip(*columns, strict=True)]
+
+
+def _last(states: Iterator[State]) -> State:
+    for state in states:  # noqa: B007
+        pass
+    return state
 
 
 def advance(layers: list[Layer], problem: Problem, state: State, recompute: bool = False) -> State:
     """The state after `layers`. Recomputation is nested: segments, then segments of each."""
     if not (recompute and torch.is_grad_enabled()) or len(layers) <= _SEGMENTS:
-        for state in iterate(layers, problem, state, recompute):  # noqa: B007, B020
-            pass
-        return state
+        return _last(iterate(layers, problem, state, recompute)) if layers else state
     length = math.ceil(len(layers) / _SEGMENTS)
     for first in range(0, len(layers), length):
         segment = layers[first : first + length]

@@ -5,6 +5,7 @@ __all__ = [
     "camera",
     "degradations",
     "examples",
+    "families",
     "images",
     "mixed_noise",
     "pairs",

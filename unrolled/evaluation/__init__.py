@@ -4,6 +4,7 @@ __all__ = [
     "baselines",
     "blind",
     "cases",
+    "families",
     "metrics",
     "protocols",
     "restoration",

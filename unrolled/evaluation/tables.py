@@ -9,6 +9,7 @@ COLUMNS = {
     "worst": ("worst, dB", ".2f"),
     "ssim": ("SSIM", ".4f"),
     "nmse": ("NMSE, dB", ".2f"),
+    "distance": ("distance to the solution", ".2e"),
     "objective_error": ("objective error", ".2e"),
     "objective": ("objective", ".5g"),
     "estimated_psnr": ("estimated PSNR, dB", ".2f"),

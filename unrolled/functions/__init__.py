@@ -9,7 +9,14 @@ from unrolled.functions._indicators import Origin as Origin
 from unrolled.functions._losses import Huber, Logistic
 from unrolled.functions._norms import L1, ElasticNet, GroupL21, Nuclear
 from unrolled.functions._norms import PositiveL1 as PositiveL1
+from unrolled.functions._norms import weights_of as weights_of
 from unrolled.functions._quadratics import LeastSquares, Linear, SquaredL2, Zero
+from unrolled.functions._rescaling import possible_scale as possible_scale
+from unrolled.functions._rescaling import rescaled as rescaled
+from unrolled.functions._sums import Sum
+from unrolled.functions._sums import is_constraint as is_constraint
+from unrolled.functions._sums import quadratic_forms as quadratic_forms
+from unrolled.functions._weights import aligned as aligned
 
 __all__ = [
     "L1",
@@ -29,6 +36,7 @@ __all__ = [
     "SeparableSum",
     "Simplex",
     "SquaredL2",
+    "Sum",
     "Translated",
     "Zero",
 ]

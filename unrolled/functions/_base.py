@@ -11,7 +11,7 @@ from unrolled.errors import NotApplicableError
 from unrolled.operators import Operator
 
 
-class Quadratic(NamedTuple):
+class QuadraticForm(NamedTuple):
     """(weight/2)·‖operator(x)‖² − <pull, x>, up to a constant."""
 
     weight: Scalar
@@ -24,7 +24,7 @@ class Function(ABC):
 
     Subclass it for your own term, and give `__call__` and `prox`. Gradient methods also need
     `gradient` and `smoothness`. A duality gap needs `conjugate_value`, `dual_scale`, and the flags
-    `finite` and `coercive`.
+    `finite` and `coercive`. Functions combine as `f + g` and `2 * f`.
 
     Example:
         >>> unrolled.functions.L1(1.0).prox(torch.tensor([[3.0, 0.5]]), step=1.0)
@@ -75,7 +75,18 @@ class Function(ABC):
 
         return Scaled(self, factor)
 
-    def as_quadratic(self) -> Quadratic | None:
+    def __mul__(self, factor: Scalar) -> "Function":
+        return self.__rmul__(factor)
+
+    def __add__(self, other: "Function") -> "Function":
+        from unrolled.functions._sums import Sum
+
+        return Sum([self, other]) if isinstance(other, Function) else NotImplemented
+
+    def __radd__(self, other: int) -> "Function":
+        return self if other == 0 else NotImplemented  # where Python's `sum` begins
+
+    def as_quadratic(self) -> QuadraticForm | None:
         """Its terms if it is quadratic, so that a subproblem is a linear solve; or else None."""
         return None
 

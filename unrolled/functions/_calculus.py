@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_positive
-from unrolled._utils.tensors import Scalar, as_real, inner, times
+from unrolled._utils.tensors import Scalar, as_real, inner, norm, times
 from unrolled.errors import InputError
-from unrolled.functions._base import Function, Quadratic
+from unrolled.functions._base import Function, QuadraticForm, indicator
 from unrolled.operators import join, split
 
 
@@ -47,12 +47,12 @@ class Scaled(Function):
         constant = self.function.smoothness(like)
         return None if constant is None else constant * self.factor
 
-    def as_quadratic(self) -> Quadratic | None:
+    def as_quadratic(self) -> QuadraticForm | None:
         form = self.function.as_quadratic()
         if form is None:
             return None
         pull = times(self.factor, form.pull) if isinstance(form.pull, Tensor) else 0.0
-        return Quadratic(form.weight * self.factor, form.operator, pull)
+        return QuadraticForm(form.weight * self.factor, form.operator, pull)
 
 
 class Translated(Function):
@@ -70,7 +70,13 @@ class Translated(Function):
         self.finite, self.coercive = function.finite, function.coercive
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.function(x - self.shift)
+        moved, value = x - self.shift, self.function(x - self.shift)
+        if self.finite:
+            return value
+        # The subtraction rounds at the size of x, which the function cannot know of.
+        nearest = self.function.prox(moved, torch.finfo(x.dtype).tiny)
+        rescued = self.function(nearest) + indicator(norm(moved - nearest), norm(x) / 64)
+        return torch.where(value.isfinite(), value, rescued)
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         return self.function.prox(x - self.shift, step) + self.shift

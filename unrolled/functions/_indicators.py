@@ -10,7 +10,9 @@ from unrolled._utils.checks import require_data, require_nonnegative, require_po
 from unrolled._utils.tensors import Scalar, as_real, inner, is_traced, norm, times, total
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, fit_within, indicator
-from unrolled.operators import Operator, solve_normal
+from unrolled.operators import Operator, as_operator, least_norm_solution
+
+NO_BOUND = 1e19  # files of quadratic programs write infinity as 1e20, give or take rounding
 
 
 class Indicator(Function):
@@ -43,7 +45,7 @@ class Box(Indicator):
         0 if lower ≤ x ≤ upper, and ∞ otherwise
 
     Args:
-        lower: A number, or a tensor that broadcasts to x.
+        lower: A number, or a tensor that broadcasts to x. A size of 1e19 or more means no bound.
         upper: The same.
     """
 
@@ -52,13 +54,15 @@ class Box(Indicator):
         if not is_traced(ordered) and not ordered.all():
             raise InputError("the box is empty: a lower bound is above its upper bound, or NaN")
         self.lower, self.upper = lower, upper
-        self.coercive = is_traced(ordered) or bool(torch.as_tensor(upper - lower).isfinite().all())
+        is_bounded = torch.as_tensor((lower > -NO_BOUND) & (upper < NO_BOUND))
+        self.coercive = is_traced(ordered) or bool(is_bounded.all())
 
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(as_real(self.lower, x), as_real(self.upper, x))
 
     def conjugate_value(self, u: Tensor) -> Tensor:
         corner = torch.where(u > 0, as_real(self.upper, u), as_real(self.lower, u))
+        corner = torch.where(corner.abs() < NO_BOUND, corner, corner.detach() * torch.inf)
         return total(u * torch.where(u == 0, 0, corner))
 
 
@@ -100,6 +104,7 @@ class Simplex(Indicator):
         self.total = total
 
     def project(self, x: Tensor) -> Tensor:
+        x = x - x.detach().amax(-1, keepdim=True)  # or large values would swallow the total
         counts = torch.arange(1, x.shape[-1] + 1, device=x.device)
         levels = (x.sort(descending=True).values.cumsum(-1) - self.total) / counts
         return torch.relu(x - levels.amax(-1, keepdim=True))
@@ -114,13 +119,13 @@ class AffineSet(Indicator):
         0 if operator(x) = target, and ∞ otherwise
 
     Args:
-        operator: The linear map.
+        operator: The linear map, as an `Operator` or a matrix.
         target: A batch of right-hand sides, for which the system must have a solution.
     """
 
-    def __init__(self, operator: Operator, target: Tensor) -> None:
+    def __init__(self, operator: Operator | Tensor, target: Tensor) -> None:
         require_data(target, "the target")
-        self.operator, self.target = operator, target
+        self.operator, self.target = as_operator(operator), target
 
     def __call__(self, x: Tensor) -> Tensor:
         return indicator(norm(self.operator(x) - self.target), norm(x) * self.operator.norm(x))
@@ -134,4 +139,4 @@ class AffineSet(Indicator):
 
     def least_norm_solution(self, target: Tensor) -> Tensor:
         """The shortest x for which operator(x) = `target`."""
-        return solve_normal([(1.0, self.operator)], 0.0, self.operator.adjoint(target))
+        return least_norm_solution(self.operator, target)

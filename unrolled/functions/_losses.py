@@ -4,12 +4,21 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_data, require_positive
-from unrolled._utils.tensors import Scalar, is_traced, largest, per_sample, squared, times, total
+from unrolled._utils.tensors import (
+    Scalar,
+    as_real,
+    is_traced,
+    largest,
+    per_sample,
+    squared,
+    times,
+    total,
+)
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, indicator
 from unrolled.functions._norms import L1
 
-_BISECTIONS = 48
+_NEWTON_STEPS = 4
 
 
 class Huber(Function):
@@ -68,16 +77,18 @@ class Logistic(Function):
         return -total(torch.nn.functional.logsigmoid(self.labels * x))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        # The margin m solves m = margin + step·sigmoid(−m). Bisection cannot fail, and the
-        # closing Newton step gives both full precision and the implicit derivative.
-        margin, step = self.labels * x, per_sample(step, x)
+        # The margin m solves m = margin + step·sigmoid(−m). By symmetry, take the root to be
+        # positive. The equation is concave there, so Newton's method climbs to it from below.
+        margin, step = self.labels * x, as_real(per_sample(step, x), x)
         with torch.no_grad():
-            m, width = margin + step / 2, step / 2
-            for _ in range(_BISECTIONS):
-                width = width / 2
-                m = m - width * torch.sign(m - margin - step * torch.sigmoid(-m))
-            curvature = 1 + step * torch.sigmoid(m) * torch.sigmoid(-m)
-        return self.labels * (m - (m - margin - step * torch.sigmoid(-m)) / curvature)
+            is_negative = margin < -step / 2
+            own = torch.where(is_negative, -margin - step, margin)
+            m = _below_the_root(own, step)
+            for _ in range(_NEWTON_STEPS):
+                m = _newton(m, own, step)
+            m = torch.where(is_negative, -m, m).detach()
+        # Two more steps carry the derivatives, up to the third.
+        return self.labels * _newton(_newton(m, margin, step), margin, step)
 
     def conjugate_value(self, u: Tensor) -> Tensor:
         chance = -self.labels * u
@@ -90,3 +101,18 @@ class Logistic(Function):
 
     def smoothness(self, like: Tensor) -> Scalar:
         return 0.25
+
+
+def _newton(m: Tensor, margin: Tensor, step: Tensor) -> Tensor:
+    chance = torch.sigmoid(-m)
+    pull = step * chance
+    return m - (m - margin - pull) / (1 + pull * (1 - chance))
+
+
+def _below_the_root(margin: Tensor, step: Tensor) -> Tensor:
+    """Within about 1 of the root, as sigmoid(−m) ≥ exp(−m)/2 gives Lambert's W for m − margin."""
+    logarithm = (step / 2).log() - margin
+    large = logarithm.clamp(min=1)
+    # margin + W, written so that a huge margin does not cancel
+    bound = torch.where(logarithm > 1, (step / 2).log() - large.log(), margin)
+    return bound.clamp(min=0)

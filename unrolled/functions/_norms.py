@@ -7,59 +7,75 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_nonnegative
+from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
     epsilon,
+    is_forward_mode,
     largest,
+    needs_gradient,
     per_sample,
     ratio,
     root,
     squared,
-    times,
     total,
 )
+from unrolled.errors import InputError, NotApplicableError
 from unrolled.functions._base import Function, fit_within, indicator
+from unrolled.functions._weights import aligned, fits, is_uniform, leaves_none_free
 
 
 class Norm(Function):
-    """weight·Σ magnitudes(x), whose conjugate is the indicator of max magnitudes ≤ weight."""
+    """Σ weight·magnitudes(x), whose conjugate is the indicator of magnitudes ≤ weight."""
 
     finite = coercive = True
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         require_nonnegative(weight, "weight")
-        self.weight = weight
+        self.weight, self.coercive = weight, leaves_none_free(weight)
 
     @abstractmethod
     def _magnitudes(self, x: Tensor) -> Tensor: ...
 
+    def _weights(self, x: Tensor) -> Scalar:
+        """The weight, shaped to broadcast against the magnitudes of `x`."""
+        return aligned(self.weight, x)
+
     def _project(self, x: Tensor, radius: Scalar) -> Tensor:
-        return x * fit_within(self._magnitudes(x), per_sample(radius, x))
+        return x * fit_within(self._magnitudes(x), radius)
+
+    def _shrink(self, x: Tensor, radius: Scalar) -> Tensor:
+        return x - self._project(x, radius)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return total(self._magnitudes(x)) * self.weight
+        return total(self._magnitudes(x) * self._weights(x))
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return x - self._project(x, step * self.weight)
+        return self._shrink(x, per_sample(step, x) * self._weights(x))
 
     def conjugate_value(self, u: Tensor) -> Tensor:
-        return indicator(largest(self._magnitudes(u)) - self.weight, self.weight)
+        sizes, weights = self._magnitudes(u), self._weights(u)
+        return indicator(largest(sizes - weights), largest(torch.zeros_like(sizes) + weights))
 
     def conjugate_prox(self, u: Tensor, step: Scalar) -> Tensor:
-        return self._project(u, self.weight)
+        return self._project(u, self._weights(u))
 
     def dual_scale(self, u: Tensor) -> Tensor:
-        return fit_within(largest(self._magnitudes(u)), self.weight)
+        if is_uniform(self.weight, u):
+            weights = as_real(self.weight, u).flatten()
+            return fit_within(largest(self._magnitudes(u)), weights)
+        return -largest(-fit_within(self._magnitudes(u), self._weights(u)))
 
 
 class L1(Norm):
     """The ℓ1 norm, which favours sparse vectors. Complex entries count by their modulus.
 
-        weight·Σᵢ|xᵢ|
+        Σᵢ weightᵢ·|xᵢ|
 
     Args:
-        weight: A number, or one for each sample.
+        weight: A number; a vector with one for each sample; or a tensor with one for each entry,
+            which broadcasts to x.
     """
 
     def _magnitudes(self, x: Tensor) -> Tensor:
@@ -68,9 +84,18 @@ class L1(Norm):
     def _project(self, x: Tensor, radius: Scalar) -> Tensor:
         if x.is_complex():
             return super()._project(x, radius)
-        bound = as_real(per_sample(radius, x), x)
+        bound = as_real(radius, x)
+        if not needs_gradient(bound):
+            return x.clamp(max=bound).clamp(min=-bound)
         # Unlike clamp, this keeps the radius's gradient right when the radius is zero.
         return torch.where(x.abs() > bound, x.sign() * bound, x)
+
+    def _shrink(self, x: Tensor, radius: Scalar) -> Tensor:
+        if x.is_complex() or not needs_gradient(x, radius):
+            return super()._shrink(x, radius)
+        # The same, with a cheaper backward pass.
+        sign = x.detach().sign()
+        return sign * torch.relu(sign * x - as_real(radius, x))
 
 
 class PositiveL1(Function):
@@ -97,10 +122,11 @@ class PositiveL1(Function):
 class GroupL21(Norm):
     """The sum of the groups' lengths. Choose it when whole groups should be zero together.
 
-        weight·Σ over groups of ‖group‖₂
+        Σ over groups of weight·‖group‖₂
 
     Args:
-        weight: A number, or one for each sample.
+        weight: A number; a vector with one for each sample; or a tensor with one for each group,
+            which has the shape of x without `dim`, or broadcasts to that.
         dim: The dimension, or dimensions, along which a group runs.
     """
 
@@ -111,6 +137,26 @@ class GroupL21(Norm):
     def _magnitudes(self, x: Tensor) -> Tensor:
         return root(squared(x).sum(self.dim, keepdim=True))
 
+    def _weights(self, x: Tensor) -> Scalar:
+        return _for_each_group(self.weight, x, self.dim, "group")
+
+
+def _for_each_group(weight: Scalar, x: Tensor, dim: int | tuple[int, ...], name: str) -> Scalar:
+    if not isinstance(weight, Tensor) or is_uniform(weight, x):
+        return per_sample(weight.flatten() if isinstance(weight, Tensor) else weight, x)
+    dims = [each % x.ndim for each in ((dim,) if isinstance(dim, int) else dim)]
+    shape = [1 if place in dims else size for place, size in enumerate(x.shape)]
+    groups = x.real.new_empty(()).expand(shape)
+    if fits(weight, groups.squeeze(dims)):
+        return weight.to(groups.dtype).expand_as(groups.squeeze(dims)).reshape(shape)
+    if not fits(weight, groups):
+        raise InputError(
+            f"weights of shape {tuple(weight.shape)} are not one for each sample or {name} of "
+            f"{tuple(x.shape)}. To weigh the entries within a {name}, pose the norm as g, with "
+            "A=Mask(weights)"
+        )
+    return weight.to(groups.dtype)
+
 
 class Nuclear(Norm):
     """The nuclear norm of the real matrices in the last two dimensions, which favours low rank.
@@ -118,14 +164,21 @@ class Nuclear(Norm):
         weight·Σᵢ σᵢ(x)
 
     Args:
-        weight: A number, or one for each sample.
+        weight: A number, or one for each sample or matrix.
     """
 
     def _magnitudes(self, x: Tensor) -> Tensor:
-        return torch.linalg.svdvals(x)
+        return torch.linalg.svdvals(x)[..., None]
+
+    def _weights(self, x: Tensor) -> Scalar:
+        return _for_each_group(self.weight, x, (-2, -1), "matrix")
 
     def _project(self, x: Tensor, radius: Scalar) -> Tensor:
-        bound = as_real(per_sample(radius, x), x).expand(*x.shape[:-2], 1, 1)[..., 0]
+        if x.is_complex() and needs_gradient(x, radius):
+            raise NotApplicableError("the prox of Nuclear has no derivative at complex matrices")
+        if is_forward_mode():
+            raise NotApplicableError("the prox of Nuclear has no forward derivative")
+        bound = as_real(radius, x).expand(*x.shape[:-2], 1, 1)[..., 0]
         return _ClipSingularValues.apply(x, bound)
 
 
@@ -135,13 +188,13 @@ class _ClipSingularValues(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, bound: Tensor) -> Tensor:
         u, values, vh = torch.linalg.svd(x, full_matrices=False)
-        ctx.save_for_backward(u, values, vh, bound)
+        ctx.save_for_backward(u, values, vh, bound, x)
         return (u * torch.minimum(values, bound)[..., None, :]) @ vh
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order("the prox of Nuclear")
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        u, values, vh, bound = ctx.saved_tensors
+        u, values, vh, bound, _ = ctx.saved_tensors
         clipped, slope = torch.minimum(values, bound), (values < bound).to(values.dtype)
         apart = values[..., :, None] - values[..., None, :]
         joint = values[..., :, None] + values[..., None, :]
@@ -163,10 +216,10 @@ class _ClipSingularValues(torch.autograd.Function):
 class ElasticNet(Function):
     """The elastic net. Choose it over `L1` to keep correlated columns together.
 
-        l1·‖x‖₁ + (l2/2)·‖x‖²
+        Σᵢ l1ᵢ·|xᵢ| + (l2ᵢ/2)·|xᵢ|²
 
     Args:
-        l1: The weight of the ℓ1 norm: a number, or one for each sample.
+        l1: The weight of the ℓ1 norm, in any form that `L1` takes.
         l2: The weight of the square, likewise.
     """
 
@@ -175,17 +228,23 @@ class ElasticNet(Function):
     def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
         require_nonnegative(l2, "l2")
         self._norm, self.l2 = L1(l1), l2
+        self.coercive = self._norm.coercive or bool(torch.as_tensor(l2 > 0).all())
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._norm(x) + total(squared(x)) * (self.l2 / 2)
+        return self._norm(x) + total(squared(x) * aligned(self.l2, x)) / 2
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return times(1 / (1 + step * self.l2), self._norm.prox(x, step))
+        return self._norm.prox(x, step) / (1 + per_sample(step, x) * aligned(self.l2, x))
 
     def conjugate_value(self, u: Tensor) -> Tensor:
-        l2 = as_real(self.l2, u)
-        smooth = ratio(total(squared(self._norm.prox(u, 1.0))), 2 * l2)
-        return torch.where(l2 > 0, smooth, self._norm.conjugate_value(u))
+        l2 = as_real(aligned(self.l2, u), u)
+        smooth = total(ratio(squared(self._norm.prox(u, 1.0)), 2 * l2))
+        return smooth + self._norm.conjugate_value(u * (l2 == 0))
 
     def dual_scale(self, u: Tensor) -> Tensor:
-        return torch.where(as_real(self.l2, u) > 0, 1, self._norm.dual_scale(u))
+        return self._norm.dual_scale(u * (aligned(self.l2, u) == 0))
+
+
+def weights_of(function: Any, like: Tensor) -> Scalar:
+    """A norm's or a square's weight, shaped to broadcast against `like`."""
+    return function._weights(like) if isinstance(function, Norm) else aligned(function.weight, like)

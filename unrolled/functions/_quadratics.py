@@ -1,51 +1,98 @@
 """Quadratic and linear functions, whose subproblems are linear solves."""
 
-import torch
 from torch import Tensor
 
+from unrolled._utils.caches import once
 from unrolled._utils.checks import require_data, require_nonnegative
-from unrolled._utils.tensors import Scalar, as_real, inner, norm, ratio, squared, times, total
+from unrolled._utils.tensors import (
+    Scalar,
+    as_real,
+    inner,
+    norm,
+    per_sample,
+    ratio,
+    root,
+    squared,
+    times,
+    total,
+)
 from unrolled.errors import InputError
-from unrolled.functions._base import Function, Quadratic, indicator
-from unrolled.operators import Identity, Operator, solve_normal
+from unrolled.functions._base import Function, QuadraticForm, indicator
+from unrolled.functions._weights import aligned, is_uniform, leaves_none_free
+from unrolled.operators import (
+    Dense,
+    Identity,
+    Operator,
+    PixelBasis,
+    Sparse,
+    Spectrum,
+    as_operator,
+    solve_normal,
+)
 
 
 class SquaredL2(Function):
     """The squared length, for ridge regression and Tikhonov regularisation.
 
-        (weight/2)·‖x‖²
+        ½ Σᵢ weightᵢ·|xᵢ|²
 
     Args:
-        weight: A number, or one for each sample.
+        weight: In any form that `L1` takes.
     """
 
     finite = coercive = True
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         require_nonnegative(weight, "weight")
+        self.weight, self.coercive = weight, self.coercive and leaves_none_free(weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return total(squared(x) * aligned(self.weight, x)) / 2
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return x / (1 + per_sample(step, x) * aligned(self.weight, x))
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        weight, energy = as_real(aligned(self.weight, u), u), squared(u)
+        return total(ratio(energy, 2 * weight)) + indicator(total(energy * (weight == 0)), 0.0)
+
+    def dual_scale(self, u: Tensor) -> Tensor:
+        return super().dual_scale(u) * (self._over_entries(u).amin(1) > 0)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return x * aligned(self.weight, x)
+
+    def smoothness(self, like: Tensor) -> Scalar:
+        is_shared = not isinstance(self.weight, Tensor) or self.weight.ndim == 0
+        return self.weight if is_shared else self._over_entries(like).amax(1)
+
+    def as_quadratic(self) -> QuadraticForm:
+        if isinstance(self.weight, Tensor) and self.weight.ndim:
+            return QuadraticForm(1.0, _Weighting(self.weight), 0.0)
+        return QuadraticForm(self.weight, Identity(), 0.0)
+
+    def _over_entries(self, like: Tensor) -> Tensor:
+        return as_real(aligned(self.weight, like), like).expand_as(like).reshape(len(like), -1)
+
+
+class _Weighting(Operator):
+    """The operator whose Gram matrix multiplies by the weights."""
+
+    def __init__(self, weight: Tensor) -> None:
         self.weight = weight
 
     def __call__(self, x: Tensor) -> Tensor:
-        return total(squared(x)) * (self.weight / 2)
+        return x * root(as_real(aligned(self.weight, x), x))
 
-    def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return times(1 / (1 + step * self.weight), x)
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
 
-    def conjugate_value(self, u: Tensor) -> Tensor:
-        weight, energy = as_real(self.weight, u), total(squared(u))
-        return torch.where(weight > 0, ratio(energy, 2 * weight), indicator(energy, 0.0))
+    def gram(self, x: Tensor) -> Tensor:
+        return x * aligned(self.weight, x)
 
-    def dual_scale(self, u: Tensor) -> Tensor:
-        return super().dual_scale(u) * (self.weight > 0)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return times(self.weight, x)
-
-    def smoothness(self, like: Tensor) -> Scalar:
-        return self.weight
-
-    def as_quadratic(self) -> Quadratic:
-        return Quadratic(self.weight, Identity(), 0.0)
+    def gram_spectrum(self, like: Tensor) -> Spectrum:
+        basis = None if is_uniform(self.weight, like) else PixelBasis()
+        return Spectrum(basis, as_real(aligned(self.weight, like), like))
 
 
 class Zero(SquaredL2):
@@ -66,17 +113,22 @@ class LeastSquares(Function):
 
     Args:
         target: The batch of data.
-        operator: The linear map. The default is the identity.
+        operator: The linear map, as an `Operator` or a matrix. The default is the identity.
     """
 
     finite = True
 
-    def __init__(self, target: Tensor, operator: Operator | None = None) -> None:
+    def __init__(self, target: Tensor, operator: Operator | Tensor | None = None) -> None:
         require_data(target, "the target")
-        self.target = target
-        self.operator = Identity() if operator is None else operator
+        self.target, self.operator = target, as_operator(operator)
         self.coercive = isinstance(self.operator, Identity)
-        self.back_projection = self.operator.adjoint(target)
+        if isinstance(self.operator, Dense | Sparse):
+            self.operator.adjoint(target[:1])  # so that a misfit in shape or dtype shows here
+
+    @property
+    def back_projection(self) -> Tensor:
+        """The operator's adjoint on the target."""
+        return once(self, "back_projection", lambda: self.operator.adjoint(self.target))
 
     def __call__(self, x: Tensor) -> Tensor:
         return total(squared(self.misfit(x))) / 2
@@ -102,13 +154,10 @@ class LeastSquares(Function):
     def conjugate_value(self, u: Tensor) -> Tensor:
         if isinstance(self.operator, Identity):
             return total(squared(u)) / 2 + inner(u, self.target)
-        x = solve_normal([(1.0, self.operator)], 0.0, u + self.back_projection)
+        pull = self.back_projection
+        x = solve_normal([(1.0, self.operator)], 0.0, u + pull)
         outside_range = norm(self.gradient(x) - u)
-        return (
-            inner(u, x)
-            - self(x)
-            + indicator(outside_range, 64 * (norm(u) + norm(self.back_projection)))
-        )
+        return inner(u, x) - self(x) + indicator(outside_range, 64 * (norm(u) + norm(pull)))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(self.misfit(x))
@@ -116,8 +165,8 @@ class LeastSquares(Function):
     def smoothness(self, like: Tensor) -> Scalar:
         return self.operator.norm(like) ** 2
 
-    def as_quadratic(self) -> Quadratic:
-        return Quadratic(1.0, self.operator, self.back_projection)
+    def as_quadratic(self) -> QuadraticForm:
+        return QuadraticForm(1.0, self.operator, self.back_projection)
 
 
 class Linear(Function):
@@ -153,5 +202,5 @@ class Linear(Function):
     def smoothness(self, like: Tensor) -> Scalar:
         return 0.0
 
-    def as_quadratic(self) -> Quadratic:
-        return Quadratic(0.0, Identity(), -self.slope)
+    def as_quadratic(self) -> QuadraticForm:
+        return QuadraticForm(0.0, Identity(), -self.slope)

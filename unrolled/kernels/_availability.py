@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.ambient import shielded
-from unrolled._utils.tensors import is_free_to_read, is_traced
+from unrolled._utils.tensors import is_free_to_read, is_traced, is_transformed
 from unrolled._utils.warning import warn
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+FUSED = "a fused kernel; set the model's attribute fused to False"
 _COMPILERS = {"numba": "Numba", "llvmlite": "Numba", "triton": "Triton"}
 _failed: set[str] = set()
 
@@ -52,12 +53,7 @@ def or_none(fused: Callable[Arguments, Result]) -> Callable[Arguments, Result | 
 
 
 def _is_ordinary(x: Tensor) -> bool:
-    return not (is_traced(x) or _under_a_transform()) and x.dtype in (torch.float32, torch.float64)
-
-
-def _under_a_transform() -> bool:
-    """Whether `torch.func` is at work. No public call says so; with none, kernels stay off."""
-    return bool(getattr(torch._C, "_are_functorch_transforms_active", lambda: True)())
+    return not (is_traced(x) or is_transformed()) and x.dtype in (torch.float32, torch.float64)
 
 
 @cache

@@ -14,7 +14,7 @@ from unrolled._utils.tensors import per_sample, times
 from unrolled.functions import L1, GroupL21
 from unrolled.operators import FiniteDifferences
 from unrolled.problems import GAP_ROUNDING, Estimate
-from unrolled.solver import Checks, Outcome, require_finite_measure
+from unrolled.solver import Checks, Outcome, note, require_finite_measure
 
 Array = NDArray[Any]
 Timetable = Callable[[int, int], Array]
@@ -84,6 +84,7 @@ class TVRun(ABC):
             relative = np.maximum(gap, 0) / np.where(objective > 0, objective, 1)
             gaps[checked], iterations[checked] = relative + rounding * (objective > 0), done
             require_finite_measure(gaps, done)
+            note(done, checked, gaps[checked])
             due[checked] = TV_CHECKS.next(done, gaps[checked], tol, max_iterations)
             active = active[gaps[active] > tol]
         scores = (torch.from_numpy(x).to(self.data.image.device) for x in (gaps, iterations))

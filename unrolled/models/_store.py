@@ -21,13 +21,15 @@ from torch import Tensor, nn
 from unrolled._utils.files import replacing
 from unrolled._utils.resources import PRETRAINED
 from unrolled._utils.targets import require_allowed
+from unrolled.core import Network
 from unrolled.errors import InputError, TheoremWarning
 from unrolled.models._base import Model
 from unrolled.models._images import Denoiser, Restorer
+from unrolled.models._parts import described_parts, network_from
 from unrolled.models._sparse import SparseRecovery
 from unrolled.models._spec import NetworkSpec, TaskSpec, names_no_foreign_code
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # a bare network; a model is still version 1 or 2
 # A model with none of these, no gate and no vamp is written as version 1, for earlier releases.
 _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
@@ -73,19 +75,29 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
         return kind(task, spec)
 
 
-def save(model: Model, path: str | PathLike[str]) -> None:
-    """Write a model to a safetensors file, whole or not at all, for `load` to read.
+def save(model: Model | Network, path: str | PathLike[str]) -> None:
+    """Write a network or a model to a safetensors file, whole or not at all, for `load` to read.
 
     Args:
-        model: One that `build`, `load` or a training run made.
+        model: A `Network` of the library's own parts, or a `Model` that `build`, `load` or a
+            training run made.
         path: The file. One that exists is replaced.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save(unrolled.unroll(unrolled.algorithms.ip_admm(), 5), f"{folder}/a.safetensors")
+        ...     len(load(f"{folder}/a.safetensors"))
+        5
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Network):
         raise InputError(
-            f"save takes a Model, not {type(model).__name__}; keep other modules by state_dict"
+            f"save takes a Network or a Model, not {type(model).__name__}; keep other modules by "
+            "state_dict"
         )
+    data = _to_bytes(model)
     with replacing(Path(path)) as partial:
-        partial.write_bytes(_to_bytes(model))
+        partial.write_bytes(data)
 
 
 def exported_extras(model: Model) -> dict[str, str]:
@@ -93,8 +105,8 @@ def exported_extras(model: Model) -> dict[str, str]:
     return {_EXPORTED_COPY: base64.b64encode(_to_bytes(model)).decode()}
 
 
-def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> Model:
-    """Read a model. The file runs no code unless you allow it.
+def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> Any:
+    """Read a model or a network. The file runs no code unless you allow it.
 
     Use it to call a model directly, to inspect its layers, or to train it further.
 
@@ -104,7 +116,7 @@ def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> M
             call. A file that names any other is refused before anything is imported.
 
     Returns:
-        A `Model`, on the CPU and in evaluation mode.
+        The `Model` or `Network` that was saved, on the CPU and in evaluation mode.
 
     Example:
         >>> len(load("tv").network)
@@ -120,6 +132,22 @@ def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> M
     return model.eval()
 
 
+def load_model(name_or_path: str | PathLike[str], allow: Collection[str] = ()) -> Model:
+    model: Model | Network = load(name_or_path, allow=allow)
+    if isinstance(model, Network):
+        raise InputError(
+            f"{name_or_path} holds a network for a family of problems, and no task; "
+            "run it as unrolled.load(PATH)(problem)"
+        )
+    return model
+
+
+def holds_network(name_or_path: str | PathLike[str]) -> bool:
+    """Whether it is a bare network, rather than a model."""
+    description = _opened(_locate(name_or_path))[0]
+    return isinstance(description, dict) and "parts" in description
+
+
 def read_specs(
     name_or_path: str | PathLike[str], allow: Collection[str]
 ) -> tuple[TaskSpec, NetworkSpec]:
@@ -130,8 +158,10 @@ def read_specs(
         return _specs(description, allow)
 
 
-def described(model: Model) -> dict[str, Any]:
+def described(model: Model | Network) -> dict[str, Any]:
     """Plain data from which `rebuilt` makes the same model, untrained."""
+    if isinstance(model, Network):
+        return {"version": 3, "parts": described_parts(model)}
     parts = {"task": asdict(model.task), "network": asdict(model.spec)}
     for part in parts.values():
         for key in [key for key in _SINCE_VERSION_2 if part.get(key, ...) is None]:
@@ -141,8 +171,10 @@ def described(model: Model) -> dict[str, Any]:
     return {"version": 2 if newer else 1, **parts}
 
 
-def rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model:
+def rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model | Network:
     with torch.random.fork_rng(devices=[]):  # a user's module may draw its first weights
+        if description["version"] == 3:
+            return network_from(description["parts"])
         return build(*_specs(description, allow))
 
 
@@ -170,6 +202,7 @@ def _naming(path: Path) -> Iterator[None]:
         AttributeError,
         ArithmeticError,
         RuntimeError,
+        IndexError,
     ) as error:
         raise InputError(f"{path} has a damaged description ({error!r})") from error
 
@@ -197,10 +230,11 @@ def _opened(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return json.loads(text), tensors
 
 
-def _to_bytes(model: Model) -> bytes:
+def _to_bytes(model: Model | Network) -> bytes:
     tensors = {name: value.detach().cpu().contiguous() for name, value in _tensors(model).items()}
     with torch.random.fork_rng(devices=[]):
-        fresh = build(model.task, model.spec)
+        is_bare = isinstance(model, Network)
+        fresh = rebuilt(described(model), ()) if is_bare else build(model.task, model.spec)  # type: ignore[arg-type]
     if repr(fresh) != repr(model):
         raise InputError(
             "the model's layers no longer match its description; name your own parts in its "
@@ -246,7 +280,7 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
     return dict(first.values())
 
 
-def _require_same_tensors(model: Model, tensors: dict[str, Tensor], source: str) -> None:
+def _require_same_tensors(model: nn.Module, tensors: dict[str, Tensor], source: str) -> None:
     expected = _tensors(model)
     for name in sorted(expected.keys() | tensors.keys()):
         if (

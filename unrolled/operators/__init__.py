@@ -5,6 +5,8 @@ from unrolled.operators._algebra import Scaled as Scaled
 from unrolled.operators._algebra import join as join
 from unrolled.operators._algebra import split as split
 from unrolled.operators._base import Identity, Operator
+from unrolled.operators._bases import PixelBasis as PixelBasis
+from unrolled.operators._bases import Spectrum as Spectrum
 from unrolled.operators._bases import cosine_matrix as cosine_matrix
 from unrolled.operators._blur import BOUNDARIES as BOUNDARIES
 from unrolled.operators._blur import Blur as Blur
@@ -22,6 +24,8 @@ from unrolled.operators._design import columns_of as columns_of
 from unrolled.operators._design import widened as widened
 from unrolled.operators._differences import FiniteDifferences
 from unrolled.operators._differences import checked_spacing as checked_spacing
+from unrolled.operators._entries import column_sizes as column_sizes
+from unrolled.operators._entries import row_sizes as row_sizes
 from unrolled.operators._inversion import approach_ridge as approach_ridge
 from unrolled.operators._inversion import smooth_guess as smooth_guess
 from unrolled.operators._inversion import unknown_by_frequency as unknown_by_frequency
@@ -31,6 +35,9 @@ from unrolled.operators._kernels import disc_kernel, gaussian_kernel, motion_ker
 from unrolled.operators._kernels import normalised_kernel as normalised_kernel
 from unrolled.operators._kernels import path_kernel as path_kernel
 from unrolled.operators._matrices import Dense, Sparse
+from unrolled.operators._matrices import as_operator as as_operator
+from unrolled.operators._matrices import selected_matrices as selected_matrices
+from unrolled.operators._normal import least_norm_solution as least_norm_solution
 from unrolled.operators._normal import solve_normal as solve_normal
 from unrolled.operators._sampling import Mask, SubsampledFourier
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import Scalar, per_sample, times
+from unrolled._utils.tensors import Scalar, is_transformed, per_sample, times
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import Spectrum
@@ -48,11 +48,25 @@ class Scaled(Operator):
         return times(self.factor, self.operator.adjoint(y))
 
     def norm(self, like: Tensor) -> Scalar:
-        return self.factor * self.operator.norm(like)
+        factor = self.factor
+        return (factor.abs() if isinstance(factor, Tensor) else abs(factor)) * self.operator.norm(
+            like
+        )
 
     def gram_spectrum(self, like: Tensor) -> Spectrum | None:
         own = self.operator.gram_spectrum(like)
         return own and own._replace(values=own.values * per_sample(self.factor, like) ** 2)
+
+
+class Adjoint(Operator):
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator(y)
 
 
 class Stack(Operator):
@@ -108,7 +122,19 @@ class LinearMap(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         origin = self._zero.expand(y.shape[0], *self._zero.shape).contiguous()
-        return torch.func.vjp(self.function, origin)[1](y)[0]
+        if torch.compiler.is_compiling() or is_transformed():
+            return torch.func.vjp(self.function, origin)[1](y)[0]
+        # torch.func refuses to run within a checkpoint, whose hooks this graph must not use.
+        is_recorded = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            with torch.autograd.graph.saved_tensors_hooks(lambda x: x, lambda x: x):
+                image = self.function(origin := origin.clone().requires_grad_())
+            y = y.clone() if y.is_inference() else y
+            is_recorded = is_recorded and (y.requires_grad or self._is_learned(origin))
+            return torch.autograd.grad(image, origin, y, create_graph=is_recorded)[0]
+
+    def _is_learned(self, origin: Tensor) -> bool:
+        return self.function(origin.detach()).requires_grad
 
 
 def join(blocks: Sequence[Tensor]) -> Tensor:

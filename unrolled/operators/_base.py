@@ -1,13 +1,16 @@
 """The operator interface, and the identity."""
 
-import copy
 from abc import ABC, abstractmethod
-from typing import Any
+from functools import partial
+from numbers import Real
 
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import Scalar, norm, ratio, times
+from unrolled._utils.caches import kept, once
+from unrolled._utils.derivatives import with_derivative
+from unrolled._utils.moving import moved
+from unrolled._utils.tensors import Scalar, is_free_to_read, norm, ratio, times
 from unrolled.operators._bases import Spectrum
 
 _POWER_ITERATIONS = 100
@@ -19,15 +22,14 @@ class Operator(ABC):
     """A linear map that acts on each sample of a batch.
 
     Subclass it for your own measurement, and give `__call__` and `adjoint`. A cheaper `norm` is
-    optional. If you have no formula for the adjoint, use `LinearMap`.
+    optional. If you have no formula for the adjoint, use `LinearMap`. Operators combine as `A @ B`,
+    `2 * A` and `-A`.
 
     Example:
         >>> differences = unrolled.operators.FiniteDifferences(ndim=1)
         >>> differences(torch.tensor([[1.0, 3.0, 6.0]]))
         tensor([[[2., 3., 0.]]])
     """
-
-    _estimated_norm: tuple[torch.Size, Tensor] | None = None
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -39,36 +41,42 @@ class Operator(ABC):
 
     def norm(self, like: Tensor) -> Scalar:
         """The operator norm on inputs shaped as `like`, or a little more."""
-        if self._estimated_norm is None or self._estimated_norm[0] != like.shape:
-            with torch.no_grad():
-                self._estimated_norm = like.shape, self._leading_direction(like)
-        return _POWER_MARGIN * norm(self(self._estimated_norm[1]))
+
+        def leading_direction() -> Tensor:
+            # The operator's tensors are not known here, but a change in them shows in an output.
+            signs = [self(_chirp(like)).detach()] if is_free_to_read(like) else []
+            key = tuple(like.shape), like.dtype, like.device
+            make = partial(self._leading_direction, like)
+            return kept(self, "_direction", make, *signs, key=key)
+
+        size = _POWER_MARGIN * norm(self(once(self, like.shape, leading_direction)))
+        return with_derivative(size, size, torch.clone, "an operator's norm")
+
+    def gram(self, x: Tensor) -> Tensor:
+        """AᵀA on the batch `x`."""
+        return self.adjoint(self(x))
 
     def __matmul__(self, inner: "Operator") -> "Operator":
         from unrolled.operators._algebra import Composition
 
         return Composition(self, inner)
 
+    def __mul__(self, factor: Scalar) -> "Operator":
+        from unrolled.operators._algebra import Scaled
+
+        return Scaled(self, factor) if isinstance(factor, Tensor | Real) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
     def to(self, device: torch.device | str) -> "Operator":
         """A copy whose tensors are on `device`, with those of the operators within it.
 
         Tensors that a function has captured, as in a `LinearMap`, stay where they are.
         """
-
-        def moved(value: Any) -> Any:
-            if isinstance(value, Tensor | Operator):
-                return value.to(device)
-            if isinstance(value, torch.nn.Module):
-                return copy.deepcopy(value).to(device)
-            if type(value) is dict:
-                return {key: moved(part) for key, part in value.items()}
-            if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
-                return getattr(value, "_make", type(value))(map(moved, value))
-            return value
-
-        twin = copy.copy(self)
-        vars(twin).update(moved(vars(self)))
-        return twin
+        return moved(self, device, (Operator,))
 
     def gram_spectrum(self, like: Tensor) -> Spectrum | None:
         """AᵀA on inputs shaped as `like`, as eigenvalues in a fast basis; None if there is none."""
@@ -78,15 +86,20 @@ class Operator(ABC):
         """argmin `weight`·‖Ax − `target`‖² + ‖x − `centre`‖², or None if it has no formula."""
         return None
 
+    @torch.no_grad()
     def _leading_direction(self, like: Tensor) -> Tensor:
-        # A chirp has energy at every frequency, and leaves the random generator alone.
-        count = torch.arange(1, like[0].numel() + 1, device=like.device, dtype=torch.float64)
-        x = count.square().sin().to(like.dtype).reshape(like.shape[1:]).expand_as(like)
+        x = _chirp(like)
         for _ in range(_POWER_ITERATIONS):
-            x = self.adjoint(self(x))
+            x = self.gram(x).detach()
             size = norm(x)
             x = times(ratio(torch.ones_like(size), size), x)
         return x
+
+
+def _chirp(like: Tensor) -> Tensor:
+    """It has energy at every frequency, and leaves the random generator alone."""
+    count = torch.arange(1, like[0].numel() + 1, device=like.device, dtype=torch.float64)
+    return count.square().sin().to(like.dtype).reshape(like.shape[1:]).expand_as(like)
 
 
 class Identity(Operator):

@@ -25,6 +25,7 @@ class Basis(ABC):
 class Spectrum(NamedTuple):
     basis: Basis | None  # None: a multiple of the identity, diagonal in every basis
     values: Tensor
+    is_frozen: bool = False  # the operator has a derivative that these do not carry
 
 
 class PixelBasis(Basis):
@@ -75,7 +76,8 @@ class CosineBasis(Basis):
             return cosine_matrix(x.shape[dim], x.device).to(x.dtype)
         key = x.shape[dim], x.dtype, x.device
         if key not in self._matrices:
-            self._matrices[key] = cosine_matrix(x.shape[dim], x.device).to(x.dtype)
+            with torch.inference_mode(False):  # it outlives the caller's mode
+                self._matrices[key] = cosine_matrix(x.shape[dim], x.device).to(x.dtype)
         return self._matrices[key]
 
     def _filter_mirrored(self, x: Tensor, gains: Tensor) -> Tensor:
@@ -98,11 +100,19 @@ class SingularBasis(Basis):
         self.rows = rows
 
     def filter(self, x: Tensor, gains: Tensor) -> Tensor:
-        coordinates = x @ self.rows.T
-        if gains.shape[-1] == self.rows.shape[0]:
-            return (coordinates * gains) @ self.rows.conj()
+        coordinates = product(x, self.rows.mT)
+        if gains.shape[-1] == self.rows.shape[-2]:
+            return product(coordinates * gains, self.rows.conj())
         rest = gains[..., -1:]
-        return x * rest + (coordinates * (gains[..., :-1] - rest)) @ self.rows.conj()
+        return x * rest + product(coordinates * (gains[..., :-1] - rest), self.rows.conj())
+
+
+def product(x: Tensor, matrix: Tensor) -> Tensor:
+    """x @ matrix, with one matrix for the batch or one for each sample."""
+    if matrix.ndim == 2:
+        return x @ matrix
+    rows = x.reshape(len(x), -1, x.shape[-1]) @ matrix
+    return rows.reshape(-1, *x.shape[1:-1], matrix.shape[-1])
 
 
 def cosine_matrix(size: int, device: torch.device | None = None) -> Tensor:

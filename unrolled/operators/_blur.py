@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn.functional import pad
 
-from unrolled._utils.tensors import Scalar, inner, per_sample, ratio, squared, times
+from unrolled._utils.caches import kept
+from unrolled._utils.tensors import Scalar, inner, needs_gradient, per_sample, ratio, squared, times
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import FourierBasis, Spectrum
 from unrolled.operators._convolution import fold, mirror
@@ -52,7 +53,6 @@ class Blur(Operator):
         self.frame = (frame[0], frame[1])
         """The part of the scene that the measurement shows."""
         self._coarse = (grid[0] // scale, grid[1] // scale)
-        self._responses: dict[object, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.sampled(irfft2(rfft2(self.extended(x)) * self.response(x), self.grid))
@@ -139,16 +139,19 @@ class Blur(Operator):
 
     def _cached(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The response, and the eigenvalues of AAᵀ if nothing were cropped."""
-        key = like.dtype, like.device
-        if key not in self._responses or self.kernel.requires_grad:
+
+        def make() -> tuple[Tensor, Tensor]:
             response = rfft2(
                 _wrapped(self.kernel.to(like.real), self.grid).roll(self._shifts, (-2, -1))
             )
             power = squared(response)
             if self.scale > 1:
                 power = rfft2(irfft2(power, self.grid)[..., :: self.scale, :: self.scale]).real
-            self._responses[key] = response, power.clamp(min=0)
-        return self._responses[key]
+            return response, power.clamp(min=0)
+
+        if needs_gradient(self.kernel):
+            return make()
+        return kept(self, "_responses", make, self.kernel, key=(like.dtype, like.device))
 
 
 def reach(taps: int, scale: int) -> tuple[int, int]:

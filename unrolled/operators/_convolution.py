@@ -2,14 +2,16 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d, pad
 
+from unrolled._utils.caches import kept
 from unrolled._utils.checks import require_data
-from unrolled._utils.tensors import Scalar, full_precision, is_traced, squared
+from unrolled._utils.tensors import Scalar, full_precision, is_traced, needs_gradient, squared
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
 from unrolled.operators._bases import CosineBasis, FourierBasis, Spectrum
@@ -41,8 +43,8 @@ class Convolution(Operator):
         self.periodic = boundary == "periodic"
         self._dims = tuple(range(-kernel.ndim, 0))
         self._margins = [((size - 1) // 2, size // 2) for size in kernel.shape]
-        self._cosine = CosineBasis(kernel.ndim) if _is_symmetric(kernel) else None
-        self._responses: dict[float, tuple[object, Tensor]] = {}
+        self._basis = CosineBasis(kernel.ndim)
+        self._is_symmetric()  # reading the kernel synchronises a GPU, so it must precede the layers
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.ndim <= self.kernel.ndim:
@@ -88,18 +90,28 @@ class Convolution(Operator):
         return FourierBasis(len(self._dims)).filter(x, response.conj() if conjugate else response)
 
     def _response(self, like: Tensor, turn: float) -> Tensor:
-        if is_traced(like) or self.kernel.requires_grad or self.kernel.is_inference():
-            return self._summed_response(like, turn)
-        key = like.shape[self._dims[0] :], like.real.dtype, like.device, self.kernel._version
-        if self._responses.get(turn, (None,))[0] != key:
-            with torch.inference_mode(False):  # it outlives the caller's mode
-                self._responses[turn] = key, self._summed_response(like, turn)
-        return self._responses[turn][1]
+        make = partial(self._summed_response, like, turn)
+        if is_traced(like) or needs_gradient(self.kernel):
+            return make()
+        key = like.shape[self._dims[0] :], like.real.dtype, like.device
+        return kept(self, f"_response_{turn:.0f}", make, self.kernel, key=key)
+
+    def _is_symmetric(self) -> bool:
+        kernel = self.kernel
+        # A learned kernel's gradient has an asymmetric part that the DCT would miss.
+        if needs_gradient(kernel) or any(size % 2 == 0 for size in kernel.shape):
+            return False
+
+        def compare() -> bool:
+            flips = (kernel.flip(dim) for dim in self._dims)
+            return not is_traced(kernel) and all(torch.equal(kernel, each) for each in flips)
+
+        return kept(self, "_symmetry", compare, kernel)
 
     def _summed_response(self, like: Tensor, turn: float) -> Tensor:
         """The frequency response at angles turn·j/n, summed directly so that any size fits."""
         response = self.kernel.to(like.real.dtype)
-        is_real = self._cosine is not None  # a symmetric kernel's sines cancel
+        is_real = self._is_symmetric()  # a symmetric kernel's sines cancel
         response = response if is_real else response + 0j
         for dim in self._dims:
             size, taps = like.shape[dim], self.kernel.shape[dim]
@@ -113,9 +125,9 @@ class Convolution(Operator):
         if self.periodic:
             basis = FourierBasis(len(self._dims))
             return Spectrum(basis, squared(self._response(like, 2 * math.pi)))
-        if self._cosine is None:
+        if not self._is_symmetric():
             return None
-        return Spectrum(self._cosine, squared(self._response(like, math.pi)))
+        return Spectrum(self._basis, squared(self._response(like, math.pi)))
 
 
 class FilterBank(Operator):
@@ -214,10 +226,3 @@ def mirror_index(size: int, margin: tuple[int, int], device: torch.device) -> Te
 def _fast_size(least: int) -> int:
     """The first size from `least` on with no prime factor above 7."""
     return next(size for size in itertools.count(least) if pow(2 * 3 * 5 * 7, 64, size) == 0)
-
-
-def _is_symmetric(kernel: Tensor) -> bool:
-    # A learned kernel's gradient has an asymmetric part that the DCT would miss.
-    if is_traced(kernel) or kernel.requires_grad or any(size % 2 == 0 for size in kernel.shape):
-        return False
-    return all(torch.equal(kernel, kernel.flip(dim)) for dim in range(kernel.ndim))

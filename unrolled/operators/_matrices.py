@@ -1,15 +1,17 @@
-"""Explicit matrices, shared by the batch and acting on the last dimension."""
+"""Explicit matrices, which act on the last dimension."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unrolled._utils.caches import kept, once
 from unrolled._utils.checks import require_data, require_floating
+from unrolled._utils.derivatives import with_derivative
 from unrolled._utils.tensors import Scalar, epsilon, full_precision, needs_gradient, per_sample
 from unrolled.errors import InputError
-from unrolled.operators._base import Operator
-from unrolled.operators._bases import SingularBasis, Spectrum
+from unrolled.operators._base import Identity, Operator
+from unrolled.operators._bases import SingularBasis, Spectrum, product
 
 
 class Factors(NamedTuple):
@@ -19,64 +21,73 @@ class Factors(NamedTuple):
 
 
 class Dense(Operator):
-    """A matrix that the whole batch shares, acting on the last dimension.
+    """A matrix that acts on the last dimension.
 
         x ↦ matrix·x
 
-    One SVD, made at first need and kept, serves every penalty. Choose it while that is affordable.
+    One SVD serves every penalty. It is made at first need, and again if the matrix changes. Choose
+    this operator while that is affordable.
 
     Args:
-        matrix: (m, n), real or complex.
+        matrix: (m, n) for the whole batch, or (N, m, n) for one to each sample; real or complex.
     """
 
     def __init__(self, matrix: Tensor) -> None:
         require_data(matrix, "the matrix")
-        _require_two_dimensions(matrix)
+        if matrix.ndim not in (2, 3):
+            raise InputError(
+                f"the matrix must have shape (m, n) or (N, m, n), not {tuple(matrix.shape)}"
+            )
         self.matrix = matrix
-        self._svd: Factors | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
         _require_compatible(self.matrix, x)
         with full_precision(x):
-            return x @ self.matrix.T
+            return product(x, self.matrix.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        _require_compatible(self.matrix, y, dim=0)
+        _require_compatible(self.matrix, y, dim=-2)
         with full_precision(y):
-            return y @ self.matrix.conj()
+            return product(y, self.matrix.conj())
 
     def norm(self, like: Tensor) -> Scalar:
         left, values, right = self.svd()
-        if needs_gradient(self.matrix):
-            return torch.vdot(left[:, 0], self(right.rows[:1].conj())[0]).real
-        return values[0]
+        if not needs_gradient(self.matrix):
+            return values[..., 0]
+        size = (left[..., :1].mH @ self.matrix @ right.rows[..., :1, :].mH).real[..., 0, 0]
+        return with_derivative(size, size, torch.clone, "a matrix's norm")
 
     def svd(self) -> Factors:
-        """The thin SVD, which is computed once and carries no gradient."""
-        if self._svd is None:
-            matrix = self.matrix.detach()
-            # LAPACK is faster on a tall matrix than on its transpose.
-            wide = matrix.shape[0] < matrix.shape[1]
-            u, values, vh = torch.linalg.svd(matrix.mH if wide else matrix, full_matrices=False)
-            left, right = (vh.mH, u.mH) if wide else (u, vh)
-            values = values * (values > values[0] * epsilon(matrix) * 8)
-            self._svd = Factors(left.resolve_conj(), values, SingularBasis(right.resolve_conj()))
-        return self._svd
+        """The thin SVD, which is kept and carries no gradient."""
+        return kept(self, "_factors", self._factorised, self.matrix)
 
     def gram_spectrum(self, like: Tensor) -> Spectrum:
         _, values, right = self.svd()
-        null_space = int(values.shape[0] < self.matrix.shape[1])
-        return Spectrum(right, torch.nn.functional.pad(values.square(), (0, null_space)))
+        null_space = int(values.shape[-1] < self.matrix.shape[-1])
+        squares = torch.nn.functional.pad(values.square(), (0, null_space))
+        return Spectrum(right, _along_last(squares, like), needs_gradient(self.matrix))
 
     def solve_ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
         if needs_gradient(self.matrix):
             return None
         # Solving for the correction avoids the cancellation that a large weight would cause.
         left, values, right = self.svd()
+        values = _along_last(values, centre)
         weighted = values * per_sample(weight, centre)
         with full_precision(centre):
-            misfit = target @ left.conj() - (centre @ right.rows.T) * values
-            return centre + (misfit * (weighted / (1 + weighted * values))) @ right.rows.conj()
+            seen = once(target, right, lambda: product(target, left.conj()))
+            misfit = torch.addcmul(seen, product(centre, right.rows.mT), values, value=-1)
+            misfit = misfit * (weighted / (1 + weighted * values))
+            return centre + product(misfit, right.rows.conj())
+
+    def _factorised(self) -> Factors:
+        matrix = self.matrix.detach()
+        # LAPACK is faster on a tall matrix than on its transpose.
+        wide = matrix.shape[-2] < matrix.shape[-1]
+        u, values, vh = torch.linalg.svd(matrix.mH if wide else matrix, full_matrices=False)
+        left, right = (vh.mH, u.mH) if wide else (u, vh)
+        values = values * (values > values[..., :1] * epsilon(matrix) * 8)
+        return Factors(left.resolve_conj(), values, SingularBasis(right.resolve_conj()))
 
 
 class Sparse(Operator):
@@ -92,19 +103,46 @@ class Sparse(Operator):
 
     def __init__(self, matrix: Tensor) -> None:
         require_floating(matrix, "the matrix")
-        _require_two_dimensions(matrix)
+        if matrix.ndim != 2:
+            raise InputError(f"the matrix must have shape (m, n), not {tuple(matrix.shape)}")
         self.matrix = matrix.to_sparse_coo().coalesce()
         if self.matrix.values().numel():
             require_data(self.matrix.values(), "the matrix")
-        self._transposed = self.matrix.t().coalesce()
 
     def __call__(self, x: Tensor) -> Tensor:
         _require_compatible(self.matrix, x)
         return _sparse_product(self.matrix, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        _require_compatible(self.matrix, y, dim=0)
-        return _sparse_product(self._transposed, y.conj()).conj().resolve_conj()
+        _require_compatible(self.matrix, y, dim=-2)
+        transposed = once(self, "transposed", lambda: self.matrix.t().coalesce())
+        return _sparse_product(transposed, y.conj()).conj().resolve_conj()
+
+
+def as_operator(value: Operator | Tensor | None) -> Operator:
+    if value is None:
+        return Identity()
+    if isinstance(value, Tensor):
+        return Dense(value) if value.layout == torch.strided else Sparse(value)
+    if not hasattr(value, "adjoint"):
+        raise InputError(f"an operator must be an Operator or a tensor, not {type(value).__name__}")
+    return value
+
+
+def selected_matrices(operator: Dense, samples: Tensor) -> Dense:
+    """Those of a matrix for each sample, with their factors."""
+    fewer, (left, values, right) = Dense(operator.matrix[samples]), operator.svd()
+
+    def factors() -> Factors:
+        return Factors(left[samples], values[samples], SingularBasis(right.rows[samples]))
+
+    kept(fewer, "_factors", factors, fewer.matrix)
+    return fewer
+
+
+def _along_last(values: Tensor, like: Tensor) -> Tensor:
+    """A row of values, or one for each sample, shaped to broadcast against `like`."""
+    return values if values.ndim == 1 else values.reshape(len(values), *[1] * (like.ndim - 2), -1)
 
 
 def _sparse_product(matrix: Tensor, x: Tensor) -> Tensor:
@@ -113,16 +151,13 @@ def _sparse_product(matrix: Tensor, x: Tensor) -> Tensor:
     return columns.T.reshape(*x.shape[:-1], -1)
 
 
-def _require_two_dimensions(matrix: Tensor) -> None:
-    if matrix.ndim != 2:
-        raise InputError(f"the matrix must have shape (m, n), not {tuple(matrix.shape)}")
-
-
-def _require_compatible(matrix: Tensor, x: Tensor, dim: int = 1) -> None:
+def _require_compatible(matrix: Tensor, x: Tensor, dim: int = -1) -> None:
     if x.shape[-1] != matrix.shape[dim]:
         raise InputError(
             f"the matrix has {matrix.shape[dim]} {('rows', 'columns')[dim]}, "
             f"but the vectors have {x.shape[-1]} entries"
         )
+    if matrix.ndim == 3 and len(matrix) != len(x) and 1 not in (len(matrix), len(x)):
+        raise InputError(f"there are {len(matrix)} matrices for {len(x)} samples")
     if x.dtype != matrix.dtype:
         raise InputError(f"the matrix is {matrix.dtype}, but its input is {x.dtype}")

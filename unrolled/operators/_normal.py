@@ -1,30 +1,34 @@
 """The solve behind every quadratic subproblem: (shift·I + Σ weight·AᵀA) x = rhs."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from unrolled._utils.derivatives import with_derivative
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
     epsilon,
     full_precision,
     inner,
+    is_forward_mode,
     is_free_to_read,
     is_number,
     is_traced,
+    needs_gradient,
     per_sample,
+    plus,
     ratio,
     times,
 )
 from unrolled._utils.warning import warn
 from unrolled.errors import ConvergenceWarning
+from unrolled.operators._algebra import Adjoint
 from unrolled.operators._base import Operator
-from unrolled.operators._bases import Basis, SingularBasis
-
-Terms = Sequence[tuple[Scalar, Operator]]
+from unrolled.operators._bases import SingularBasis, Spectrum
+from unrolled.operators._two_matrices import Terms, dense_inverse
 
 _TRACED_ITERATIONS = 100  # a compiled graph cannot test for convergence
 _BETWEEN_CHECKS = 10  # on a GPU, which each check synchronises
@@ -34,7 +38,7 @@ _MOST_ITERATIONS = 5000
 def solve_normal(
     terms: Terms, shift: Scalar, rhs: Tensor, guess: Tensor | None = None, tolerance: float = 0.0
 ) -> Tensor:
-    """Solve in a basis that the operators share, or else by conjugate gradients.
+    """Solve in a basis that the operators share, by dense factors, or else by conjugate gradients.
 
     Those stop at a relative residual of `tolerance`, or at rounding.
     """
@@ -42,35 +46,53 @@ def solve_normal(
     def multiply(x: Tensor) -> Tensor:
         product = times(shift, x)
         for weight, operator in terms:
-            product = product + times(weight, operator.adjoint(operator(x)))
+            product = plus(product, weight, operator.gram(x))
         return product
 
+    def by_iterating(rhs: Tensor, guess: Tensor | None = None) -> Tensor:
+        with torch.no_grad(), full_precision(rhs):
+            return _conjugate_gradients(multiply, rhs.detach(), guess, tolerance).detach()
+
     with full_precision(rhs):
-        diagonal = _shared_diagonal(terms, shift, rhs)
-        if diagonal is None:
-            with torch.no_grad():
-                x = _conjugate_gradients(multiply, rhs, guess, tolerance)
-            if not torch.is_grad_enabled():
+        spectrum = _shared_spectrum(terms, shift, rhs)
+        inverse = dense_inverse(terms, shift, rhs) if spectrum is None else None
+        if spectrum is not None:
+            basis, gains = spectrum.basis, ratio(torch.ones_like(spectrum.values), spectrum.values)
+            if basis is None:
+                return rhs * gains
+            if not spectrum.is_frozen:
+                x = basis.filter(rhs, gains)
+                if isinstance(basis, SingularBasis):  # refinement restores the digits that it lost
+                    x = x + basis.filter(rhs - multiply(x), gains).detach()
                 return x
-            return x + _SolveInBackward.apply(rhs - multiply(x), multiply, tolerance)
-
-        basis, values = diagonal
-        gains = ratio(torch.ones_like(values), values)
-        if basis is None:
-            return rhs * gains
-        x = basis.filter(rhs, gains)
-        if isinstance(basis, SingularBasis):
-            # The SVD is detached, as its derivative is infinite at repeated singular values.
-            # One step of refinement carries the matrix's gradient, and restores lost digits.
-            x = x.detach()
-            x = x + basis.filter(rhs - multiply(x), gains.detach())
-        return x
+            # The SVD's own derivative is infinite at repeated singular values.
+            inverse = partial(basis.filter, gains=gains.detach())
+        if inverse is None:
+            x = by_iterating(rhs, guess)
+            if not (torch.is_grad_enabled() or is_forward_mode()):
+                return x
+            return with_derivative(x, rhs - multiply(x), by_iterating, "conjugate gradients")
+        x = inverse(rhs.detach())
+        residual = rhs - multiply(x)
+        x = x + inverse(residual.detach())
+        return with_derivative(x, residual, inverse, "a solve with a dense matrix")
 
 
-def _shared_diagonal(
-    terms: Terms, shift: Scalar, like: Tensor
-) -> tuple[Basis | None, Tensor] | None:
-    basis = None
+def least_norm_solution(operator: Operator, target: Tensor) -> Tensor:
+    """The shortest x for which operator(x) is nearest to `target`."""
+    rhs = operator.adjoint(target)
+    spectrum = operator.gram_spectrum(rhs)
+    if not needs_gradient(rhs) or not (spectrum is None or spectrum.is_frozen):
+        return solve_normal([(1.0, operator)], 0.0, rhs)
+    # A change of the operator turns its null space, which only x = Aᵀ(AAᵀ)⁻¹b shows.
+    x = solve_normal([(1.0, operator)], 0.0, rhs).detach()
+    reachable = operator(x).detach() + (target - target.detach())
+    carrier = operator.adjoint(solve_normal([(1.0, Adjoint(operator))], 0.0, reachable))
+    return x + (carrier - carrier.detach())
+
+
+def _shared_spectrum(terms: Terms, shift: Scalar, like: Tensor) -> Spectrum | None:
+    basis, is_frozen = None, False
     values = as_real(per_sample(shift, like), like)
     for weight, operator in terms:
         if is_number(weight, 0):
@@ -83,7 +105,8 @@ def _shared_diagonal(
                 return None
             basis = spectrum.basis
         values = values + spectrum.values * per_sample(weight, like)
-    return basis, values
+        is_frozen = is_frozen or spectrum.is_frozen
+    return Spectrum(basis, values, is_frozen)
 
 
 def _conjugate_gradients(
@@ -118,20 +141,3 @@ def _conjugate_gradients(
         message = f"a linear solve did not converge in {_MOST_ITERATIONS} iterations"
         warn(message, ConvergenceWarning)
     return state[0]
-
-
-class _SolveInBackward(torch.autograd.Function):
-    """Zero in value, the inverse matrix in derivative: the implicit gradient of a solve."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, residual: Tensor, multiply: Callable[[Tensor], Tensor], tolerance: float
-    ) -> Tensor:
-        ctx.multiply, ctx.tolerance = multiply, tolerance
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        with full_precision(gradient):
-            return _conjugate_gradients(ctx.multiply, gradient, None, ctx.tolerance), None, None

@@ -3,8 +3,11 @@
 from unrolled.problems._base import GAP_ROUNDING as GAP_ROUNDING
 from unrolled.problems._base import Estimate, Problem
 from unrolled.problems._base import relative_gap as relative_gap
+from unrolled.problems._certificates import is_infeasible as is_infeasible
+from unrolled.problems._certificates import is_unbounded as is_unbounded
 from unrolled.problems._constrained import Constrained
 from unrolled.problems._constrained import View as View
+from unrolled.problems._equilibration import equilibrated as equilibrated
 from unrolled.problems._finite_sum import Agreement as Agreement
 from unrolled.problems._finite_sum import FiniteSum
 from unrolled.problems._finite_sum import Terms as Terms
@@ -23,8 +26,11 @@ from unrolled.problems._noise import require_valid as require_valid
 from unrolled.problems._noise import stacked as stacked
 from unrolled.problems._noise import take as take
 from unrolled.problems._noise import white_noise as white_noise
+from unrolled.problems._penalty import balancing_penalty as balancing_penalty
+from unrolled.problems._penalty import unit_penalty as unit_penalty
 from unrolled.problems._restoration import LEAST_SIGMA as LEAST_SIGMA
 from unrolled.problems._restoration import DescribedRestoration as DescribedRestoration
+from unrolled.problems._selection import with_attributes as with_attributes
 from unrolled.problems._sparse import BasisPursuit, Lasso
 from unrolled.problems._subproblem import InnerLoop as InnerLoop
 from unrolled.problems._total_variation import TVDenoising, TVRestoration

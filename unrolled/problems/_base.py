@@ -6,8 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled._utils.moving import moved
 from unrolled._utils.tensors import epsilon, norm, ratio
 from unrolled.errors import NotApplicableError
+from unrolled.functions import Function
+from unrolled.monotone import Monotone
+from unrolled.operators import Operator
 
 # The two objectives are rounded sums. Adding this many units in the last place to the gap
 # keeps it above the true error even when both have converged to rounding.
@@ -61,6 +65,10 @@ class Problem(ABC):
     def select_samples(self, samples: Tensor) -> "Problem | None":
         """The problem for these `samples` alone, or None if the batch must stay whole."""
         return None
+
+    def to(self, device: torch.device | str) -> "Problem":
+        """A copy whose tensors are on `device`, with those of its functions and operators."""
+        return moved(self, device, (Function, Operator, Monotone))
 
 
 def relative_gap(gap: Tensor, objective: Tensor) -> Tensor:

@@ -4,12 +4,18 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_count, require_data
-from unrolled._utils.tensors import Scalar, inner, times
+from unrolled._utils.tensors import Scalar, inner, map_tensors, plus, times, total
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.functions import Function, Origin
-from unrolled.operators import Dense, Identity, Operator
+from unrolled.functions import Function, Origin, is_constraint
+from unrolled.operators import Identity, Operator, as_operator
 from unrolled.problems._base import Estimate, Problem, relative_gap
 from unrolled.problems._optimality import constrained_residual
+from unrolled.problems._selection import (
+    selected_function,
+    selected_operator,
+    selected_rows,
+    with_attributes,
+)
 from unrolled.problems._subproblem import USUAL_ITERATIONS, minimise
 
 
@@ -42,7 +48,7 @@ class Constrained(Problem):
     weight: Scalar = 1.0
     """The regulariser's weight, which sets the threshold of a learned shrinkage."""
     answers_with_y = False
-    """Whether the answer is y rather than x, as where only y has exact zeros."""
+    """Whether the answer is y rather than x, as where only y is feasible or has exact zeros."""
 
     def __init__(
         self,
@@ -64,6 +70,13 @@ class Constrained(Problem):
         self.A, self.B = as_operator(A), as_operator(B)
         self.inner_iterations = inner_iterations
         self.start = Estimate(x, y)
+        if self.is_plain_sum and is_constraint(self.g, x) and not is_constraint(f, x):
+            self.answers_with_y = True
+
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether the constraint is x = y, so that the problem is min f + g."""
+        return isinstance(self.A, Identity) and isinstance(self.B, Identity) and self.c is None
 
     @property
     def has_gap(self) -> bool:  # type: ignore[override]
@@ -97,7 +110,7 @@ class Constrained(Problem):
 
         A term of `proximal_weight` holds x near `centre`.
         """
-        target = right - times(1 / penalty, z)
+        target = plus(right, 1 / penalty, z, -1)
         if self.c is not None:
             target = target + self.c
         return minimise(
@@ -111,7 +124,7 @@ class Constrained(Problem):
 
         A term of `proximal_weight` holds y near `centre`.
         """
-        target = left + times(1 / penalty, z)
+        target = plus(left, 1 / penalty, z)
         return minimise(
             self.g, self.B, target, penalty, centre, proximal_weight, self.inner_iterations
         )
@@ -138,6 +151,23 @@ class Constrained(Problem):
     def residual(self, estimate: Estimate) -> Tensor:
         return constrained_residual(self, estimate)
 
+    def select_samples(self, samples: Tensor) -> "Constrained | None":
+        if type(self) is not Constrained:
+            return None  # a subclass may hold more data
+        x, y, z = self.complete(self.start)
+        parts = {
+            "f": selected_function(self.f, samples, x),
+            "g": selected_function(self.g, samples, y),
+            "A": selected_operator(self.A, samples, x),
+            "B": selected_operator(self.B, samples, y),
+        }
+        if any(part is None for part in parts.values()):
+            return None
+        start = map_tensors(lambda part: part[samples], self.start)
+        c = selected_rows(self.c, samples, z)
+        weight, level = (selected_rows(v, samples, total(z)) for v in (self.weight, self.level))
+        return with_attributes(self, **parts, c=c, weight=weight, level=level, start=start)
+
     def with_regulariser(self, g: Function, A: Operator | None = None) -> "Constrained":
         """The problem with `g`, and `A` if that is given, in place of its own."""
         view = View(self.f, g, self.start)
@@ -154,9 +184,3 @@ class View(Constrained):
         self.f, self.g, self.c, self.start = f, g, None, start
         self.A = self.B = Identity()
         self.inner_iterations = 1
-
-
-def as_operator(value: Operator | Tensor | None) -> Operator:
-    if value is None:
-        return Identity()
-    return Dense(value) if isinstance(value, Tensor) else value

@@ -11,6 +11,7 @@ from unrolled.errors import InputError
 from unrolled.functions import Function, Indicator
 from unrolled.problems._base import Estimate, Problem
 from unrolled.problems._constrained import View
+from unrolled.problems._selection import selected_function
 
 
 class FiniteSum(Problem):
@@ -32,6 +33,17 @@ class FiniteSum(Problem):
             raise InputError("a finite sum needs at least two functions")
         self.functions = tuple(functions)
         self.start = Estimate(start)
+
+    def answer(self, estimate: Estimate) -> Tensor:
+        """The agreed point of `estimate`, moved onto the constraint if one term is a constraint."""
+        sets = [f for f in self.functions if isinstance(f, Indicator)]
+        return sets[0].project(estimate.x) if len(sets) == 1 else estimate.x
+
+    def select_samples(self, samples: Tensor) -> "FiniteSum | None":
+        cut = [selected_function(f, samples, self.start.x) for f in self.functions]
+        functions = [f for f in cut if f is not None]
+        is_whole = type(self) is not FiniteSum or len(functions) < len(cut)
+        return None if is_whole else FiniteSum(functions, self.start.x[samples])
 
     def objective(self, x: Tensor) -> Tensor:
         return torch.stack([f(x) for f in self.functions]).sum(0)

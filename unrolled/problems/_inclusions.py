@@ -1,9 +1,8 @@
 """Monotone inclusions."""
 
-from functools import cached_property
-
 from torch import Tensor
 
+from unrolled._utils.caches import once
 from unrolled._utils.checks import require_data
 from unrolled._utils.tensors import times
 from unrolled.functions import Function
@@ -39,12 +38,11 @@ class Inclusion(Problem):
         x = estimate.x
         beta = self.operator.cocoercivity(x)
         if beta is None:
-            move = x - self.operator.resolvent(x, self._step)
+            move = x - self.operator.resolvent(x, once(self, "step", self._step))
         else:
             move = times(beta, self.operator(x))
         return relative_norm([move], [x, self.start.x])
 
-    @cached_property
     def _step(self) -> Tensor:
         x = self.start.x
         return telling_step(lambda step: x - self.operator.resolvent(x, step), x)
@@ -82,12 +80,11 @@ class SumInclusion(Problem):
         x, z = estimate.x, estimate.multiplier
         if z is None:
             z = -self.first(x)
-        step, start = self._step, self.start.x
+        step, start = once(self, "step", self._step), self.start.x
         z = times(step, z)
         errors = [x - self.first.resolvent(x - z, step), x - self.second.resolvent(x + z, step)]
         return relative_norm(errors, [x, start, self.first.resolvent(start, step)])
 
-    @cached_property
     def _step(self) -> Tensor:
         x, first, second = self.start.x, self.first.resolvent, self.second.resolvent
         return telling_step(lambda step: join([x - first(x, step), x - second(x, step)]), x)

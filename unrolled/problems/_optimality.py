@@ -10,18 +10,42 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import as_real, norm, ratio, times
-from unrolled.functions import Function
+from unrolled._utils.tensors import as_real, largest, norm, per_sample, ratio, times
+from unrolled.functions import AffineSet, Function
+from unrolled.operators import row_sizes
 from unrolled.problems._base import Estimate
 
 if TYPE_CHECKING:
     from unrolled.problems._constrained import Constrained
 
 _FLOOR = 1e-2
+_ROW_FLOOR = 0.1  # of a typical row
 _STRIDE, _STRIDES = 1e3, 6
 
 
 def constrained_residual(problem: "Constrained", estimate: Estimate) -> Tensor:
+    from unrolled.problems._equilibration import equilibrated
+
+    worst = unmet_equations(problem, estimate)
+    if (even := equilibrated(problem)) is not None:
+        problem, estimate = even, even.entered(estimate)
+    return torch.maximum(worst, _residual(problem, estimate))
+
+
+def unmet_equations(problem: "Constrained", estimate: Estimate) -> Tensor:
+    """The worst row of an `AffineSet`, whose projection cannot meet rows that contradict."""
+    x, y, _ = problem.complete(estimate)
+    worst = x.real.new_zeros(len(x))
+    for function, at in ((problem.f, x), (problem.g, y)):
+        if isinstance(function, AffineSet):
+            A, target = function.operator, function.target
+            sizes = torch.maximum(row_sizes(A, at), target.abs())
+            floor = _FLOOR * times(_mean_size(at), row_sizes(A, torch.ones_like(at)))
+            worst = torch.maximum(worst, _worst_row(A(at) - target, sizes.maximum(floor)))
+    return worst
+
+
+def _residual(problem: "Constrained", estimate: Estimate) -> Tensor:
     f, g, A, B = problem.f, problem.g, problem.A, problem.B
     x, y, z = problem.complete(estimate)
     left, right = problem.left(x), B(y)
@@ -48,7 +72,21 @@ def constrained_residual(problem: "Constrained", estimate: Estimate) -> Tensor:
     dual = unsteadiness(z)
     if not (f.finite or g.finite):  # between two constraints the multiplier may be mere rounding
         dual = torch.where(objective > 0, dual, dual.minimum(unsteadiness(torch.zeros_like(z))))
-    return torch.maximum(_share(norm(left - right), size), dual)
+    primal = _share(norm(left - right), size)
+    if not (g.finite or problem.answers_with_y) and x.ndim == 2:  # x must then meet each row
+        sizes = torch.maximum(row_sizes(A, x), right.abs())
+        sizes = sizes if problem.c is None else sizes.maximum(problem.c.abs())
+        floor = per_sample(_ROW_FLOOR * size / left[0].numel() ** 0.5, left)
+        primal = torch.maximum(primal, _worst_row(left - right, sizes + floor))
+    return torch.maximum(primal, dual)
+
+
+def _worst_row(errors: Tensor, sizes: Tensor) -> Tensor:
+    return largest(_share(errors.abs(), sizes.expand_as(errors)))
+
+
+def _mean_size(x: Tensor) -> Tensor:
+    return norm(x) / x[0].numel() ** 0.5
 
 
 @torch.no_grad()

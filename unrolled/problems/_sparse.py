@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import one_per_sample
-from unrolled._utils.tensors import Scalar, inner, largest, ratio, squared, times, total
+from unrolled._utils.tensors import Scalar, inner, largest, per_sample, ratio, squared, times, total
 from unrolled.functions import L1, AffineSet, LeastSquares, PositiveL1
 from unrolled.operators import Dense, Operator
 from unrolled.problems._base import Estimate, relative_gap
-from unrolled.problems._constrained import Constrained, as_operator
+from unrolled.problems._constrained import Constrained
+from unrolled.problems._selection import selected_operator
 
 
 class Lasso(Constrained):
@@ -34,12 +35,13 @@ class Lasso(Constrained):
     def __init__(
         self, A: Operator | Tensor, b: Tensor, weight: Scalar, positive: bool = False
     ) -> None:
-        f = LeastSquares(b, as_operator(A))
+        f = LeastSquares(b, A)
         self.weight = one_per_sample(weight, b, "weight")
         self.positive = positive
-        g = (PositiveL1 if positive else L1)(self.weight)
-        super().__init__(f, g, x=torch.zeros_like(f.back_projection))
-        self.level = ratio(self.weight, largest(f.back_projection.abs()))
+        pull = f.back_projection
+        g = (PositiveL1 if positive else L1)(per_sample(self.weight, pull))
+        super().__init__(f, g, x=torch.zeros_like(pull))
+        self.level = ratio(self.weight, largest(pull.abs()))
         if isinstance(f.operator, Dense):
             f.operator.svd()  # an SVD synchronises a GPU, so it must precede the layers
 
@@ -58,9 +60,10 @@ class Lasso(Constrained):
         return -total(squared(scaled)) / 2 - inner(scaled, self.f.target)
 
     def select_samples(self, samples: Tensor) -> "Lasso | None":
-        if not isinstance(self.f.operator, Dense):  # others may hold data for each sample
+        A = selected_operator(self.f.operator, samples, self.start.x)
+        if A is None:
             return None
-        return Lasso(self.f.operator, self.f.target[samples], self.weight[samples], self.positive)
+        return Lasso(A, self.f.target[samples], self.weight[samples], self.positive)
 
 
 class BasisPursuit(Constrained):
@@ -79,10 +82,14 @@ class BasisPursuit(Constrained):
     has_gap = True
 
     def __init__(self, A: Operator | Tensor, b: Tensor) -> None:
-        f = AffineSet(as_operator(A), b)
+        f = AffineSet(A, b)
         super().__init__(f, L1(), x=f.least_norm_solution(b))
 
     def dual_objective(self, z: Tensor) -> Tensor:
         # Only a multiplier in the row space of A gives a finite bound.
         z = self.f.least_norm_solution(self.f.operator(z))
-        return self.g.dual_scale(z) * inner(z, self.start.x)
+        return self.g.dual_scale(z) * inner(z, self.f.least_norm_solution(self.f.target))
+
+    def select_samples(self, samples: Tensor) -> "BasisPursuit | None":
+        A = selected_operator(self.f.operator, samples, self.start.x)
+        return None if A is None else BasisPursuit(A, self.f.target[samples])

@@ -1,23 +1,29 @@
 """One block's subproblem in a splitting method."""
 
+from numbers import Real
+
 import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
+    between,
     choose,
     epsilon,
     inner,
     is_free_to_read,
+    is_number,
     is_traced,
+    needs_gradient,
     norm,
+    plus,
     times,
 )
 from unrolled._utils.warning import warn
 from unrolled.errors import ConvergenceWarning
-from unrolled.functions import Function
-from unrolled.operators import Identity, Operator, solve_normal
+from unrolled.functions import Function, quadratic_forms
+from unrolled.operators import Identity, Operator, Scaled, solve_normal
 
 _TOLERANCE = 1e-6  # of the last change, as a share of the whole way
 _BETWEEN_CHECKS, _MOST_ITERATIONS = 10, 20_000
@@ -38,15 +44,20 @@ def minimise(
     A prox when A is the identity, a linear solve when f is quadratic, and otherwise
     restarted FISTA from `centre`, which autograd follows.
     """
+    if isinstance(operator, Scaled) and isinstance(factor := operator.factor, Real) and factor:
+        operator, target, penalty = operator.operator, target / factor, penalty * factor**2
     if isinstance(operator, Identity):
-        stiffness = penalty + proximal_weight
-        mean = target + times(proximal_weight / stiffness, centre - target)
-        return function.prox(mean, 1 / stiffness)
+        if is_number(proximal_weight, 0):
+            return function.prox(target, 1 / penalty)
+        step = (penalty + proximal_weight) ** -1
+        return function.prox(between(target, centre, proximal_weight * step), step)
 
-    form = function.as_quadratic()
-    if form is not None:
-        rhs = form.pull + times(penalty, operator.adjoint(target)) + times(proximal_weight, centre)
-        terms = [(form.weight, form.operator), (penalty, operator)]
+    forms = quadratic_forms(function)
+    if forms is not None:
+        rhs = plus(times(penalty, operator.adjoint(target)), proximal_weight, centre)
+        for form in forms:
+            rhs = rhs + form.pull
+        terms = [*((form.weight, form.operator) for form in forms), (penalty, operator)]
         return solve_normal(terms, proximal_weight, rhs, guess=centre.detach())
 
     step = 1 / as_real(penalty * operator.norm(centre) ** 2 + proximal_weight, centre)
@@ -76,7 +87,7 @@ class InnerLoop:
         self.count += 1
         if self.count < self.iterations:
             # From a warm start the value settles before its derivative does.
-            return not new.requires_grad and is_free_to_read(new) and self._is_within(0, new, old)
+            return not needs_gradient(new) and is_free_to_read(new) and self._is_within(0, new, old)
         if self.iterations != USUAL_ITERATIONS or is_traced(new):
             return True
         if self.count % _BETWEEN_CHECKS:

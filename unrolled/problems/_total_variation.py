@@ -1,11 +1,11 @@
 """Total-variation problems on batches of images, (N, C, H, W)."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from unrolled._utils.caches import once
 from unrolled._utils.checks import one_per_sample
 from unrolled._utils.tensors import Scalar, inner, ratio, squared, times, total
 from unrolled.errors import InputError
@@ -44,7 +44,8 @@ class TVRestoration(Constrained):
         spacing: Sequence[float] | None = None,
     ) -> None:
         f = LeastSquares(measurement, operator)
-        ndim, shape = 2 if spacing is None else 3, tuple(f.back_projection.shape)
+        x = f.back_projection
+        ndim, shape = 2 if spacing is None else 3, tuple(x.shape)
         if len(shape) != 2 + ndim:
             raise InputError(
                 f"images must have shape (N, C, {'D, ' * (ndim - 2)}H, W), not {shape}"
@@ -52,7 +53,7 @@ class TVRestoration(Constrained):
         self.weight = one_per_sample(weight, measurement, "weight")
         self.isotropic, self.spacing = isotropic, spacing
         differences = FiniteDifferences(ndim, spacing=spacing)
-        super().__init__(f, self._norm(self.weight), differences, x=f.back_projection)
+        super().__init__(f, self._norm(self.weight), differences, x=x)
 
     def gap(self, estimate: Estimate) -> Tensor:
         x, _, z = self.complete(estimate)
@@ -62,7 +63,9 @@ class TVRestoration(Constrained):
         """The gap between `x` and the dual point that is made from any `misfit` and any `z`."""
         # A dual point is a misfit r and a multiplier z with Hᵀr + Dᵀz = 0 and |z| ≤ weight.
         # Dᵀz has zero mean, so r loses the part that would give Hᵀr one; then z is corrected.
-        misfit = _without(misfit, self._flat_measurements)
+        misfit = _without(
+            misfit, once(self.f.operator, ("flat", self.start.x.shape), self._flat_measurements)
+        )
         excess = self.f.operator.adjoint(misfit) + self.A.adjoint(z)
         z = z - self.A(solve_normal([(1.0, self.A)], 0.0, excess))
         scale = self.g.dual_scale(z)
@@ -74,8 +77,7 @@ class TVRestoration(Constrained):
             gap - scale * inner(z, differences), total(squared(own)) / 2 + variation
         )
 
-    @cached_property
-    def _flat_measurements(self) -> list[Tensor]:
+    def _flat_measurements(self) -> tuple[Tensor, ...]:
         """Orthogonal directions that span the measurements of constant images."""
         x = self.start.x
         directions: list[Tensor] = []
@@ -83,7 +85,7 @@ class TVRestoration(Constrained):
             for unit in (1, 1j) if x.is_complex() else (1,):
                 flat = (channel * unit).view(-1, *[1] * (x.ndim - 2)).expand_as(x)
                 directions.append(_without(self.f.operator(flat), directions))
-        return directions
+        return tuple(directions)
 
     def _norm(self, weight: Scalar) -> Function:
         return GroupL21(weight, dim=(1, 2)) if self.isotropic else L1(weight)
@@ -135,7 +137,7 @@ class TVDenoising(TVRestoration):
         return TVDenoising(image, weight, self.isotropic, level, self.spacing)
 
 
-def _without(x: Tensor, directions: list[Tensor]) -> Tensor:
+def _without(x: Tensor, directions: Sequence[Tensor]) -> Tensor:
     """`x` less its components along mutually orthogonal directions."""
     for direction in directions:
         x = x - times(ratio(inner(direction, x), inner(direction, direction)), direction)

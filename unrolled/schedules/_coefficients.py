@@ -90,3 +90,8 @@ RANGES: dict[str, Range] = {
     "tikhonov": positive,
     "weight": positive,
 }
+
+
+def is_factor(within: Range) -> bool:
+    """Whether an offset multiplies the value, rather than adds to it."""
+    return within in (positive, between_zero_and_two)

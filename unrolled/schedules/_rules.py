@@ -1,7 +1,8 @@
 """Sequences in the iteration number k = 1, 2, …"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -91,7 +92,10 @@ class Power(Rule):
         self.exponent, self.shift, self.cap = exponent, shift, cap
 
     def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
-        return (self.scale(k, level) * (k + self.shift) ** self.exponent).clamp(max=self.cap)
+        return self._at(k, self.scale(k, level))
+
+    def _at(self, k: Tensor, scale: Tensor) -> Tensor:
+        return (scale * (k + self.shift) ** self.exponent).clamp(max=self.cap)
 
 
 class Vanishing(Rule):
@@ -106,6 +110,8 @@ class Vanishing(Rule):
         clamp: Whether to hold the early values at zero. Negative ones amplify errors.
     """
 
+    _last: int | None = None  # the depth of the network that learns α as one constant
+
     def __init__(
         self, damping: float, exponent: float = 1.0, shift: float = 0.0, clamp: bool = True
     ) -> None:
@@ -115,8 +121,17 @@ class Vanishing(Rule):
         self.exponent, self.shift, self.clamp = exponent, shift, clamp
 
     def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
-        inertia = 1 - self.damping(k, level) / (k + self.shift) ** self.exponent
-        return inertia.clamp(min=0) if self.clamp else inertia
+        return self._at(k, self.damping(k, level))
+
+    def _at(self, k: Tensor, damping: Tensor) -> Tensor:
+        inertia = 1 - damping / (k + self.shift) ** self.exponent
+        if not self.clamp:
+            return inertia
+        if self._last is None:
+            return inertia.clamp(min=0)
+        # Where the clamp holds every layer, α would have no gradient. It gets the last layer's.
+        held = inertia + (inertia.clamp(min=0) - inertia).detach()
+        return torch.where(k == self._last, held, inertia.clamp(min=0))
 
 
 class Nesterov(Rule):
@@ -186,18 +201,46 @@ class Learned(Rule):
 def by_layer(rules: Sequence[Rule], counts: Tensor, level: Tensor | None) -> Tensor:
     """Each layer's rule at its own k: (depth, N), or (depth, 1) if the samples agree.
 
-    Learned rules of one kind are moved all at once, as small operations are costly in autograd.
+    Rules of one kind are evaluated all at once, as small operations are costly in autograd.
     """
-    learned = [rule for rule in rules if isinstance(rule, Learned)]
-    together = len(learned) == len(rules) and len({(r.within, r.levels) for r in learned}) == 1
-    sources = [rule.rule for rule in learned] if together else rules
-    values = [rule(k, level) for rule, k in zip(sources, counts, strict=True)]
-    table = torch.stack(torch.broadcast_tensors(*values)).reshape(len(rules), -1)
-    if not together:
-        return table
-    offsets = torch.stack([rule.offset for rule in learned])[:, None]
-    by_level = torch.stack([r.by_level for r in learned])[:, None] if learned[0].levels else None
-    return learned[0]._moved(table, offsets, by_level, level)
+    first: Any = rules[0]
+    kind = type(first)
+    settings = _SETTINGS.get(kind, lambda rule: None)
+    if kind not in _SETTINGS or any(
+        type(rule) is not kind or settings(rule) != settings(first) for rule in rules
+    ):
+        values = [rule(k, level) for rule, k in zip(rules, counts, strict=True)]
+        return torch.stack(torch.broadcast_tensors(*values)).reshape(len(rules), -1)
+
+    def each(name: str) -> list[Any]:
+        return [getattr(rule, name) for rule in rules]
+
+    if kind is Constant:
+        return torch.stack(each("value")).to(counts.dtype)[:, None]
+    if kind is Learned:
+        by_level = torch.stack(each("by_level"))[:, None] if first.levels else None
+        table = by_layer(each("rule"), counts, level)
+        return first._moved(table, torch.stack(each("offset"))[:, None], by_level, level)
+    constants = by_layer(each("scale" if kind is Power else "damping"), counts, level)
+    return first._at(counts[:, None], constants)
+
+
+_SETTINGS: dict[type, Callable[[Any], object]] = {
+    Constant: lambda rule: None,
+    Learned: lambda rule: (rule.within, rule.levels),
+    Power: lambda rule: (rule.exponent, rule.shift, rule.cap),
+    Vanishing: lambda rule: (rule.exponent, rule.shift, rule.clamp, rule._last),
+}
+
+
+def damping_of(rule: Rule, k: Tensor, level: Tensor | None) -> Tensor | None:
+    """The α at which a rule that began as `Vanishing` gives its value at `k`; or else None."""
+    base = rule.rule if isinstance(rule, Learned) else rule
+    if not isinstance(base, Vanishing):
+        return None
+    inertia = rule(k, level)
+    implied = (1 - inertia) * (k + base.shift) ** base.exponent
+    return torch.where(inertia == base(k, level), base.damping(k, level), implied)
 
 
 def level_weights(level: Tensor | None, levels: Sequence[float]) -> Tensor:

@@ -10,7 +10,15 @@ from torch import Tensor, nn
 
 from unrolled.errors import InputError, TheoremWarning
 from unrolled.schedules._coefficients import RANGES, Coefficients
-from unrolled.schedules._rules import Constant, Learned, Rule, RuleLike, as_rule
+from unrolled.schedules._rules import (
+    Constant,
+    Learned,
+    Rule,
+    RuleLike,
+    Vanishing,
+    as_rule,
+    by_layer,
+)
 
 Values = Callable[[str, Sequence[float]], Tensor]
 """A coefficient's values, in float64, at some iteration numbers."""
@@ -79,7 +87,7 @@ class Schedule(nn.Module):
 
     def forward(self, k: Tensor, level: Tensor | None = None) -> Coefficients:
         """The coefficients at iteration `k`, for a problem at `level`."""
-        return Coefficients(k, **self._evaluate(k, level))
+        return self._combined(k, {name: rule(k, level) for name, rule in self.rules.items()})
 
     def check(self) -> Verdict:
         """Test the current values against the theorem, as if this schedule ran for ever."""
@@ -124,8 +132,8 @@ class Schedule(nn.Module):
         else:
             self.rules[name] = Learned(rule, RANGES[name], levels)
 
-    def _evaluate(self, k: Tensor, level: Tensor | None) -> dict[str, Tensor]:
-        return {name: rule(k, level) for name, rule in self.rules.items()}
+    def _combined(self, k: Tensor, values: dict[str, Tensor]) -> Coefficients:
+        return Coefficients(k, **values)
 
     @torch.no_grad()
     def _values(self, name: str, ks: Sequence[float]) -> Tensor:
@@ -161,8 +169,7 @@ class YosidaSchedule(Schedule):
             raise InputError(f"the penalty's cap must be positive, not {cap!r}")
         self.cap = cap
 
-    def forward(self, k: Tensor, level: Tensor | None = None) -> Coefficients:
-        values = self._evaluate(k, level)
+    def _combined(self, k: Tensor, values: dict[str, Tensor]) -> Coefficients:
         total = values["index"] + values["step_size"]
         penalty = total if self.cap is None else total.clamp(max=self.cap)
         return Coefficients(
@@ -173,3 +180,37 @@ class YosidaSchedule(Schedule):
             proximal_weight=1 / penalty,
             weight=values.get("weight", 1.0),
         )
+
+
+def all_at_once(
+    schedules: Sequence[Schedule], like: Tensor, level: Tensor | None
+) -> Coefficients | None:
+    """Schedule i at k = i + 1, as tables (depth, N or 1); None unless they are plain and alike."""
+    kinds = {(type(each), getattr(each, "cap", None), *each.rules) for each in schedules}
+    first = schedules[0]
+    if len(kinds) > 1 or type(first) not in (Schedule, YosidaSchedule) or "history" in first.rules:
+        return None
+    counts = torch.arange(1, len(schedules) + 1, dtype=like.dtype, device=like.device)
+    rules = zip(*(each.rules.values() for each in schedules), strict=True)
+    tables = [by_layer(cast(Sequence[Rule], each), counts, level) for each in rules]
+    return first._combined(counts[:, None], dict(zip(first.rules, tables, strict=True)))
+
+
+def set_depth(schedule: Schedule, depth: int) -> None:
+    """Tell each rule that learns a constant α where its network ends."""
+    for rule in schedule.modules():
+        if isinstance(rule, Vanishing) and isinstance(rule.damping, Learned):
+            rule._last = depth
+
+
+def depth_of(schedule: Schedule) -> int | None:
+    return next((x._last for x in schedule.modules() if isinstance(x, Vanishing) and x._last), None)
+
+
+def theorem_of(schedule: Schedule) -> Theorem | None:
+    return schedule._theorem
+
+
+def put_theorem(schedule: Schedule, theorem: Theorem | None) -> None:
+    """With no check, which suits a schedule that has been trained."""
+    schedule._theorem = theorem

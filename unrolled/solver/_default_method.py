@@ -5,42 +5,83 @@ depends on the units. It changes only a finite number of times, which keeps ADMM
 """
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unrolled import algorithms
-from unrolled._utils.tensors import Point, as_real, choose, is_free_to_read, norm, subtract, times
+from unrolled._utils.tensors import (
+    Point,
+    as_real,
+    choose,
+    epsilon,
+    is_free_to_read,
+    norm,
+    subtract,
+    times,
+)
 from unrolled.accelerations import BoundStep, Inertia, State
 from unrolled.core import Layer
-from unrolled.functions import Function
-from unrolled.operators import Identity, Operator, solve_normal
-from unrolled.problems import Constrained, Estimate, FiniteSum, Inclusion, Problem
+from unrolled.functions import quadratic_forms
+from unrolled.operators import Identity, solve_normal
+from unrolled.problems import (
+    Constrained,
+    Estimate,
+    FiniteSum,
+    Inclusion,
+    Problem,
+    balancing_penalty,
+    equilibrated,
+)
 from unrolled.schedules import Coefficients, Schedule
-from unrolled.steps import ADMM, Consensus, Step, constrained, is_plain_sum
+from unrolled.steps import ADMM, Consensus, Step, constrained
 
 _RELAXATION = 1.5  # more is slower on problems that are nearly linear programs
 _FIRST_EPOCH, _EPOCH_GROWTH, _EPOCHS = 5, 0.25, 30
 _DAMPING, _LARGEST_CHANGE, _WIDEST_RANGE = 0.5, 10.0, 1e12
 _COPY_WEIGHT = 0.1  # of ‖A‖²
-_ENDLESS_STEP = 1e30
+_NOISE = 32  # units in the last place
 
 
 def default_method(problem: Problem) -> Layer:
+    """The layer that `solve` repeats when it is given none.
+
+    For a `Constrained` problem or a `FiniteSum` it is over-relaxed ADMM. Rows and columns are
+    scaled if their sizes differ much, and each sample's penalty adapts, so it needs no tuning in
+    any units. For an inclusion it is a proximal point or Douglas–Rachford method with a step of 1.
+
+    Args:
+        problem: A problem of the kind that the layer will meet.
+
+    Returns:
+        One iteration, as a `Layer`.
+
+    Example:
+        >>> problem = unrolled.problems.Lasso(torch.eye(2), torch.tensor([[3.0, 2.0]]), weight=1.0)
+        >>> unrolled.Network([default_method(problem)] * 30)(problem).round(decimals=2)
+        tensor([[2., 1.]])
+    """
     if isinstance(problem, Inclusion):
         return algorithms.accelerated_proximal_point().restarted(20)
     if not isinstance(problem, Constrained | FiniteSum):
         return algorithms.douglas_rachford()
     step: Step = Consensus()
     if isinstance(problem, Constrained):
-        is_direct = isinstance(problem.A, Identity) or problem.f.as_quadratic() is not None
-        step = ADMM() if is_direct else _ThroughACopy(problem.A.norm(problem.start.x))
+        posed = _posed(problem)
+        is_direct = isinstance(posed.A, Identity) or quadratic_forms(posed.f) is not None
+        step = ADMM() if is_direct else _ThroughACopy(posed.A.norm(posed.start.x))
     return Layer(_WithOwnPenalty(step), _Rebalancing(), Schedule(relaxation=_RELAXATION))
+
+
+def _posed(problem: Any) -> Any:
+    """The problem as the default method iterates on it."""
+    return (equilibrated(problem) if isinstance(problem, Constrained) else None) or problem
 
 
 def with_exact_answer(problem: Problem) -> Problem:
     """Where x = y, have the problem answer with the one that is feasible and has exact zeros."""
-    if not isinstance(problem, Constrained) or not is_plain_sum(problem):
+    if not isinstance(problem, Constrained) or not problem.is_plain_sum:
         return problem
     f, g, x = problem.f, problem.g, problem.start.x
     if problem.answers_with_y or not f.finite:
@@ -85,21 +126,27 @@ class _ThroughACopy(Step):
 
 
 class _WithOwnPenalty(Step):
-    """A step whose point carries each sample's penalty, after its own parts."""
+    """A step on the equilibrated problem, whose point ends with each sample's penalty."""
 
     def __init__(self, inner: Step) -> None:
         self.inner = inner
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
-        return *self.inner.start(problem, estimate, c), _first_penalty(problem)
+        posed = _posed(problem)
+        estimate = estimate if posed is problem else posed.entered(estimate)
+        with torch.no_grad():
+            penalty = balancing_penalty(posed).detach()
+        return *self.inner.start(posed, estimate, c), penalty
 
     def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
+        posed = _posed(problem)
         penalty = point[-1].detach()  # it picks the way to the solution, not the solution
-        image, estimate = self.inner(problem, point[:-1], c._replace(step_size=penalty))
+        image, estimate = self.inner(posed, point[:-1], c._replace(step_size=penalty))
+        estimate = estimate if posed is problem else posed.left_behind(estimate, problem)
         return (*image, penalty), estimate
 
     def norm(self, problem: Problem, point: Point, c: Coefficients) -> Tensor:
-        return self.inner.norm(problem, point[:-1], c)
+        return self.inner.norm(_posed(problem), point[:-1], c)
 
 
 class _Rebalancing(Inertia):
@@ -119,11 +166,11 @@ class _Rebalancing(Inertia):
         if is_free_to_read(due) and not due:
             return state
         with torch.no_grad():
-            x, *rest = subtract(state.current, anchor)
-            primal = step.norm((x, *map(torch.zeros_like, rest)))
-            dual = step.norm((torch.zeros_like(x), *rest))
             penalty = state.current[-1]
-            change = (dual / (penalty * primal)).nan_to_num(1.0) ** _DAMPING
+            primal, dual = _sizes(step, subtract(state.current, anchor), penalty)
+            # Once both have settled their travel is rounding, which must not move the penalty.
+            noise = _NOISE * epsilon(penalty) * sum(_sizes(step, state.current, penalty))
+            change = ((dual + noise) / (primal + noise)).nan_to_num(1.0) ** _DAMPING
             moved = penalty * change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
             moved = moved.clamp(first / _WIDEST_RANGE, first * _WIDEST_RANGE)
         current = (*state.current[:-1], moved.where(due, penalty))
@@ -134,38 +181,8 @@ class _Rebalancing(Inertia):
         return state._replace(current=current, memory=(anchor, (first, end)))
 
 
-@torch.no_grad()
-def _first_penalty(problem: Problem) -> Tensor:
-    """The penalty that prices the terms' disagreement as the cheapest way of ending it does."""
-    if isinstance(problem, FiniteSum):
-        wishes = [_near_minimiser(f, problem.start.x) for f in problem.functions]
-        mean = torch.stack(wishes).mean(0)
-        distance = norm(*(wish - mean for wish in wishes))
-        costs = [f(mean) - f(wish) for f, wish in zip(problem.functions, wishes, strict=True)]
-    else:
-        problem = constrained(problem, "ADMM")
-        f, g, (x, y, _) = problem.f, problem.g, problem.complete(problem.start)
-        x, y = _near_minimiser(f, x), _near_minimiser(g, y)
-        apart = problem.left(x) - problem.B(y)
-        distance = norm(apart)
-        costs = [
-            f(x - _step_towards(problem.A, apart, x)) - f(x),
-            g(y + _step_towards(problem.B, apart, y)) - g(y),
-        ]
-    penalties = 2 * (torch.stack(costs).abs() / distance) / distance
-    least = penalties.where(penalties > 0, torch.inf).amin(0)
-    return least.where(least.isfinite(), 1)
-
-
-def _near_minimiser(function: Function, like: Tensor) -> Tensor:
-    x = torch.zeros_like(like)  # the problem's start may be in any units
-    smoothness = function.smoothness(x)
-    if smoothness is None:
-        return function.prox(x, _ENDLESS_STEP)
-    # A smooth function's minimiser may be ill-conditioned, or not exist.
-    step = (10 / as_real(smoothness, x)).expand(len(x))
-    return choose(step.isfinite(), function.prox(x, step.nan_to_num(1, 1)), x)
-
-
-def _step_towards(operator: Operator, target: Tensor, like: Tensor) -> Tensor:
-    return times(1 / operator.norm(like) ** 2, operator.adjoint(target))
+def _sizes(step: BoundStep, point: Point, penalty: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of ρAx and of the multipliers."""
+    x, *rest = point
+    primal = step.norm((x, *map(torch.zeros_like, rest)))
+    return penalty * primal, step.norm((torch.zeros_like(x), *rest))

@@ -4,7 +4,6 @@ from unrolled.steps._admm import ADMM, Consensus, Sweep
 from unrolled.steps._base import Perturbation as Perturbation
 from unrolled.steps._base import Step
 from unrolled.steps._base import constrained as constrained
-from unrolled.steps._base import is_plain_sum as is_plain_sum
 from unrolled.steps._message_passing import MessagePassing as MessagePassing
 from unrolled.steps._primal_dual import Linearised, PrimalDual
 from unrolled.steps._resolvents import Forward, Proximal

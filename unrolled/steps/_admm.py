@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import Point, norm, times
+from unrolled._utils.tensors import Point, norm, plus, times
 from unrolled.errors import NotApplicableError
 from unrolled.operators import Identity
 from unrolled.problems import Agreement, Constrained, Estimate, FiniteSum, Problem, Terms, View
 from unrolled.schedules import Coefficients
-from unrolled.steps._base import Step, constrained, is_plain_sum
+from unrolled.steps._base import Step, constrained
 
 
 class Sweep(Step):
@@ -33,8 +33,14 @@ class Sweep(Step):
         p = problem.minimise_x(problem.B(v), w, c.step_size, u, c.proximal_weight)
         left, w = problem.left(p), times(c.memory, w)
         q = problem.minimise_y(left, w, c.step_size, v, c.proximal_weight)
-        r = w + times(c.step_size, left - problem.B(q))
+        r = plus(w, c.step_size, left - problem.B(q))
         return (p, q, r), Estimate(p, q, r)
+
+    def coordinates(self, problem: Problem, point: Point, c: Coefficients) -> Point:
+        return (plus(point[2], c.step_size, constrained(problem, "ADMM").B(point[1])),)
+
+    def penalty_exponent(self, problem: Problem) -> int:
+        return 1
 
 
 class ADMM(Step):
@@ -64,7 +70,7 @@ class ADMM(Step):
         left, z = problem.left(x), times(c.memory, z)
         y = problem.minimise_y(left, z, c.step_size, guess[0] if guess else left, 0.0)
         right = problem.B(y)
-        z = z + times(c.step_size, left - right)
+        z = plus(z, c.step_size, left - right)
         x = problem.minimise_x(right, z, c.step_size, x, c.proximal_weight)
         image = (x, z, y) if guess else (x, z)
         if problem.answers_with_y:  # bring y up to date, or this layer's solve would be wasted
@@ -72,7 +78,13 @@ class ADMM(Step):
         return image, Estimate(x, y, z)
 
     def norm(self, problem: Problem, point: Point, c: Coefficients) -> Tensor:
-        return norm(point[1] + times(c.step_size, constrained(problem, "ADMM").A(point[0])))
+        return norm(*self.coordinates(problem, point, c))
+
+    def coordinates(self, problem: Problem, point: Point, c: Coefficients) -> Point:
+        return (plus(point[1], c.step_size, constrained(problem, "ADMM").A(point[0])),)
+
+    def penalty_exponent(self, problem: Problem) -> int:
+        return 1
 
 
 class Consensus(ADMM):
@@ -92,7 +104,8 @@ class Consensus(ADMM):
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
         count = len(_terms(problem).functions)
-        copies = problem.answer(estimate)[:, None].repeat_interleave(count, 1)
+        x = estimate.x if isinstance(problem, FiniteSum) else problem.answer(estimate)
+        copies = x[:, None].repeat_interleave(count, 1)
         z = estimate.multiplier
         if z is None:
             return copies, torch.zeros_like(copies)
@@ -109,8 +122,8 @@ class Consensus(ADMM):
         own = found.y if self.swapped else found.x
         return image, Estimate(own[:, 0], own[:, 1], subgradients[:, 1])
 
-    def norm(self, problem: Problem, point: Point, c: Coefficients) -> Tensor:
-        return super().norm(self._lifted(problem), point, c)
+    def coordinates(self, problem: Problem, point: Point, c: Coefficients) -> Point:
+        return super().coordinates(self._lifted(problem), point, c)
 
     def _lifted(self, problem: Problem) -> Constrained:
         terms, agreement = _terms(problem), Agreement()
@@ -121,7 +134,7 @@ class Consensus(ADMM):
 def _terms(problem: Problem) -> Terms:
     if isinstance(problem, FiniteSum):
         return Terms(problem.functions)
-    if isinstance(problem, Constrained) and is_plain_sum(problem):
+    if isinstance(problem, Constrained) and problem.is_plain_sum:
         return Terms([problem.f, problem.g])
     raise NotApplicableError(
         "consensus ADMM needs a sum of functions of one variable that each have a prox, "

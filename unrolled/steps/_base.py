@@ -7,7 +7,6 @@ from torch import Tensor
 
 from unrolled._utils.tensors import Point, norm
 from unrolled.errors import NotApplicableError
-from unrolled.operators import Identity
 from unrolled.problems import Constrained, Estimate, Problem
 from unrolled.schedules import Coefficients
 
@@ -40,6 +39,20 @@ class Step(ABC):
         """
         return norm(*point)
 
+    def coordinates(self, problem: Problem, point: Point, c: Coefficients) -> Point:
+        """A linear image of `point`, no larger than it, whose parts all have one unit.
+
+        `Anderson` compares residuals on `problem` there, under the coefficients `c`.
+        """
+        return point
+
+    def penalty_exponent(self, problem: Problem) -> int:
+        """1 if `step_size` is a penalty on `problem`, −1 if it is the inverse of one, or else 0.
+
+        With it, `fit` can make the step follow the units of the data.
+        """
+        return 0
+
 
 def constrained(problem: Problem, method: str) -> Constrained:
     if not isinstance(problem, Constrained):
@@ -48,9 +61,3 @@ def constrained(problem: Problem, method: str) -> Constrained:
             f"not {type(problem).__name__}"
         )
     return problem
-
-
-def is_plain_sum(problem: Constrained) -> bool:
-    """Whether the constraint is x = y, so that the problem is min f + g."""
-    identities = isinstance(problem.A, Identity) and isinstance(problem.B, Identity)
-    return identities and problem.c is None

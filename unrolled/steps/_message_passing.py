@@ -12,7 +12,7 @@ from unrolled.operators import Dense
 from unrolled.problems import Estimate, Problem
 from unrolled.regularisers import SpikeAndSlab
 from unrolled.schedules import Coefficients
-from unrolled.steps._base import Step, constrained, is_plain_sum
+from unrolled.steps._base import Step, constrained
 
 _FIRST_NOISE = 0.01  # of b's mean square
 _FIRST_ENTRIES_PER_ROW = 0.3
@@ -82,9 +82,7 @@ def _system(problem: Problem) -> tuple[Dense, Tensor]:
     problem = constrained(problem, "vamp")
     f = problem.f
     if (
-        not (
-            is_plain_sum(problem) and isinstance(f, LeastSquares) and isinstance(f.operator, Dense)
-        )
+        not (problem.is_plain_sum and isinstance(f, LeastSquares) and isinstance(f.operator, Dense))
         or f.target.is_complex()
     ):
         raise NotApplicableError("vamp needs least squares with one real matrix, as in Lasso")

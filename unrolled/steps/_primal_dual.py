@@ -32,6 +32,13 @@ class _Preconditioned(Step):
         squares = inner(x, x) / primal_step(problem, x, c) + inner(z, z) / c.step_size
         return root((squares + 2 * self._coupling * inner(problem.A(x), z)).clamp(min=0))
 
+    def coordinates(self, problem: Problem, point: Point, c: Coefficients) -> Point:
+        step = primal_step(constrained(problem, type(self).__name__), point[0], c)
+        return times(step**-0.5, point[0]), times(c.step_size**-0.5, point[1])
+
+    def penalty_exponent(self, problem: Problem) -> int:
+        return 1
+
 
 class Linearised(_Preconditioned):
     """ADMM with the penalty linearised in the x-update.

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from unrolled._utils.tensors import Point, Scalar, as_real, is_number, times
 from unrolled.errors import NotApplicableError
-from unrolled.functions import LeastSquares, Zero
+from unrolled.functions import Indicator, LeastSquares, Zero
 from unrolled.monotone import Monotone, Subdifferential
 from unrolled.operators import Identity
 from unrolled.problems import Constrained, Estimate, Inclusion, Problem, SumInclusion
 from unrolled.schedules import Coefficients
-from unrolled.steps._base import Perturbation, Step, is_plain_sum
+from unrolled.steps._base import Perturbation, Step
 
 
 class ForwardBackward(Step):
@@ -68,7 +68,23 @@ class DouglasRachford(Step):
         pair, (w,) = _as_pair(problem), point
         y, subgradient = pair.backward(w, c.step_size)
         v = pair.first.resolvent(2 * y - w, c.step_size)
-        return (w + v - y,), pair.leave(y, subgradient)
+        estimate = pair.leave(y, subgradient)
+        if _is_primal(problem) and _only_f_constrains(problem):
+            estimate = estimate._replace(x=v)
+        return (w + v - y,), estimate
+
+    def penalty_exponent(self, problem: Problem) -> int:
+        return -1 if _is_primal(problem) else 1
+
+
+def _is_primal(problem: Problem) -> bool:
+    return not isinstance(problem, Constrained) or problem.is_plain_sum
+
+
+def _only_f_constrains(problem: Problem) -> bool:
+    return (
+        isinstance(problem, Constrained) and isinstance(problem.f, Indicator) and problem.g.finite
+    )
 
 
 class _Pair:
@@ -130,7 +146,7 @@ def _as_pair(problem: Problem) -> _Pair:
         return _Pair(problem.operator, Subdifferential(Zero()))
     if isinstance(problem, Constrained):
         f = problem.f
-        if is_plain_sum(problem):
+        if problem.is_plain_sum:
             return _Pair(Subdifferential(f), Subdifferential(problem.g))
         denoising = isinstance(f, LeastSquares) and isinstance(f.operator, Identity)
         if denoising and isinstance(problem.B, Identity):

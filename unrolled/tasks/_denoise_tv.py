@@ -1,6 +1,7 @@
 """`denoise_tv`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -18,7 +19,9 @@ from unrolled.solver import (
     Gradient,
     Outcome,
     Solution,
+    Watch,
     attach_implicit_gradient,
+    note,
     require_options,
     run_to_tolerance,
 )
@@ -47,6 +50,8 @@ def denoise_tv(
     fused: bool = True,
     channel_axis: int | None = None,
     white: float | None = None,
+    history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Denoise by total variation, to a certified tolerance. It solves
 
@@ -75,6 +80,8 @@ def denoise_tv(
             iterations. The plain layers take the same steps.
         channel_axis: The axis of the channels, where the shape leaves that in doubt.
         white: The value of white, if it is not the usual one for the image's type.
+        history: As in `solve`.
+        progress: As in `solve`.
 
     Returns:
         A `Solution`, whose `x` is in the layout and units of `image`.
@@ -87,11 +94,15 @@ def denoise_tv(
     require_options(tol, max_iterations, gradient)
     given = as_grids(image, ndim, spacing, channel_axis, white)
     weight = as_per_sample(weight, given.values, "weight") * given.weight_factor
-    outcome = _exactly(given.values, weight) if fused and given.are_signals else None
-    options = tol, isotropic, max_iterations, gradient, fused
-    outcome = outcome or _iterated(given.values, weight, given.spacing, *options)
+    with Watch(given.samples, tol, history, progress) as watch:
+        outcome = _exactly(given.values, weight) if fused and given.are_signals else None
+        if outcome is not None:
+            note(1, slice(None), outcome.measure.numpy())
+        options = tol, isotropic, max_iterations, gradient, fused
+        outcome = outcome or _iterated(given.values, weight, given.spacing, *options)
     x = given.in_own_layout(outcome.estimate.x)
-    return shaped_solution(x, outcome.measure, outcome.iterations, given.samples, tol)
+    found = shaped_solution(x, outcome.measure, outcome.iterations, given.samples, tol)
+    return replace(found, history=watch.history)
 
 
 def _exactly(signals: Tensor, weight: Tensor) -> Outcome | None:

@@ -1,6 +1,8 @@
 """`lasso`."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,7 +21,11 @@ from unrolled.solver import (
     Gradient,
     Outcome,
     Solution,
+    Watch,
     attach_implicit_gradient,
+    is_watched,
+    note,
+    on_part,
     require_finite_measure,
     require_options,
     run_to_tolerance,
@@ -44,6 +50,8 @@ def lasso(
     max_iterations: int = 20_000,
     gradient: Gradient = "unrolled",
     fused: bool = True,
+    history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Solve the lasso to a certified tolerance.
 
@@ -68,6 +76,8 @@ def lasso(
         gradient: How autograd goes through the solve, as in `solve`.
         fused: Whether a CPU kernel may run, which it does on real data unless autograd must follow
             the iterations.
+        history: As in `solve`.
+        progress: As in `solve`.
 
     Returns:
         A `Solution`, whose `x` is (..., n), or (n, 1) for a column b.
@@ -93,8 +103,10 @@ def lasso(
     posed = (data * ~free[:, None], weight + free) if free.any() else (data, weight)
 
     differentiate = given.needs_gradient or needs_gradient(weight)
-    implicit = differentiate and gradient == "implicit"
-    with torch.set_grad_enabled(differentiate and not implicit):
+    # The few iterations from a warm start would not carry the derivative.
+    implicit = differentiate and (gradient == "implicit" or start is not None)
+    watch = Watch(given.samples, tol, history, progress)
+    with watch, torch.set_grad_enabled(differentiate and not implicit):
         outcome = solve_lasso(
             design, posed[0], posed[1], positive, first, inner_tol, max_iterations, gradient, fused
         )
@@ -108,7 +120,8 @@ def lasso(
         fitted, own_gap = least_squares(design.dense(), data)
         x, gap = choose(free, fitted, x), torch.where(free, own_gap, gap)
 
-    return as_solution(given, x, gap, outcome.iterations, weight, given.samples, tol)
+    found = as_solution(given, x, gap, outcome.iterations, weight, given.samples, tol)
+    return replace(found, history=watch.history)
 
 
 def as_solution(
@@ -146,7 +159,9 @@ def solve_lasso(
     outcome = None
     if fused and not torch.is_grad_enabled():
         b, weight = b.detach(), weight.detach().contiguous()
-        outcome = descend_lasso(design, b, weight, positive, start, tol, max_iterations)
+        outcome = _descended(
+            partial(descend_lasso, design, b, weight, positive, start, tol), tol, max_iterations
+        )
         if outcome is not None and outcome.measure.max() <= tol:
             return outcome
     require_finite(torch.from_numpy(design.matrix.data) if design.is_sparse else design.matrix, "A")
@@ -163,12 +178,24 @@ def solve_lasso(
     if budget := max_iterations - int(outcome.iterations.max()):
         A, x = design.dense(), outcome.estimate.x
         problem = Lasso(A, b[rest], weight[rest], positive)
-        more = run_to_tolerance(
-            problem, _lasso_method(A), None, _warm(problem, x[rest]), tol, budget
-        )
+        with on_part(rest.numpy(), max_iterations - budget):
+            warm = _warm(problem, x[rest])
+            more = run_to_tolerance(problem, _lasso_method(A), None, warm, tol, budget)
         x[rest], outcome.measure[rest] = problem.answer(more.estimate), more.measure
         outcome.iterations[rest] += more.iterations
     require_finite_measure(outcome.measure.numpy(), max_iterations)
+    return outcome
+
+
+def _descended(descend: Callable[[int], Outcome | None], tol: float, most: int) -> Outcome | None:
+    """The kernel cannot report as it goes, so a watched one runs again with twice the budget."""
+    budget = 1 if is_watched() else most
+    while (outcome := descend(budget)) is not None:
+        used = int(outcome.iterations.max())
+        note(used, slice(None), outcome.measure.numpy())
+        if budget == most or used < budget or outcome.measure.max() <= tol:
+            break
+        budget = min(2 * budget, most)
     return outcome
 
 

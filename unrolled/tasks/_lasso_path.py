@@ -7,7 +7,7 @@ import torch
 from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_count, require_finite
 from unrolled.errors import InputError
-from unrolled.solver import Solution, require_options
+from unrolled.solver import Solution, Watch, on_part, require_options
 from unrolled.tasks._arguments import Data, as_tensor
 from unrolled.tasks._lasso import as_solution, solve_lasso
 from unrolled.tasks._regression import Regression
@@ -27,6 +27,8 @@ def lasso_path(
     positive: bool = False,
     tol: float = 1e-4,
     max_iterations: int = 20_000,
+    history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Solve the lasso at many weights, each from the answer at the next larger one.
 
@@ -46,6 +48,8 @@ def lasso_path(
         positive: As in `lasso`.
         tol: The gap to reach at every weight.
         max_iterations: The most for one weight.
+        history: As in `solve`.
+        progress: As in `solve`.
 
     Returns:
         A `Solution` with a row of `x` and a gap for each of its `weights`.
@@ -76,12 +80,12 @@ def lasso_path(
 
     falling, order = chosen.sort(descending=True)
     inner_tol, back = tol if given.dtype == data.dtype else 0.9 * tol, order.argsort()
-    found = solve_lasso(
-        design, data, falling, positive, None, inner_tol, max_iterations, "unrolled", True
-    )
+    with Watch(chosen.shape, tol, history, progress) as watch, on_part(order.cpu().numpy()):
+        found = solve_lasso(
+            design, data, falling, positive, None, inner_tol, max_iterations, "unrolled", True
+        )
     assert found.estimate.y is not None
     parts = found.estimate.y, found.measure, found.iterations
     x, gap, iterations = parts if torch.equal(falling, chosen) else (part[back] for part in parts)
-    return replace(
-        as_solution(given, x, gap, iterations, chosen, chosen.shape, tol), weights=chosen
-    )
+    path = as_solution(given, x, gap, iterations, chosen, chosen.shape, tol)
+    return replace(path, weights=chosen, history=watch.history)

@@ -15,7 +15,7 @@ from unrolled.models import (
     Model,
     NetworkSpec,
     TaskSpec,
-    load,
+    load_model,
 )
 
 ModelLike = str | PathLike[str] | nn.Module
@@ -57,7 +57,7 @@ def warn_outside_range(task: TaskSpec, sigma: Tensor) -> None:
 
 def _frozen(name_or_path: str | PathLike[str], device: torch.device) -> Model:
     with torch.inference_mode(False):  # a cached model outlives the caller's mode
-        return load(name_or_path).requires_grad_(False).to(device)
+        return load_model(name_or_path).requires_grad_(False).to(device)
 
 
 _shipped = cache(_frozen)

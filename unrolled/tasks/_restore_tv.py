@@ -1,5 +1,7 @@
 """`restore_tv`."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from unrolled._utils.ambient import shielded
 from unrolled.errors import InputError
 from unrolled.operators import Blur, Convolution, Operator, widened
 from unrolled.problems import TVRestoration
-from unrolled.solver import Solution, require_options
+from unrolled.solver import Solution, Watch, on_part, require_options
 from unrolled.tasks._arguments import Data, Numbers
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 from unrolled.tasks._layouts import ImageLike
@@ -44,6 +46,8 @@ def restore_tv(
     fused: bool = True,
     channel_axis: int | None = None,
     white: float | None = None,
+    history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Deblur, inpaint, upscale or reconstruct by total variation, to a certified tolerance.
 
@@ -70,6 +74,8 @@ def restore_tv(
         fused: Whether a kernel may run, which it does unless autograd must follow the iterations.
         channel_axis: The axis of the channels or coils, where the shape leaves that in doubt.
         white: As in `restore`.
+        history: As in `solve`.
+        progress: As in `solve`.
 
     Returns:
         A `Solution`, whose `x` is in the layout and units of `measurement`.
@@ -82,14 +88,17 @@ def restore_tv(
     require_options(tol, max_iterations, "unrolled")
     described = Description(kernel, mask, fourier_mask, scale, operator, boundary, sensitivities)
     parts = as_measured(measurement, described, channel_axis, white, "mirror")
-    found = [
-        _solved(part, weights, tol, max_iterations, fused)
-        for part, weights in zip(parts, shared_out(weight, parts, "weight"), strict=True)
-    ]
+    count, found = sum(len(part.values) for part in parts), []
+    samples = (count,)[: parts[0].is_batch]
+    with Watch(samples, tol, history, progress) as watch:
+        first = 0
+        for part, weights in zip(parts, shared_out(weight, parts, "weight"), strict=True):
+            with on_part(slice(first, first := first + len(part.values))):
+                found.append(_solved(part, weights, tol, max_iterations, fused))
     images, gaps, iterations = map(list, zip(*found, strict=True))
-    gap = torch.cat(gaps)
-    samples = gap.shape[: parts[0].is_batch]
-    return shaped_solution(joined(images, channel_axis), gap, torch.cat(iterations), samples, tol)
+    x = joined(images, channel_axis)
+    solution = shaped_solution(x, torch.cat(gaps), torch.cat(iterations), samples, tol)
+    return replace(solution, history=watch.history)
 
 
 def _solved(

@@ -11,7 +11,7 @@ import torch
 from unrolled import algorithms
 from unrolled._utils.resources import PRETRAINED
 from unrolled.core import Layer, Network
-from unrolled.models import load
+from unrolled.models import load_model
 from unrolled.schedules import Power
 
 _GROWTH = 0.035
@@ -23,6 +23,8 @@ _RELATIVE_STEP = 0.99
 def layers(isotropic: bool, device: torch.device) -> tuple[Network, Layer]:
     name = "start-isotropic" if isotropic else "start-anisotropic"
     with torch.inference_mode(False):  # the cache outlives the caller's mode
-        prefix = load(PRETRAINED / f"{name}.safetensors").requires_grad_(False).to(device).network
+        prefix = (
+            load_model(PRETRAINED / f"{name}.safetensors").requires_grad_(False).to(device).network
+        )
         penalty = Power(_GROWTH, 1, shift=len(prefix), cap=_CAP)
         return prefix, algorithms.linearised_admm(penalty, _RELATIVE_STEP).to(device)

@@ -57,11 +57,9 @@ class Data(RunsNoStoredCode, LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Batch]:
         """The training batches of the current epoch."""
-        assert self.trainer is not None
-        steps = _Steps(self.trainer, self.sampling.steps_per_epoch)
-        workers = self.sampling.workers
+        steps, workers = self._steps(), self.sampling.workers
         return DataLoader(
-            self.splits["train"], None, sampler=steps, num_workers=workers, collate_fn=_as_it_is
+            self.splits["train"], None, sampler=steps, num_workers=workers, collate_fn=as_it_is
         )
 
     def val_dataloader(self) -> DataLoader[Batch]:
@@ -78,11 +76,15 @@ class Data(RunsNoStoredCode, LightningDataModule):
         """Move `batch` to `device`, whatever the `dataloader_idx`."""
         return batch.to(device)
 
+    def _steps(self) -> Sampler[int]:
+        assert self.trainer is not None
+        return _Steps(self.trainer, self.sampling.steps_per_epoch)
+
     def _held_out(self, split: str) -> DataLoader[Batch]:
         assert self.trainer is not None
         rank, ranks = self.trainer.global_rank, self.trainer.world_size
         numbers = range(rank, ranks * self.sampling.held_out_batches, ranks)
-        return DataLoader(self.splits[split], None, sampler=numbers, collate_fn=_as_it_is)
+        return DataLoader(self.splits[split], None, sampler=numbers, collate_fn=as_it_is)
 
     def _settings(self, split: str) -> tuple[TaskSpec, int, int, str]:
         own = self.sampling
@@ -91,7 +93,7 @@ class Data(RunsNoStoredCode, LightningDataModule):
         return self.task, own.validation_size, own.held_out_seed, split
 
 
-def _as_it_is(batch: Any) -> Any:
+def as_it_is(batch: Any) -> Any:
     return batch
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,17 +14,23 @@ from torch.optim import Optimizer
 from unrolled._utils.checks import require_choice, require_count, require_fields
 from unrolled.core import Network
 from unrolled.data.batches import Batch, ModelInputs
+from unrolled.data.families import ProblemBatch, as_batch
 from unrolled.errors import DivergenceError, InputError
+from unrolled.evaluation.families import few
 from unrolled.evaluation.metrics import nmse, psnr
 from unrolled.models import Denoiser, Model, described, middle_sigma, rebuilt
 from unrolled.operators import Operator
+from unrolled.problems import Problem
 from unrolled.tasks import BARE_DENOISER_TASK, estimate_noise, resolve
 from unrolled.training._checkpoints import RunsNoStoredCode
-from unrolled.training.losses import LOSSES, LossFunction, errors_and_output
+from unrolled.training._problem_data import ProblemData
+from unrolled.training.calibration import calibrate, delicate_parameters
+from unrolled.training.losses import LOSSES, LossFunction, errors_and_output, errors_on_problems
 
 CHECKPOINT_VERSION = 1
 _WARM_UP = 0.03
 _DECAY = 0.7
+_DELICATE_RATE = 0.01
 _TINY = 1e-30
 _OWN_LOSS = "your own"  # stands for it in a checkpoint, which holds no code
 
@@ -36,13 +43,16 @@ class Learner(RunsNoStoredCode, LightningModule):
         log (mean of eᵢ^power)^(1/power)
 
     The logarithm makes the gradient's size independent of the units. A batch comes from
-    `ImageData` or `SparseData`, or from any `DataLoader` as (input, target) or as the input alone.
-    It logs "val_loss", and with targets "val_psnr" or "val_nmse". `load_from_checkpoint` rebuilds
-    it; pass that any argument that was an object of yours, since a checkpoint holds no code.
+    `ProblemData`, `ImageData` or `SparseData`, or from any `DataLoader` as (input, target) or as
+    the input alone. An input may be a `Problem`. It logs "val_loss", and for a model with targets
+    "val_psnr" or "val_nmse". `load_from_checkpoint` rebuilds it; pass that any argument that was an
+    object of yours, since a checkpoint holds no code.
 
     Args:
-        model: A `Model`, from `build` or `load`, or a bare `Network` for denoising.
-        loss: "mse" against the targets; "objective" or "gap" of the problem that the layers solve;
+        model: A `Model`, from `build` or `load`, or a bare `Network` for problems or for
+            denoising. With `ProblemData` a network is first given `Units`, as in `fit`.
+        loss: "mse" against the targets; "distance" for the geometric mean of ‖x − target‖/‖target‖
+            on problems; "objective" or "gap" of the problem that the layers solve;
             "self_supervised" for Stein's estimate of the squared error, from noisy images alone;
             or your own function of (output, target), which is minimised as it is.
         operator: For plain batches, the `Operator` or matrix behind the inputs.
@@ -83,8 +93,9 @@ class Learner(RunsNoStoredCode, LightningModule):
         allow: Collection[str] = (),
     ) -> None:
         super().__init__()
+        model = _rebuilt(model, allow) if isinstance(model, dict) else model
         self._is_bare = isinstance(model, Network)
-        self.model = _as_model(model, allow).train()
+        self.model = _as_model(model).train()
         self.loss, self.operator, self.sigma = loss, operator, sigma
         self.every, self.power, self.learning_rate, self.clip = every, power, learning_rate, clip
         self._optimizer, self._scheduler = optimizer, scheduler
@@ -103,18 +114,31 @@ class Learner(RunsNoStoredCode, LightningModule):
 
     def forward(self, *inputs: Any) -> Tensor:
         """The model's output for `inputs`."""
-        return self.model(*inputs)
+        return (self.model.network if isinstance(inputs[0], Problem) else self.model)(*inputs)
+
+    def setup(self, stage: str) -> None:
+        """At the `stage` "fit", adapt the network to the units of a `ProblemData`."""
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if stage == "fit" and isinstance(data, ProblemData):
+            adapt(self, data)
 
     def loss_and_output(self, batch: Any) -> tuple[Tensor, Tensor]:
         """The loss on `batch`, and the model's output."""
         if self.loss == _OWN_LOSS:
             raise InputError("this was trained with your own loss: pass loss= when you load it")
         batch = self._completed(batch)
-        errors, output = errors_and_output(
-            self.model, self._inputs(batch), batch, self.loss, self.every
-        )
+        if isinstance(batch, ProblemBatch):
+            errors, output = errors_on_problems(self.model.network, batch, self.loss, self.every)
+        else:
+            inputs = self._inputs(batch)
+            errors, output = errors_and_output(self.model, inputs, batch, self.loss, self.every)
+        if self.loss == "distance":
+            return errors.log().mean(), output
         if not isinstance(self.loss, str):
             return errors.mean(), output
+        if isinstance(batch, ProblemBatch) and self.loss == "objective":
+            # It may be negative. This is its logarithm but for a constant, and keeps its order.
+            return torch.asinh(errors.double() / _TINY).mean(), output
         return self._log_mean(errors + _TINY), output
 
     def training_step(self, batch: Any) -> Tensor:
@@ -132,7 +156,7 @@ class Learner(RunsNoStoredCode, LightningModule):
             torch.manual_seed(batch_idx)
             loss, output = self.loss_and_output(batch)
         scores = {"val_loss": self._finite(self._mean_over_ranks(loss).item(), "validation loss")}
-        if batch.clean is not None:
+        if isinstance(batch, Batch) and batch.clean is not None:
             metric = nmse if self.model.task.name == "sparse" else psnr
             quality = self._mean_over_ranks(metric(output, batch.clean).mean())
             scores[f"val_{metric.__name__}"] = quality.item()
@@ -157,12 +181,17 @@ class Learner(RunsNoStoredCode, LightningModule):
 
     def configure_optimizers(self) -> Any:
         """The optimiser, with its scheduler."""
+        slow = dict.fromkeys(delicate_parameters(self.model.network))
+        others = [parameter for parameter in self.parameters() if parameter not in slow]
+        groups: Any = [{"params": others}, {"params": list(slow)}] if slow else others
         if self._optimizer is None:
             optimiser: Optimizer = torch.optim.Adam(
-                self.parameters(), self.learning_rate, betas=(0.9, 0.99), foreach=True
+                groups, self.learning_rate, betas=(0.9, 0.99), foreach=True
             )
         else:
-            optimiser = self._optimizer(self.parameters())
+            optimiser = self._optimizer(groups)
+        if slow:
+            optimiser.param_groups[1]["lr"] *= _DELICATE_RATE
         if self._scheduler is not None:
             made = self._scheduler(optimiser)
             settings = made if isinstance(made, dict) else {"scheduler": made}
@@ -205,6 +234,9 @@ class Learner(RunsNoStoredCode, LightningModule):
         arguments = {name: getattr(self, name) for name in names}
         arguments["loss"] = self.loss if isinstance(self.loss, str) else _OWN_LOSS
         arguments["model"] = None if self._is_bare else described(self.model)
+        if self._is_bare and self.model.network[0].units is not None:
+            with suppress(InputError):  # it may hold a part of the user's
+                arguments["model"] = described(self.model.network)
         arguments["operator"] = self.operator if isinstance(self.operator, Tensor) else None
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = arguments
 
@@ -215,10 +247,12 @@ class Learner(RunsNoStoredCode, LightningModule):
             raise InputError("the checkpoint is foreign, or comes from a newer release")
         self.history, self.best = record["history"], record["best"]
 
-    def _completed(self, batch: Any) -> Batch:
+    def _completed(self, batch: Any) -> Batch | ProblemBatch:
         """A plain batch, with the operator and the noise level that it lacks."""
-        if isinstance(batch, Batch):
+        if isinstance(batch, Batch | ProblemBatch):
             return batch
+        if isinstance(batch[0] if isinstance(batch, list | tuple) and batch else batch, Problem):
+            return as_batch(batch, None)
         parts = [batch] if isinstance(batch, Tensor) else batch
         if not isinstance(parts, list | tuple) or len(parts) not in (1, 2):
             raise InputError("a batch must be (input, target), or the input alone")
@@ -248,7 +282,11 @@ class Learner(RunsNoStoredCode, LightningModule):
 
     def _mean_over_ranks(self, value: Tensor) -> Tensor:
         value = value.detach().clone()
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
+        if (
+            self._trainer is not None
+            and self.trainer.world_size > 1
+            and torch.distributed.is_initialized()
+        ):
             torch.distributed.all_reduce(value)
             value /= torch.distributed.get_world_size()
         return value
@@ -262,12 +300,25 @@ class Learner(RunsNoStoredCode, LightningModule):
         return value
 
 
-def _as_model(model: object, allow: Collection[str]) -> Model:
-    if isinstance(model, dict):  # from a checkpoint
-        try:
-            return rebuilt(model, allow)
-        except InputError as error:
-            raise InputError(f"the checkpoint: {error}") from error
+def adapt(learner: Learner, data: ProblemData) -> None:
+    """Calibrate the learner's network on a few training problems, unless that has been done."""
+    batches = few(data.batches["train"], data.sampling.batch_size)
+
+    def loss() -> float:
+        return sum(learner.loss_and_output(batch)[0].item() for batch in batches)
+
+    learner.to(batches[0].counted.device)
+    calibrate(learner.model.network, loss)
+
+
+def _rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model | Network:
+    try:
+        return rebuilt(description, allow)
+    except InputError as error:
+        raise InputError(f"the checkpoint: {error}") from error
+
+
+def _as_model(model: object) -> Model:
     if isinstance(model, Network):
         model = resolve(model, Denoiser, BARE_DENOISER_TASK, torch.device("cpu"))
     if not isinstance(model, Model):

@@ -17,7 +17,8 @@ from unrolled.models import TASKS, NetworkSpec, TaskSpec
 
 Target = dict[str, Any] | None
 """A `_target_` with its arguments. In a group, `own` gathers those, or the Trainer's arguments."""
-PATH_KEYS = ("root", "inputs", "targets", "matrix", "kernel", "mask")
+PATH_KEYS = ("root", "inputs", "targets", "matrix", "kernel", "mask", "problems")
+FAMILIES = ("problems", "qp")
 
 
 @dataclass
@@ -57,6 +58,7 @@ class Data:
     # A run from before these two keys has one batch of each kind, drawn by its own seed.
     held_out_batches: int = 1
     held_out_seed: int | None = None
+    problems: str | None = None
     own: Target = None
 
 
@@ -91,6 +93,8 @@ class Loss:
     every: int | None = None
     power: float = 1.0
     own: Target = None
+    typed: bool = field(default=False, compare=False)
+    """Whether the command line named it. If not, a family of problems takes "distance"."""
 
     @property
     def is_objective(self) -> bool:
@@ -233,6 +237,7 @@ def _check(config: Config) -> None:
         "root": images,
         "operator": images - {"tv"},
         "matrix": {"sparse"},
+        "problems": {"qp"},
         "kernel": {"deblur"},
         "mask": {"inpaint", "mri"},
     }.items():

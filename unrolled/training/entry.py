@@ -19,7 +19,7 @@ from unrolled._utils.files import write_text
 from unrolled._utils.resources import CONFIGS
 from unrolled.errors import DivergenceError, InputError, NotApplicableError
 from unrolled.io.run_folder import FAILURE, RESULTS
-from unrolled.training.config import parse
+from unrolled.training.config import Config, parse
 from unrolled.training.overrides import key_of, prepare_words
 from unrolled.training.run import resumable_config, train
 from unrolled.training.start import with_architecture_of_start
@@ -78,7 +78,7 @@ def _run(raw: DictConfig, allow: list[str]) -> float:
     if hydra_config.mode != RunMode.MULTIRUN:
         config = parse(raw)
         if config.resume is None:
-            config = with_architecture_of_start(config, typed, allow)
+            config = _completed(config, typed, allow)
             return train(config, Path(config.output), allow)
         if typed != {"resume"}:
             raise InputError("resume= takes the run's own config, and so no other overrides")
@@ -86,7 +86,7 @@ def _run(raw: DictConfig, allow: list[str]) -> float:
 
     folder = Path(hydra_config.runtime.output_dir)
     try:
-        config = with_architecture_of_start(parse(raw), typed, allow)
+        config = _completed(parse(raw), typed, allow)
         launcher = hydra_config.runtime.choices["hydra/launcher"]
         if (config.trainer.devices != 1 or config.trainer.nodes > 1) and "slurm" not in launcher:
             raise InputError(
@@ -101,6 +101,11 @@ def _run(raw: DictConfig, allow: list[str]) -> float:
             raise
         warnings.warn(f"skipped job {hydra_config.job.num}: {error}", stacklevel=1)
         return math.inf
+
+
+def _completed(config: Config, typed: set[str], allow: list[str]) -> Config:
+    config.loss.typed = bool(typed & {"loss", "loss.kind"})
+    return with_architecture_of_start(config, typed, allow)
 
 
 def _short(error: HydraException) -> str:

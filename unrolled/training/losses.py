@@ -6,14 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import squared
+from unrolled._utils.tensors import squared, total
+from unrolled.core import Network
 from unrolled.data.batches import Batch
+from unrolled.data.families import ProblemBatch
 from unrolled.errors import InputError
 from unrolled.evaluation.risk import risk_with_noise
 from unrolled.models import Model
+from unrolled.problems import Estimate, Problem
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
-LOSSES = ("mse", "objective", "gap", "self_supervised")
+LOSSES = ("mse", "objective", "gap", "self_supervised", "distance")
 _LEAST_RISK = 0.05  # of the noise's variance; a rare estimate from few pixels is negative
 
 
@@ -27,14 +30,14 @@ def errors_and_output(
     """Errors (scored layers, samples), and the last layer's output."""
     if loss == "self_supervised":
         return _self_supervised(model, inputs, batch, every)
+    if loss == "distance":
+        raise InputError("loss=distance is for a family of problems; here use loss=objective")
     problem, units = model.pose(*inputs)
     estimates = []
     if every is None and loss != "gap":
         answers = [model.answer(problem)]
     else:
-        for k, state in enumerate(model.network.states(problem), 1):
-            if k == len(model.network) or (every is not None and k % every == 0):
-                estimates.append(state.estimate)
+        estimates = _scored_estimates(model.network, problem, every)
         answers = [problem.answer(estimate) for estimate in estimates]
 
     if loss == "gap":
@@ -55,6 +58,43 @@ def errors_and_output(
     else:
         errors = [loss(answer * units, batch.clean).flatten() for answer in answers]
     return torch.stack(errors), answers[-1] * units
+
+
+def errors_on_problems(
+    network: Network, batch: ProblemBatch, loss: str | LossFunction, every: int | None
+) -> tuple[Tensor, Tensor]:
+    """The same for a batch of problems."""
+    problem, target, counted = batch
+    estimates = _scored_estimates(network, problem, every)
+    answers = [problem.answer(estimate) for estimate in estimates]
+    if loss == "self_supervised":
+        raise InputError("loss=self_supervised is for noisy images; for problems use loss=distance")
+    if loss == "gap":
+        if not problem.has_gap:
+            raise InputError("these problems have no duality gap; use loss=distance")
+        errors = [problem.gap(estimate)[counted] for estimate in estimates]
+    elif loss == "objective":
+        errors = [problem.objective(answer)[counted] for answer in answers]
+    elif target is None:
+        raise InputError(
+            "this loss needs targets; give them, or let ProblemData find the solutions"
+        )
+    elif loss == "distance":
+        errors = [batch.distances(answer) for answer in answers]
+    elif isinstance(loss, str):
+        errors = [
+            total(squared(answer - target))[counted] / target[0].numel() for answer in answers
+        ]
+    else:
+        errors = [loss(answer[counted], target[counted]).flatten() for answer in answers]
+    return torch.stack(errors), answers[-1]
+
+
+def _scored_estimates(network: Network, problem: Problem, every: int | None) -> list[Estimate]:
+    if every is None:
+        return [network.run(problem).estimate]
+    states = enumerate(network.states(problem), 1)
+    return [state.estimate for k, state in states if k == len(network) or k % every == 0]
 
 
 def _self_supervised(

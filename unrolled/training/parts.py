@@ -2,7 +2,9 @@
 
 import inspect
 import logging
+import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,33 +19,42 @@ from torch.optim import Optimizer
 
 from unrolled._utils.devices import choose_device
 from unrolled._utils.targets import TARGET, instantiate, locate
+from unrolled.core import Network
 from unrolled.data.batches import seeded
 from unrolled.data.examples import read_matrix
+from unrolled.data.families import Problems, all_seeded, holds_problems
 from unrolled.data.patterns import read_patterns
-from unrolled.errors import InputError, NotApplicableError
+from unrolled.errors import InputError, NotApplicableError, TheoremWarning
 from unrolled.io.matrices import Options
 from unrolled.io.run_folder import CHECKPOINT, METRICS
-from unrolled.models import build
+from unrolled.models import build, described, holds_network, load
+from unrolled.problems import Problem
 from unrolled.training._data import Data, Sampling
 from unrolled.training._image_data import ImageData
-from unrolled.training._learner import Learner
+from unrolled.training._learner import Learner, adapt
+from unrolled.training._problem_data import ProblemData
 from unrolled.training._sparse_data import SparseData
 from unrolled.training.callbacks import MetricsFile, Progress, SafeCheckpoints, SeededSteps
-from unrolled.training.config import Config
+from unrolled.training.config import FAMILIES, Config
 from unrolled.training.start import take_weights
 
 
 def prepare(config: Config, allow: Collection[str] = ()) -> tuple[Data, Learner]:
     """Every mistake in a config's data, model or loss shows here, before any file is written."""
     choose_device(config.trainer.accelerator)
+    if config.data.task in FAMILIES:
+        return _for_family(config, allow)
     with seeded(config.seed):  # for whatever the user's own classes draw
         model = build(config.task_spec(), config.network_spec())
+        dataset, root = _own_data(config)
+        if dataset is not None and holds_problems(dataset):
+            return _for_family(config, allow)
         model.network.checkpoint = config.trainer.gradient == "checkpoint"
         if config.start_from is not None:
             take_weights(model, config.start_from, config.freeze_start, allow)
         elif config.freeze_start:
             raise InputError("freeze_start needs a model to start from: add start_from=RUN")
-        data = _data(config)
+        data = _data(config, dataset, root)
         model.task = data.task
         learner = _learner(model, config)
         try:
@@ -60,19 +71,67 @@ def prepare(config: Config, allow: Collection[str] = ()) -> tuple[Data, Learner]
     return data, learner.train()
 
 
-def _data(config: Config) -> Data:
-    data, task = config.data, config.task_spec()
+def untrained_network(config: Config, allow: Collection[str] = ()) -> Network:
+    """That of a run on a family of problems."""
+    if config.freeze_start or config.trainer.gradient == "implicit":
+        raise InputError(
+            "freeze_start and trainer.gradient=implicit are not for families of problems"
+        )
+    if config.start_from is not None:
+        if not holds_network(config.start_from):
+            raise InputError(
+                f"start_from={config.start_from} was not trained on a family of problems"
+            )
+        return load(config.start_from, allow=allow)
+    with seeded(config.seed), warnings.catch_warnings():
+        warnings.simplefilter("ignore", TheoremWarning)
+        return config.network_spec().build()
+
+
+def _for_family(config: Config, allow: Collection[str]) -> tuple[Data, Learner]:
+    network, loss, sampling = untrained_network(config, allow), config.loss, _sampling(config)
+    described(network)  # one that no file can hold is refused before it trains
+    network.checkpoint = config.trainer.gradient == "checkpoint"
+    if loss.kind == "objective" and not loss.typed:
+        config = replace(config, loss=replace(loss, kind="distance"))
+    data = ProblemData(_problems(config, sampling.held_out_seed), test=0.15, sampling=sampling)
+    learner = _learner(network, config)
+    network[0].start(data.batches["train"][0].problem)
+    adapt(learner, data)
+    return data, learner
+
+
+def _problems(config: Config, seed: int) -> Problems:
+    if config.data.own is None:
+        raise InputError("data=problems needs data._target_, a function that gives the problems")
+    with all_seeded(seed):
+        made = _own_data(config)[0]
+    return (lambda: _own_data(config)[0]) if isinstance(made, Problem) else made
+
+
+def _own_data(config: Config) -> tuple[Any, str | None]:
+    """What `data._target_` gives, and the root unless that took it."""
+    own, root = config.data.own, config.data.root
+    if own is None:
+        return None, root
+    takes_root = "root" in inspect.signature(locate(own[TARGET])).parameters
+    made = instantiate(own, **({"root": root} if root and takes_root else {}))
+    return made, None if takes_root else root
+
+
+def _sampling(config: Config) -> Sampling:
+    data = config.data
     held_out_seed = config.seed if data.held_out_seed is None else data.held_out_seed
-    sampling = Sampling(
+    return Sampling(
         *(data.batch_size, config.trainer.steps_per_epoch),
         *(data.validation_size, data.held_out_batches),
         *(config.seed, held_out_seed, data.workers),
     )
-    root, dataset, options = data.root, None, Options(data.decimal, data.header, data.max_values)
-    if data.own is not None:
-        takes_root = "root" in inspect.signature(locate(data.own[TARGET])).parameters
-        dataset = instantiate(data.own, **({"root": root} if root and takes_root else {}))
-        root = None if takes_root else root
+
+
+def _data(config: Config, dataset: Any, root: str | None) -> Data:
+    data, task, sampling = config.data, config.task_spec(), _sampling(config)
+    options = Options(data.decimal, data.header, data.max_values)
     sources: dict[str, Any] = {"inputs": data.inputs, "targets": data.targets, "dataset": dataset}
     if task.name == "sparse":
         for key, name in {"matrix": "A", "inputs": "b", "targets": "x"}.items():

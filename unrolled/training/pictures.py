@@ -16,6 +16,7 @@ from unrolled.schedules import YosidaSchedule
 
 _EXAMPLES = 3
 _ATTOUCH = {"inertia": "inertia 1 − α/k", "step_size": "step s", "index": "index λₖ"}
+_ATTOUCH["damping"] = "damping α"
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -72,30 +73,35 @@ def draw_errors(
     save(figure, path)
 
 
-def draw_schedules(learned: Network, start: Network, levels: Tensor | None, path: Path) -> None:
-    """Each coefficient beside the rule that it started from, at the median level."""
-    level = None if levels is None else levels.median()[None]
-    names = list(learned[0].schedule.rules)
+def errors_figure(errors: Mapping[str, Sequence[float]]) -> Figure:
+    figure = Figure((6.5, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, values in errors.items():
+        axes.plot(range(1, len(values) + 1), values, "o-", markersize=4, label=name)
+    axes.set(xlabel="layer", ylabel="‖x − x*‖/‖x*‖, geometric mean", yscale="log")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+    return figure
+
+
+def coefficients_figure(learned: Network, start: Network | None, level: float | None) -> Figure:
+    """Each coefficient by layer, beside the rule that it started from."""
+    after = {name: values.cpu() for name, values in learned.coefficients(level).items()}
+    before = {} if start is None else start.coefficients(level)
     symbols = _ATTOUCH if isinstance(learned[0].schedule, YosidaSchedule) else {}
-    figure = Figure((2.8 * max(len(names), 2), 3), layout="constrained")
-    panels = figure.subplots(1, max(len(names), 1), squeeze=False)[0]
-    for name, axes in zip(names, panels, strict=False):
-        before, after = (_by_layer(network, name, level) for network in (start, learned))
-        layers = range(1, len(after) + 1)
-        axes.plot(layers, before, "--", color="grey", label="the paper's rule")
-        axes.plot(layers, after, "o-", markersize=4, label="learned")
-        both = torch.cat([before, after])
+    figure = Figure((2.8 * max(len(after), 2), 3), layout="constrained")
+    panels = figure.subplots(1, max(len(after), 1), squeeze=False)[0]
+    layers = range(1, len(learned) + 1)
+    for (name, values), axes in zip(after.items(), panels, strict=False):
+        if name in before:
+            axes.plot(layers, before[name], "--", color="grey", label="the paper's rule")
+        axes.plot(layers, values, "o-", markersize=4, label="learned")
+        both = torch.cat([before.get(name, values), values])
         wide = both.min() > 0 and both.max() > 20 * both.min()
-        axes.set(title=symbols.get(name, name), xlabel="layer", yscale="log" if wide else "linear")
+        title = symbols.get(name, name.replace("_", " "))
+        axes.set(title=title, xlabel="layer", yscale="log" if wide else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if names:
+    if before:
         legend = dict(zip(*reversed(panels[0].get_legend_handles_labels()), strict=True))
         panels[0].legend(legend.values(), legend.keys(), fontsize=8)
-    save(figure, path)
-
-
-def _by_layer(network: Network, name: str, level: Tensor | None) -> Tensor:
-    rules = [layer.schedule.rules[name] for layer in network]
-    return torch.stack(
-        [rule(torch.tensor(float(k)), level).flatten() for k, rule in enumerate(rules, 1)]
-    )
+    return figure

@@ -2,14 +2,12 @@
 
 import json
 import time
-import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.utilities import rank_zero_only
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -20,8 +18,10 @@ from unrolled._utils.targets import require_allowed
 from unrolled.errors import InputError
 from unrolled.io.run_folder import CHECKPOINT, CONFIG, FAILURE, RESULTS
 from unrolled.models import MODEL_FILE, SHIPPED, names_no_foreign_code, save
+from unrolled.training._problem_data import ProblemData
 from unrolled.training.config import PATH_KEYS, Config, as_written, parse
-from unrolled.training.parts import build_trainer, prepare
+from unrolled.training.fitting import quiet_lightning
+from unrolled.training.parts import build_trainer, prepare, untrained_network
 
 
 def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
@@ -36,9 +36,7 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
     is_trial = bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
     if getattr(rank_zero_only, "rank", 0) == 0 and not (is_trial or (folder / CONFIG).exists()):
         write_text(folder / CONFIG, OmegaConf.to_yaml(as_written(config)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", module=r"lightning\.")
+    with quiet_lightning():
         if any(parameter.requires_grad for parameter in learner.parameters()):
             resumed = checkpoint if checkpoint.exists() and not is_trial else None
             trainer.fit(learner, data, ckpt_path=resumed)
@@ -51,14 +49,19 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
         print("The trial run worked. Nothing was saved.")
     if is_trial or not trainer.is_global_zero:
         return best
-    save(model, folder / MODEL_FILE)
+    save(model.network if isinstance(data, ProblemData) else model, folder / MODEL_FILE)
     results: dict[str, object] = {"seconds": time.perf_counter() - started}
     if losses:
         results["validation"] = {"untrained": losses[0], "last": losses[-1], "best": best}
     if config.summary:
-        from unrolled.training.summary import summarise
+        from unrolled.training.summary import summarise, summarise_family
 
-        results["test"] = summarise(model.cpu().eval(), data, folder)
+        model.cpu().eval()
+        if isinstance(data, ProblemData):
+            untrained = untrained_network(config, allow)
+            results["test"] = summarise_family(model.network, untrained, data, folder)
+        else:
+            results["test"] = summarise(model, data, folder)
     write_text(folder / RESULTS, json.dumps(results, indent=2))
     (folder / FAILURE).unlink(missing_ok=True)
     return best

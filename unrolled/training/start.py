@@ -11,7 +11,15 @@ from torch import Tensor
 
 from unrolled._utils.resources import CONFIGS
 from unrolled.errors import InputError
-from unrolled.models import Model, NetworkSpec, TaskSpec, build, load, read_specs
+from unrolled.models import (
+    Model,
+    NetworkSpec,
+    TaskSpec,
+    build,
+    holds_network,
+    load_model,
+    read_specs,
+)
 from unrolled.training.config import Config, Network, Schedule
 
 _FINE_TUNING_RATE = 1e-3
@@ -19,7 +27,7 @@ _FINE_TUNING_RATE = 1e-3
 
 def take_weights(model: Model, source: str, freeze: bool, allow: Collection[str]) -> None:
     """Take every tensor of `source`. The model may have more, which stay as they were built."""
-    earlier = load(source, allow=allow)
+    earlier = load_model(source, allow=allow)
     # The layers of one image task suit another, so a denoiser can start a deblurring model.
     kinds = [(each.task.name == "sparse", each.spec.algorithm) for each in (earlier, model)]
     if kinds[0] != kinds[1]:
@@ -61,7 +69,7 @@ def with_architecture_of_start(config: Config, typed: set[str], allow: Collectio
     `typed` holds the keys and groups on the command line, which always stand. With no experiment,
     the start also gives the task and the loss.
     """
-    if config.start_from is None:
+    if config.start_from is None or holds_network(config.start_from):
         return config
     task, spec = read_specs(config.start_from, allow)
     if any(key.split(".")[0] in ("model", "schedule") for key in typed) or _fits(config, allow):

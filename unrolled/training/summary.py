@@ -12,16 +12,19 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.targets import foreign_targets
+from unrolled.core import Network
 from unrolled.data.batches import Batch, Batches, seeded
-from unrolled.evaluation.baselines import tune
+from unrolled.evaluation.baselines import Baseline, tune
 from unrolled.evaluation.cases import Case, score
+from unrolled.evaluation.families import errors_by_layer, tuned_baselines
 from unrolled.evaluation.protocols import ADMM_BASELINES, Rows
 from unrolled.evaluation.risk import noise_like, risk_with_noise
 from unrolled.evaluation.tables import COLUMNS, score_table
 from unrolled.models import Model, build, names_no_foreign_code
-from unrolled.problems import DescribedRestoration
+from unrolled.problems import DescribedRestoration, Problem
 from unrolled.training import pictures
 from unrolled.training._data import Data
+from unrolled.training._problem_data import ProblemData
 
 _COMMANDS = {
     "tv": "unrolled denoise IN -o OUT",
@@ -46,12 +49,38 @@ def summarise(model: Model, data: Data, folder: Path) -> Rows:
     else:
         rows = _scores_beside_baselines(model, untrained, depth, data, cases, folder)
     pictures.draw_examples(cases[0], model.answer(cases[0].problem), folder / "examples.png")
-    level = cases[0].problem.level
-    pictures.draw_schedules(model.network, untrained.network, level, folder / "schedules.png")
+    _draw_schedules(model.network, untrained.network, cases[0].problem, folder)
     print(f"\nOn the test split, after {depth} layers:\n\n{score_table(rows)}\n")
     print(f"{_verdict(rows, model.task.minimises_objective)}\n")
     print(f"The run is in {folder}. To use its model:\n\n  {_usage(model, folder)}\n")
     return rows
+
+
+@torch.no_grad()
+def summarise_family(network: Network, untrained: Network, data: ProblemData, folder: Path) -> Rows:
+    """The same for a family of problems."""
+    batches = {name: [batch.to("cpu") for batch in each] for name, each in data.batches.items()}
+    baselines = tuned_baselines(batches["train"], len(network))
+    methods = {"untrained": untrained, **baselines, "learned": network}
+    errors = {name: errors_by_layer(each, batches["test"]) for name, each in methods.items()}
+    rows: Rows = {name: {"distance": values[-1]} for name, values in errors.items()}
+    for name, baseline in baselines.items():
+        settings = {key: values[0].item() for key, values in baseline.coefficients().items()}
+        rows[name]["settings"] = str(Baseline(name, len(network), settings))
+    pictures.save(pictures.errors_figure(errors), folder / "error_by_layer.png")
+    _draw_schedules(network, untrained, batches["test"][0].problem, folder)
+    print(f"\nOn the test split, after {len(network)} layers:\n\n{score_table(rows)}\n")
+    if baselines:
+        lead = min(errors[name][-1] for name in baselines) / errors["learned"][-1]
+        print(f"The best tuned baseline ends {lead:.3g}× as far from the solution.\n")
+    usage = f"unrolled.load({str(folder)!r})(problem)"
+    print(f"The run is in {folder}. To use its network:\n\n  {usage}\n")
+    return rows
+
+
+def _draw_schedules(learned: Network, start: Network, problem: Problem, folder: Path) -> None:
+    level = None if problem.level is None else problem.level.median().item()
+    pictures.save(pictures.coefficients_figure(learned, start, level), folder / "schedules.png")
 
 
 def _scores_beside_baselines(

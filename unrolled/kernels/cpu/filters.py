@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import Scalar, as_real, needs_gradient
 from unrolled.core import Layer, Network
+from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu.filter_layout import Layout
 from unrolled.kernels.cpu.filter_loops import Operands
@@ -100,7 +102,7 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
     ctx.set_materialize_grads(False)
 
 
-@torch.autograd.function.once_differentiable
+@first_order(FUSED)
 def _backward(ctx: Any, d_pull: Tensor, d_after: Tensor | None, _: None) -> tuple[Any, ...]:
     x, z, z_before, filters, ramps, table, coupling, saved = ctx.saved_tensors
     layout = Layout(x, filters, coupling, ctx.knots)

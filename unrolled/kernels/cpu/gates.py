@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import Scalar, needs_gradient
 from unrolled.core import Layer, Network
+from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu import gate_loops as loops
 from unrolled.kernels.cpu.gate_layout import Layout, tiled_zeros, untiled
@@ -139,7 +141,7 @@ class _Update(torch.autograd.Function):
         return pull, z_after
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order(FUSED)
     def backward(ctx: Any, d_pull: Tensor, d_after: Tensor | None) -> tuple[Tensor | None, ...]:
         layout: Layout = ctx.layout
         x, v, gathered, local, z, z_before, *rest = _arrays(ctx.saved_tensors)

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import as_real, needs_gradient
 from unrolled.core import Network
+from unrolled.kernels._availability import FUSED
 from unrolled.kernels.cpu import tv_network_loops as loops
 from unrolled.kernels.cpu.runtime import Array, flat, zeros
 from unrolled.kernels.cpu.simd import BYTES
@@ -95,7 +97,7 @@ def _keep(ctx: Any, inputs: tuple[Tensor, Tensor, bool], output: Tensor) -> None
     ctx.isotropic = inputs[2]
 
 
-@torch.autograd.function.once_differentiable
+@first_order(FUSED)
 def _backward(ctx: Any, d_answer: Tensor) -> tuple[Tensor, Tensor, None]:
     image, table = ctx.saved_tensors
     layout = _Layout(image, table, ctx.isotropic)

@@ -6,8 +6,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import Scalar, times
 from unrolled.core import Layer, Network
+from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.gpu import gate_loops as loops
 from unrolled.problems import Constrained, Described
@@ -56,7 +58,7 @@ class _Energy(torch.autograd.Function):
         return _launch(loops.energy, 1, *given)[0]
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order(FUSED)
     def backward(ctx: Any, d_e: Tensor) -> tuple[Tensor | None, ...]:
         v, sharpness, local = ctx.saved_tensors
         d_v, d_gain = _launch(loops.energy_backward, 2, v, sharpness, local, d_e)
@@ -73,7 +75,7 @@ class _Removed(torch.autograd.Function):
         return _launch(loops.removed, 1, *given)[0]
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order(FUSED)
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor, ...]:
         given = ctx.saved_tensors
         d_v, d_e, d_share = _launch(loops.removed_backward, 3, *given, d_out)

@@ -1,0 +1,138 @@
+"""`solve`."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from unrolled._utils.ambient import shielded
+from unrolled._utils.caches import one_run
+from unrolled._utils.checks import require_count, require_positive
+from unrolled._utils.tensors import is_forward_mode, is_recorded, norm
+from unrolled.core import Layer, Network, require_problem
+from unrolled.errors import InputError, NotApplicableError
+from unrolled.operators import Identity
+from unrolled.problems import Constrained, Estimate, FiniteSum, Problem, late_gap
+from unrolled.solver._default_method import default_method, with_exact_answer
+from unrolled.solver._implicit import with_implicit_gradient
+from unrolled.solver._loop import run_to_tolerance
+from unrolled.solver._solution import Solution, Status, report
+from unrolled.solver._watch import Watch
+
+Gradient = Literal["unrolled", "checkpoint", "implicit"]
+
+_NEAR = 0.01  # of the solution's size
+
+
+@shielded
+def solve(
+    problem: Problem,
+    method: Layer | None = None,
+    *,
+    prefix: Network | None = None,
+    start: Estimate | None = None,
+    tol: float = 1e-4,
+    max_iterations: int = 10_000,
+    gradient: Gradient = "unrolled",
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Repeat a layer until each sample of a problem is solved to a tolerance.
+
+    It stops a sample at the first check where
+
+        problem.gap(estimate) ≤ tol
+
+    or, for a problem with no gap, where the residual is that small. It also stops one whose
+    iterates prove it infeasible or unbounded. So a sample's result does not depend on the rest of
+    its batch. Choose it for your own problems; `denoise_tv`, `lasso` and `qp` are faster for
+    theirs.
+
+    Args:
+        problem: A batch of problems, from `unrolled.problems`.
+        method: The layer to repeat, which runs as it is given. The default is `default_method`.
+        prefix: A trained network to run first. A convergent method converges from wherever that
+            leaves it, whatever was learned.
+        start: Where to begin, in place of the problem's own start.
+        tol: The gap or residual to reach.
+        max_iterations: Stop here at the latest, with a `ConvergenceWarning`. The answer is
+            then the best that any check found.
+        gradient: How autograd goes through the solve. "unrolled" follows every iteration.
+            "checkpoint" does too, but computes states again to save memory. "implicit"
+            differentiates the fixed-point equation alone, in memory that does not grow with the
+            iterations. A solve that begins near its solution always takes that way, since its few
+            iterations would not carry the derivative.
+        history: Whether to keep every check, in `Solution.history`.
+        progress: Whether to show the iterations and the worst gap as they go.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> from unrolled.functions import L1, LeastSquares
+        >>> b = torch.tensor([[3.0, 1.5]])
+        >>> solution = solve(unrolled.problems.Constrained(LeastSquares(b), L1(1.0), x=b), tol=1e-6)
+        >>> solution.x.round(decimals=2), bool(solution.gap <= 1e-6)
+        (tensor([[2.0000, 0.5000]]), True)
+    """
+    require_options(tol, max_iterations, gradient)
+    require_problem(problem)
+    problem, x = with_exact_answer(problem), problem.start.x
+    with one_run(), Watch((len(x),), tol, history, progress, problem.has_gap) as watch:
+        method = (default_method(problem) if method is None else method).to(x.device)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and gradient != "implicit"):
+            outcome = run_to_tolerance(
+                problem, method, prefix, start, tol, max_iterations, gradient == "checkpoint"
+            )
+        estimate, measure, status = outcome.estimate, outcome.measure, outcome.status
+        converged = report(measure, tol, status)
+        if gradient == "implicit" or _began_warm(problem, start, estimate, converged):
+            estimate = with_implicit_gradient(problem, method, estimate, tol)
+        gap = measure if problem.has_gap else late_gap(problem, estimate)
+        return Solution(
+            *(problem.answer(estimate), gap, converged, outcome.iterations),
+            residual=None if problem.has_gap else measure,
+            estimate=estimate,
+            status=status,  # type: ignore[arg-type]
+            objective=_objective(problem, estimate, status),
+            dual=estimate.multiplier,
+            history=watch.history,
+        )
+
+
+def _began_warm(problem: Problem, start: Estimate | None, end: Estimate, solved: Tensor) -> bool:
+    if not (is_recorded(end.x) and solved.all()):
+        return False
+    if start is not None:
+        return True
+    with torch.no_grad():
+        moved = norm(problem.answer(end) - problem.answer(problem.start))
+        return bool((moved < _NEAR * norm(problem.answer(end))).any())
+
+
+def _objective(problem: Problem, estimate: Estimate, status: Status | None) -> Tensor | None:
+    x = problem.answer(estimate)
+    try:
+        if isinstance(problem, FiniteSum):
+            values = [f(x) for f in problem.functions]
+        elif isinstance(problem, Constrained) and not problem.has_gap:
+            y = problem.complete(estimate)[1]
+            is_known = isinstance(problem.B, Identity) and problem.g.finite
+            values = [problem.f(x), problem.g(problem.left(x) if is_known else y)]
+        else:
+            values = [problem.objective(x)]
+    except (NotApplicableError, NotImplementedError):
+        return None
+    value = torch.stack([each.where(each != torch.inf, 0) for each in values]).sum(0)
+    for word, limit in (("infeasible", torch.inf), ("unbounded", -torch.inf)):
+        value = value.masked_fill(torch.as_tensor(status == word, device=value.device), limit)
+    return value
+
+
+def require_options(tol: float, max_iterations: int, gradient: str) -> None:
+    require_positive(tol, "tol")
+    require_count(max_iterations, "max_iterations")
+    if gradient not in ("unrolled", "checkpoint", "implicit"):
+        raise InputError(f"gradient must be unrolled, checkpoint or implicit, not {gradient!r}")
+    if gradient == "implicit" and is_forward_mode():
+        raise NotApplicableError('gradient="implicit" has no forward derivative; use "unrolled"')

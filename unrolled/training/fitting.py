@@ -1,0 +1,55 @@
+"""A `Trainer` for `fit`, which writes no file and shows only its own progress."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from lightning import Trainer
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+
+from unrolled.training._learner import Learner, adapt
+from unrolled.training._problem_data import ProblemData
+from unrolled.training.callbacks import Progress
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def train_in_memory(learner: Learner, data: ProblemData, epochs: int, progress: bool) -> None:
+    """Leaves the learner with its best weights, on the problems' device."""
+    device = data.batches["train"][0].counted.device
+    adapt(learner, data)
+    if not any(parameter.requires_grad for parameter in learner.parameters()):
+        return
+    with quiet_lightning(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        Trainer(
+            accelerator=device.type,
+            devices=1 if device.index is None else [device.index],
+            max_epochs=epochs,
+            num_sanity_val_steps=-1,
+            callbacks=[Progress(progress)],
+            plugins=[LightningEnvironment()],  # one process, even within a cluster's job
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            inference_mode=False,
+        ).fit(learner, data)
+    learner.model.load_state_dict(learner.best)
+    learner.to(device).zero_grad()
