@@ -228,7 +228,10 @@ def _planned(layers: list[Layer], problem: Problem) -> list[Coefficients] | None
     if first.units is not None:
         tables = first.units(problem, first.step, tables)
     columns = [
-        x.squeeze(1).unbind() if isinstance(x, Tensor) else [x] * len(layers) for x in tables
+        (x.squeeze(1) if x.ndim == 2 else x).unbind()
+        if isinstance(x, Tensor)
+        else [x] * len(layers)
+        for x in tables
     ]
     return [Coefficients(*row) for row in zip(*columns, strict=True)]
 

@@ -6,9 +6,10 @@ from torch import Tensor, nn
 from unrolled._utils.caches import once
 from unrolled._utils.checks import require_positive
 from unrolled._utils.tensors import Scalar, as_real, is_number
-from unrolled.problems import Constrained, FiniteSum, Problem, unit_penalty
-from unrolled.schedules import Coefficients
-from unrolled.steps import Step
+from unrolled.errors import InputError
+from unrolled.problems import Constrained, FiniteSum, Problem, QuadraticProgram, unit_penalty
+from unrolled.schedules import Coefficients, positive
+from unrolled.steps import ADMM, Step, Sweep
 
 
 class Units(nn.Module):
@@ -20,18 +21,24 @@ class Units(nn.Module):
 
     So its penalty and its proximal weight are both multiplied by that number. The curvature is a
     smooth term's Lipschitz constant over its operator's squared norm. With no smooth term it is the
-    first penalty of `default_method`.
+    first penalty of `default_method`. On a `QuadraticProgram`, an ADMM step also gets a penalty for
+    each row: the program's `row_penalties`, times any that are learned.
 
     Args:
         gain: The factor that suits a family of problems.
+        rows: (layers, rows), to learn a factor for each row in each layer.
     """
 
     gain: Tensor
 
-    def __init__(self, gain: float = 1.0) -> None:
+    def __init__(self, gain: float = 1.0, rows: tuple[int, int] | None = None) -> None:
         super().__init__()
         require_positive(gain, "gain")
         self.register_buffer("gain", torch.tensor(gain, dtype=torch.float64))
+        self.rows = None if rows is None else tuple(rows)
+        if rows is not None:
+            self.by_row = nn.Parameter(torch.zeros(rows[1]))
+            self.by_layer_and_row = nn.Parameter(torch.zeros(rows))
 
     def forward(self, problem: Problem, step: Step, c: Coefficients) -> Coefficients:
         """The coefficients `c` of `step`, in the units of `problem`."""
@@ -39,9 +46,27 @@ class Units(nn.Module):
         unit, stiffness = once(problem, ("units", exponent), lambda: _of(problem, exponent))
         factor = self.gain.to(c.k.dtype) * unit
         c = c._replace(step_size=c.step_size * factor)
-        if is_number(c.proximal_weight, 0):
+        if not is_number(c.proximal_weight, 0):
+            c = c._replace(proximal_weight=c.proximal_weight * (factor * stiffness))
+        weights = row_penalties(problem, step)
+        if self.rows is not None:
+            if weights is None or weights.shape[1] != self.rows[1]:
+                kind = f"quadratic programs with {self.rows[1]} rows"
+                found = type(problem).__name__ if weights is None else weights.shape[1]
+                raise InputError(f"these layers were trained on {kind}, not {found}")
+            offsets = (
+                self.by_row + self.by_layer_and_row[c.k.clamp(1, self.rows[0]).long()[None] - 1][0]
+            )
+            weights = positive(weights, offsets.to(weights.dtype))
+        if weights is None:
             return c
-        return c._replace(proximal_weight=c.proximal_weight * (factor * stiffness))
+        return c._replace(step_size=as_real(c.step_size, weights)[..., None] * weights)
+
+
+def row_penalties(problem: Problem, step: Step) -> Tensor | None:
+    if isinstance(problem, QuadraticProgram) and type(step) in (ADMM, Sweep):
+        return once(problem, "row penalties", problem.row_penalties)
+    return None
 
 
 def _of(problem: Problem, exponent: int) -> tuple[Scalar, Scalar]:

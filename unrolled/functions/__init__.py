@@ -3,6 +3,9 @@
 from unrolled.functions._base import Function
 from unrolled.functions._base import fit_within as fit_within
 from unrolled.functions._calculus import Conjugate, Scaled, SeparableSum, Translated
+from unrolled.functions._definite import definite_shift as definite_shift
+from unrolled.functions._definite import on_host as on_host
+from unrolled.functions._indicators import NO_BOUND as NO_BOUND
 from unrolled.functions._indicators import AffineSet, Ball, Box, Simplex
 from unrolled.functions._indicators import Indicator as Indicator
 from unrolled.functions._indicators import Origin as Origin
@@ -10,7 +13,7 @@ from unrolled.functions._losses import Huber, Logistic
 from unrolled.functions._norms import L1, ElasticNet, GroupL21, Nuclear
 from unrolled.functions._norms import PositiveL1 as PositiveL1
 from unrolled.functions._norms import weights_of as weights_of
-from unrolled.functions._quadratics import LeastSquares, Linear, SquaredL2, Zero
+from unrolled.functions._quadratics import LeastSquares, Linear, Quadratic, SquaredL2, Zero
 from unrolled.functions._rescaling import possible_scale as possible_scale
 from unrolled.functions._rescaling import rescaled as rescaled
 from unrolled.functions._sums import Sum
@@ -32,6 +35,7 @@ __all__ = [
     "Linear",
     "Logistic",
     "Nuclear",
+    "Quadratic",
     "Scaled",
     "SeparableSum",
     "Simplex",

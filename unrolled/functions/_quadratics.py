@@ -1,13 +1,15 @@
 """Quadratic and linear functions, whose subproblems are linear solves."""
 
+import torch
 from torch import Tensor
 
 from unrolled._utils.caches import once
-from unrolled._utils.checks import require_data, require_nonnegative
+from unrolled._utils.checks import require_data, require_floating, require_nonnegative
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
     inner,
+    is_traced,
     norm,
     per_sample,
     ratio,
@@ -18,6 +20,7 @@ from unrolled._utils.tensors import (
 )
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, QuadraticForm, indicator
+from unrolled.functions._definite import definite_shift, on_host
 from unrolled.functions._weights import aligned, is_uniform, leaves_none_free
 from unrolled.operators import (
     Dense,
@@ -26,6 +29,7 @@ from unrolled.operators import (
     PixelBasis,
     Sparse,
     Spectrum,
+    SquareRoot,
     as_operator,
     solve_normal,
 )
@@ -167,6 +171,53 @@ class LeastSquares(Function):
 
     def as_quadratic(self) -> QuadraticForm:
         return QuadraticForm(1.0, self.operator, self.back_projection)
+
+
+class Quadratic(Function):
+    """A convex quadratic, given by its matrix.
+
+        ½xᵀPx + qᵀx
+
+    Choose `LeastSquares` if you have a factor of P, as that keeps more digits.
+
+    Args:
+        P: Symmetric and positive semidefinite: (n, n), dense or sparse, or (N, n, n).
+        q: A batch (N, n), or (n,) for every sample. The default is zero.
+    """
+
+    finite = True
+
+    def __init__(self, P: Tensor, q: Tensor | None = None) -> None:
+        require_floating(P, "P")
+        if P.is_complex() or P.ndim not in (2, 3) or P.shape[-1] != P.shape[-2]:
+            raise InputError(f"P must be real and square, not {P.dtype} of shape {tuple(P.shape)}")
+        self.root = SquareRoot(Dense(P) if P.layout == torch.strided else Sparse(P))
+        self.q = torch.zeros(P.shape[-1], dtype=P.dtype, device=P.device) if q is None else q
+        require_data(self.q, "q")
+        if self.q.ndim not in (1, 2) or self.q.shape[-1] != P.shape[-1]:
+            raise InputError(f"P is {tuple(P.shape)}, but q is {tuple(self.q.shape)}")
+        if not is_traced(P):
+            definite_shift(on_host(P))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return inner(x, self.root.gram(x) / 2 + self.q)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return x - solve_normal([(step, self.root)], 1.0, times(step, self.gradient(x)))
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        x = solve_normal([(1.0, self.root)], 0.0, u - self.q)
+        size = norm(u) + norm(self.q.expand_as(u))
+        return inner(u, x) - self(x) + indicator(norm(self.gradient(x) - u), 64 * size)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.root.gram(x) + self.q
+
+    def smoothness(self, like: Tensor) -> Scalar:
+        return self.root.square.norm(like)
+
+    def as_quadratic(self) -> QuadraticForm:
+        return QuadraticForm(1.0, self.root, -torch.atleast_2d(self.q))
 
 
 class Linear(Function):

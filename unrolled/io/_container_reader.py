@@ -27,26 +27,35 @@ _SPARE_BYTES = 2**32
 
 
 def main() -> None:
-    path, name, default, most_values, keep_sparse = json.loads(sys.argv[1])
+    """For each file it writes the array that `name` picks, or else those of `names` that it has."""
+    paths, name, default, most_values, keep_sparse, names = json.load(sys.stdin)
     _limit_memory(_SPARE_BYTES + _BYTES_FOR_A_VALUE * most_values)
-    try:
-        source = _in_hdf5 if h5py.is_hdf5(path) else _in_old_matlab
-        loaders = dict(source(Path(path), name, most_values))
-        default = next(iter(loaders), "") if default is None else default
-        name = pick(list(loaders), name.lstrip("/"), default)
-        array, attributes = loaders[name]()
-        array, data = checked(array, most_values, keep_sparse), io.BytesIO()
-        if isinstance(array, np.ndarray):
-            np.save(data, array, allow_pickle=False)
-        else:
-            import_module("scipy.sparse").save_npz(data, array, compressed=False)
-    except Exception as error:  # each parser has its own errors for a damaged file
-        reason = str(error) if isinstance(error, InputError) else f"cannot be read ({error})"
-        print(json.dumps({"error": reason}))
-        return
-    others = [other for other in loaders if other != name]
-    print(json.dumps({"name": name, "others": others, "attributes": attributes}), flush=True)
-    sys.stdout.buffer.write(data.getbuffer())
+    for path in paths:
+        try:
+            source = _in_hdf5 if h5py.is_hdf5(path) else _in_old_matlab
+            loaders = dict(source(Path(path), name, most_values))
+            first = next(iter(loaders), "") if default is None else default
+            chosen = [x for x in names if x in loaders]
+            for each in chosen if names else [pick(list(loaders), name.lstrip("/"), first)]:
+                array, attributes = loaders[each]()
+                data = _encoded(checked(array, most_values, keep_sparse))
+                others = [other for other in loaders if other != each]
+                about = {"name": each, "others": others, "attributes": attributes}
+                print(json.dumps({"path": path, "bytes": len(data), **about}), flush=True)
+                sys.stdout.buffer.write(data)
+        except Exception as error:  # each parser has its own errors for a damaged file
+            reason = str(error) if isinstance(error, InputError) else f"cannot be read ({error})"
+            print(json.dumps({"error": f"{path}: {reason}" if names else reason}))
+            return
+
+
+def _encoded(array: Any) -> memoryview:
+    data = io.BytesIO()
+    if isinstance(array, np.ndarray):
+        np.save(data, array, allow_pickle=False)
+    else:
+        import_module("scipy.sparse").save_npz(data, array, compressed=False)
+    return data.getbuffer()
 
 
 def _limit_memory(size: int) -> None:

@@ -8,6 +8,8 @@ import io
 import json
 import subprocess
 import sys
+from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,13 +35,25 @@ def read(
     path: Path, name: str, default: str | None, most_values: int, keep_sparse: bool = False
 ) -> Entry:
     """With no `name` and no `default`, it takes the first array."""
-    request = json.dumps([str(path), name, default, most_values, keep_sparse])
+    return next(_entries([path], name, default, most_values, keep_sparse, []))[1]
+
+
+def read_each(paths: list[Path], names: list[str], most_values: int) -> dict[Path, dict[str, Any]]:
+    """Those of `names` that each file has."""
+    found: dict[Path, dict[str, Any]] = {path: {} for path in paths}
+    for path, entry in _entries(paths, "", "", most_values, True, names) if paths else ():
+        found[path][entry.name] = entry.array
+    return found
+
+
+def _entries(paths: list[Path], *request: Any) -> Iterator[tuple[Path, Entry]]:
     package = str(Path(__file__).parents[2])
     program = f"import sys; sys.path[0] = {package!r}; import {__package__}._container_reader as r"
-    seconds = _SECONDS + path.stat().st_size / _BYTES_A_SECOND
+    seconds = _SECONDS + sum(0.1 + path.stat().st_size / _BYTES_A_SECOND for path in paths)
     try:
         done = subprocess.run(
-            [sys.executable, "-c", f"{program}; r.main()", request],
+            [sys.executable, "-c", f"{program}; r.main()"],
+            input=json.dumps([list(map(str, paths)), *request]).encode(),
             capture_output=True,
             timeout=seconds,
         )
@@ -48,15 +62,13 @@ def read(
     if done.returncode != 0:
         raise InputError("it is damaged: reading it crashed the parser")
     reply = io.BytesIO(done.stdout)
-    about = json.loads(reply.readline())
-    if "error" in about:
-        raise InputError(about["error"])
-    data = reply.read()
-    if data.startswith(b"PK"):
-        import scipy.sparse
-
-        return Entry(scipy.sparse.load_npz(io.BytesIO(data)), **about)
-    return Entry(np.load(io.BytesIO(data), allow_pickle=False), **about)
+    while line := reply.readline():
+        about = json.loads(line)
+        if "error" in about:
+            raise InputError(about["error"])
+        data = reply.read(about.pop("bytes"))
+        load = import_module("scipy.sparse").load_npz if data.startswith(b"PK") else np.load
+        yield Path(about.pop("path")), Entry(load(io.BytesIO(data)), **about)
 
 
 def write(path: Path, form: str, array: Pixels, name: str, attributes: dict[str, Any]) -> None:

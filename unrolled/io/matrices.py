@@ -18,6 +18,7 @@ from unrolled.io.sparse import checked
 
 SUFFIXES = (".npy", ".npz", *_containers.SUFFIXES, ".csv", ".tsv", ".txt")
 _WIDEST_VALUE = 16  # bytes
+_SAVED_NONE = 300  # bytes; it is how NumPy stores a part that is absent
 
 
 class Options(NamedTuple):
@@ -66,6 +67,30 @@ def read_as_stored(
     native = array.dtype.newbyteorder("=")
     keep = native.kind == "c" or native == np.float32
     return array.astype(native if keep else np.float64, copy=False)
+
+
+def read_named(paths: list[Path], names: list[str], most_values: int) -> list[dict[str, Any]]:
+    """Those of `names` that hold numbers in each .npz, MATLAB or HDF5 file. They may be infinite."""
+    containers = [path for path in paths if path.suffix.lower() != ".npz"]
+    found = _containers.read_each(containers, names, most_values)
+    return [found[x] if x in found else _named_in_npz(x, names, most_values) for x in paths]
+
+
+def _named_in_npz(path: Path, names: list[str], most: int) -> dict[str, Any]:
+    arrays = {}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            for name in [x for x in names if f"{x}.npy" in archive.namelist()]:
+                with archive.open(f"{name}.npy") as file:
+                    if not _require_small(file, most).hasobject:
+                        arrays[name] = _npy(file, most)
+                    elif archive.getinfo(file.name).file_size > _SAVED_NONE:
+                        raise InputError(f"{name} is a pickled object; save it as a dense array")
+    except InputError as error:
+        raise InputError(f"{path}: {with_remedy(error, '--max-values')}") from error
+    except Exception as error:  # each reader has its own errors for a damaged file
+        raise InputError(f"{path}: cannot be read ({error})") from error
+    return arrays
 
 
 def cells(source: Path, options: Options) -> list[Path]:
@@ -136,9 +161,10 @@ def _npy(file: IO[bytes], most: int) -> Pixels:
     return array
 
 
-def _require_small(file: IO[bytes], most: int) -> None:
+def _require_small(file: IO[bytes], most: int) -> np.dtype[Any]:
     file.seek(0)
     first = np.lib.format.read_magic(file) == (1, 0)
     header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
     shape, _, dtype = header(file)
     require_few_values(math.prod(shape) * -(-dtype.itemsize // _WIDEST_VALUE), most)
+    return dtype

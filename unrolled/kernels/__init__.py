@@ -6,6 +6,7 @@ A kernel compiler loads only with the first kernel that runs.
 from unrolled.kernels._dispatch import (
     TVSweeps,
     descend_lasso,
+    program_solver,
     run_network,
     solve_tv,
     solve_tv_signals,
@@ -17,6 +18,7 @@ __all__ = [
     "TVData",
     "TVSweeps",
     "descend_lasso",
+    "program_solver",
     "run_network",
     "solve_tv",
     "solve_tv_signals",

@@ -22,7 +22,11 @@ _failed: set[str] = set()
 
 def can_fuse(x: Tensor) -> bool:
     """Whether `x` is ordinary real CPU data that a kernel can read."""
-    return is_free_to_read(x) and _is_ordinary(x) and _numba_loads() and "Numba" not in _failed
+    return is_free_to_read(x) and _is_ordinary(x) and can_compile()
+
+
+def can_compile() -> bool:
+    return _numba_loads() and "Numba" not in _failed
 
 
 def can_launch(x: Tensor, check: str, *variant: object) -> bool:

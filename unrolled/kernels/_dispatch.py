@@ -1,6 +1,7 @@
 """Chooses the kernel, if there is one, that computes exactly what a network would."""
 
 from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from unrolled._utils.tensors import is_traced
 from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
-from unrolled.kernels._availability import can_fuse, can_launch, or_none
+from unrolled.kernels._availability import can_compile, can_fuse, can_launch, or_none
 from unrolled.kernels._tv_run import Array, TVData, TVRun, plain_sweeps
 from unrolled.kernels._tv_timetable import Timetable
 from unrolled.operators import Design, FiniteDifferences
@@ -18,6 +19,9 @@ from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Splin
 from unrolled.schedules import Constant, Schedule
 from unrolled.solver import Outcome
 from unrolled.steps import Linearised
+
+if TYPE_CHECKING:
+    from unrolled.kernels.cpu.qp import Programs
 
 
 @or_none
@@ -111,6 +115,18 @@ def descend_lasso(
     if shared and not (positive or design.is_sparse or start is not None):
         return lasso.descend(design.dense(), b, weight, tol, max_iterations)
     return working_sets.descend(design, b, weight, positive, start, tol, max_iterations)
+
+
+def program_solver(P: Any, A: Any, shift: float) -> "Programs | None":
+    """The solver of quadratic programs with these matrices, which are on the host."""
+    return _programs(P, A, shift) if can_compile() else None
+
+
+@or_none
+def _programs(P: Any, A: Any, shift: float) -> "Programs":
+    from unrolled.kernels.cpu.qp import Programs
+
+    return Programs(P, A, shift)
 
 
 def run_network(network: Network, problem: Constrained) -> Tensor:

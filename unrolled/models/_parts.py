@@ -174,6 +174,7 @@ def _require_modest(arguments: dict[str, Any]) -> None:
     sizes = [(key, arguments.get(key), limit) for key, limit in _LIMITS.items()]
     sizes += [("levels", levels[2], _MOST_LEVELS)]
     sizes += [("the knots times the levels", len(knots) * (1 + levels[2]), 8 * _MOST_LEVELS)]
+    sizes += [("the layers times the rows", math.prod(arguments.get("rows") or [0]), _MOST_NUMBERS)]
     for key, size, limit in sizes:
         if isinstance(size, int | float) and size > limit:
             raise InputError(f"{key} is {size}; the most allowed is {limit}")

@@ -25,6 +25,7 @@ from unrolled.operators._design import widened as widened
 from unrolled.operators._differences import FiniteDifferences
 from unrolled.operators._differences import checked_spacing as checked_spacing
 from unrolled.operators._entries import column_sizes as column_sizes
+from unrolled.operators._entries import gram_diagonal as gram_diagonal
 from unrolled.operators._entries import row_sizes as row_sizes
 from unrolled.operators._inversion import approach_ridge as approach_ridge
 from unrolled.operators._inversion import smooth_guess as smooth_guess
@@ -35,6 +36,7 @@ from unrolled.operators._kernels import disc_kernel, gaussian_kernel, motion_ker
 from unrolled.operators._kernels import normalised_kernel as normalised_kernel
 from unrolled.operators._kernels import path_kernel as path_kernel
 from unrolled.operators._matrices import Dense, Sparse
+from unrolled.operators._matrices import SquareRoot as SquareRoot
 from unrolled.operators._matrices import as_operator as as_operator
 from unrolled.operators._matrices import selected_matrices as selected_matrices
 from unrolled.operators._normal import least_norm_solution as least_norm_solution

@@ -31,6 +31,9 @@ class Composition(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
 
+    def gram(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.gram(self.inner(x)))
+
     def norm(self, like: Tensor) -> Scalar:
         return self.outer.norm(self.inner(like)) * self.inner.norm(like)
 

@@ -7,7 +7,7 @@ from unrolled._utils.tensors import squared
 from unrolled.operators._algebra import Adjoint
 from unrolled.operators._base import Identity, Operator
 from unrolled.operators._bases import product
-from unrolled.operators._matrices import Dense
+from unrolled.operators._matrices import Dense, Sparse, SquareRoot
 
 _PROBES = 16
 
@@ -19,8 +19,11 @@ def row_sizes(operator: Operator, x: Tensor) -> Tensor:
     if isinstance(plain, Identity):
         return x.abs()
     if type(plain) is Dense:
-        squares = squared(plain.matrix)
-        return product(squared(x), squares.mT if plain is operator else squares).sqrt()
+        entries = squared(plain.matrix)
+        return product(squared(x), entries.mT if plain is operator else entries).sqrt()
+    if type(plain) is Sparse:
+        squares = Sparse(plain.matrix * plain.matrix.conj())
+        return (squares if plain is operator else Adjoint(squares))(x * x.conj()).real.sqrt()
     probes = torch.randn(_PROBES, *x.shape[1:], generator=torch.Generator().manual_seed(0))
     energies = [squared(operator(x * probe)) for probe in probes.to(x.device, x.real.dtype)]
     return torch.stack(energies).mean(0).sqrt()
@@ -28,3 +31,16 @@ def row_sizes(operator: Operator, x: Tensor) -> Tensor:
 
 def column_sizes(operator: Operator, y: Tensor) -> Tensor:
     return row_sizes(Adjoint(operator), y)
+
+
+@torch.no_grad()
+def gram_diagonal(operator: Operator, like: Tensor) -> Tensor:
+    """The squared lengths of the columns."""
+    if not isinstance(operator, SquareRoot):
+        return squared(column_sizes(operator, torch.ones_like(operator(like))))
+    matrix = operator.square.matrix
+    if not matrix.is_sparse:
+        return matrix.diagonal(0, -2, -1).clamp(min=0).expand_as(like)
+    rows, columns = matrix.indices()
+    diagonal = like.new_zeros(len(matrix)).index_add(0, rows, matrix.values() * (rows == columns))
+    return diagonal.clamp(min=0).expand_as(like)

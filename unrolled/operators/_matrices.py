@@ -8,8 +8,16 @@ from torch import Tensor
 from unrolled._utils.caches import kept, once
 from unrolled._utils.checks import require_data, require_floating
 from unrolled._utils.derivatives import with_derivative
-from unrolled._utils.tensors import Scalar, epsilon, full_precision, needs_gradient, per_sample
-from unrolled.errors import InputError
+from unrolled._utils.tensors import (
+    Scalar,
+    as_real,
+    epsilon,
+    full_precision,
+    needs_gradient,
+    per_sample,
+    root,
+)
+from unrolled.errors import InputError, NotApplicableError
 from unrolled.operators._base import Identity, Operator
 from unrolled.operators._bases import SingularBasis, Spectrum, product
 
@@ -117,6 +125,33 @@ class Sparse(Operator):
         _require_compatible(self.matrix, y, dim=-2)
         transposed = once(self, "transposed", lambda: self.matrix.t().coalesce())
         return _sparse_product(transposed, y.conj()).conj().resolve_conj()
+
+
+class SquareRoot(Operator):
+    """Stands for any R with RᵀR = P, where only that product is needed."""
+
+    def __init__(self, square: Dense | Sparse) -> None:
+        self.square = square
+
+    def __call__(self, x: Tensor) -> Tensor:
+        raise NotApplicableError("a quadratic's matrix has no square root here")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
+
+    def gram(self, x: Tensor) -> Tensor:
+        if not needs_gradient(self.square.matrix):
+            return self.square(x)
+        return (self.square(x) + self.square.adjoint(x)) / 2  # so that P's gradient is symmetric
+
+    def norm(self, like: Tensor) -> Scalar:
+        return root(as_real(self.square.norm(like), like))
+
+    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
+        if isinstance(self.square, Sparse):
+            return None
+        _, values, right = self.square.svd()
+        return Spectrum(right, _along_last(values, like), needs_gradient(self.square.matrix))
 
 
 def as_operator(value: Operator | Tensor | None) -> Operator:

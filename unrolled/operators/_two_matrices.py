@@ -14,14 +14,14 @@ from unrolled.operators._base import Identity, Operator
 from unrolled.operators._bases import SingularBasis
 from unrolled.operators._design import widened
 from unrolled.operators._differences import FiniteDifferences
-from unrolled.operators._matrices import Dense, Sparse
+from unrolled.operators._matrices import Dense, Sparse, SquareRoot
 from unrolled.operators._sampling import Mask
 
 Terms = Sequence[tuple[Scalar, Operator]]
 
 # Beyond these, conjugate gradients are mostly the faster.
 _MOST_COLUMNS = 2000
-_MOST_FACTORED_VALUES = 2**21
+_MOST_FACTORED_VALUES = 2**24
 
 
 def dense_inverse(terms: Terms, shift: Scalar, like: Tensor) -> Linear | None:
@@ -29,15 +29,24 @@ def dense_inverse(terms: Terms, shift: Scalar, like: Tensor) -> Linear | None:
     terms = [term for term in terms if not is_number(term[0], 0)]
     parts = [part for _, operator in terms for part in _parts(operator)]
     is_small = like.ndim == 2 and like.shape[1] <= _MOST_COLUMNS and not is_traced(like)
-    if not (is_small and all(map(_is_shared, parts)) and any(type(x) is Dense for x in parts)):
+    if not (is_small and any(type(x) is Dense for x in parts)):
         return None
-    grams = [once(operator, "gram", partial(_gram, operator, like)) for _, operator in terms]
     weights = [as_real(weight, like).detach().reshape(-1, 1) for weight, _ in terms]
+    shifts = as_real(shift, like).detach().reshape(-1, 1, 1)
+    is_shared = all(map(_is_shared, parts))
+    # With no weight that could vary, one basis for all weights would gain nothing.
+    if not (is_shared and any(isinstance(weight, Tensor) for weight, _ in terms)):
+        each = [once(x, "grams", partial(_grams, x, like)) for _, x in terms]
+        known = [gram for gram in each if gram is not None]
+        inverse = _by_cholesky(known, weights, shifts) if len(known) == len(terms) else None
+        if inverse is not None or not is_shared:
+            return inverse
+    grams = [once(operator, "gram", partial(_gram, operator, like)) for _, operator in terms]
     if len(terms) == 1:
         grams.append(once(terms[0][1], "identity", partial(_gram, Identity(), like)))
-        weights.append(as_real(shift, like).detach().reshape(-1, 1))
+        weights.append(shifts[..., 0])
     elif len(terms) > 2 or not is_number(shift, 0):
-        return _by_cholesky(grams, weights, as_real(shift, like).detach().reshape(-1, 1, 1))
+        return _by_cholesky(grams, weights, shifts)
     owner, key = terms[0][1], terms[-1][1]
     # On a GPU a new Gram matrix cannot be compared with the last one.
     sources, make = grams if like.is_cpu else (), partial(_pencil, *grams)
@@ -50,6 +59,8 @@ def dense_inverse(terms: Terms, shift: Scalar, like: Tensor) -> Linear | None:
 def _parts(operator: Operator) -> list[Operator]:
     if type(operator) is Scaled and not isinstance(operator.factor, Tensor):
         return _parts(operator.operator)
+    if type(operator) is SquareRoot:
+        return [operator.square]
     if type(operator) is Composition:
         return _parts(operator.outer) + _parts(operator.inner)
     if type(operator) is Stack:
@@ -72,6 +83,32 @@ def _gram(operator: Operator, like: Tensor) -> Tensor:
     return operator.gram(identity).detach().T
 
 
+@torch.no_grad()
+def _grams(operator: Operator, like: Tensor) -> Tensor | None:
+    """One Gram matrix, or one for each sample; None if they cannot be had cheaply."""
+    parts = _parts(operator)
+    if all(map(_is_shared, parts)):
+        return _gram(operator, like)
+    if len(like) * like.shape[1] ** 2 > _MOST_FACTORED_VALUES:
+        return None
+    if type(operator) is SquareRoot:
+        return operator.square.matrix.detach()
+    if not _is_chain(operator):
+        return None
+    columns = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)[None]
+    for part in reversed(parts):
+        columns = columns * part.mask.unsqueeze(-2) if type(part) is Mask else part(columns)
+    return (columns.conj() @ columns.mT).detach()
+
+
+def _is_chain(operator: Operator) -> bool:
+    if type(operator) is Composition:
+        return _is_chain(operator.outer) and _is_chain(operator.inner)
+    return type(operator) in (Dense, Identity) or (
+        type(operator) is Mask and operator.mask.ndim > 0
+    )
+
+
 def _pencil(first: Tensor, second: Tensor) -> tuple[SingularBasis, Tensor, Tensor]:
     """A basis in which both matrices are diagonal, and their diagonals in it."""
     grams = [widened(first), widened(second)]
@@ -89,13 +126,15 @@ def _pencil(first: Tensor, second: Tensor) -> tuple[SingularBasis, Tensor, Tenso
 
 
 def _by_cholesky(grams: list[Tensor], weights: list[Tensor], shift: Tensor) -> Linear | None:
-    if max(map(len, [shift, *weights])) * grams[0].numel() > _MOST_FACTORED_VALUES:
+    size = grams[0].shape[-1]
+    if max(map(len, [shift, *weights])) * size**2 > _MOST_FACTORED_VALUES // 8:
         return None
-    system = shift * torch.eye(len(grams[0]), dtype=grams[0].dtype, device=shift.device)
+    system = shift * torch.eye(size, dtype=grams[0].dtype, device=shift.device)
     for gram, weight in zip(grams, weights, strict=True):
         system = system + weight[..., None] * gram
     factor, failed = torch.linalg.cholesky_ex(system)
-    if failed.any():
+    pivots, diagonal = factor.diagonal(0, 1, 2).real.square(), system.diagonal(0, 1, 2).real
+    if failed.any() or (pivots < 100 * epsilon(pivots) * diagonal).any():
         return None
     if len(factor) == 1:
         return lambda x: torch.cholesky_solve(x.T, factor[0]).T

@@ -28,6 +28,10 @@ from unrolled.problems._noise import take as take
 from unrolled.problems._noise import white_noise as white_noise
 from unrolled.problems._penalty import balancing_penalty as balancing_penalty
 from unrolled.problems._penalty import unit_penalty as unit_penalty
+from unrolled.problems._program_data import ProgramData as ProgramData
+from unrolled.problems._program_data import as_torch as as_torch
+from unrolled.problems._program_data import program_data as program_data
+from unrolled.problems._quadratic_program import QuadraticProgram
 from unrolled.problems._restoration import LEAST_SIGMA as LEAST_SIGMA
 from unrolled.problems._restoration import DescribedRestoration as DescribedRestoration
 from unrolled.problems._selection import with_attributes as with_attributes
@@ -43,6 +47,7 @@ __all__ = [
     "Inclusion",
     "Lasso",
     "Problem",
+    "QuadraticProgram",
     "SumInclusion",
     "TVDenoising",
     "TVRestoration",

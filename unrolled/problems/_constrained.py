@@ -49,6 +49,7 @@ class Constrained(Problem):
     """The regulariser's weight, which sets the threshold of a learned shrinkage."""
     answers_with_y = False
     """Whether the answer is y rather than x, as where only y is feasible or has exact zeros."""
+    _holds_no_more = True  # than the data here; each subclass must say so for itself
 
     def __init__(
         self,
@@ -152,8 +153,8 @@ class Constrained(Problem):
         return constrained_residual(self, estimate)
 
     def select_samples(self, samples: Tensor) -> "Constrained | None":
-        if type(self) is not Constrained:
-            return None  # a subclass may hold more data
+        if not vars(type(self)).get("_holds_no_more"):
+            return None
         x, y, z = self.complete(self.start)
         parts = {
             "f": selected_function(self.f, samples, x),

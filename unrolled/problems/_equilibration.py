@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.caches import once
-from unrolled._utils.tensors import is_traced, squared, times
+from unrolled._utils.tensors import is_traced, times
 from unrolled.functions import possible_scale, quadratic_forms, rescaled
-from unrolled.operators import Identity, Mask, column_sizes, row_sizes
+from unrolled.operators import Identity, Mask, column_sizes, gram_diagonal, row_sizes
 from unrolled.problems._base import Estimate
 from unrolled.problems._constrained import Constrained, View
 
@@ -71,8 +71,7 @@ def _scales(problem: Constrained) -> tuple[Tensor, Tensor] | None:
     forms = quadratic_forms(f)
     curvature = torch.zeros_like(ones)
     for form in forms or ():
-        sizes = column_sizes(form.operator, torch.ones_like(form.operator(ones)))
-        curvature = curvature + times(form.weight, squared(sizes))
+        curvature = curvature + times(form.weight, gram_diagonal(form.operator, ones))
     is_curved = bool((curvature > 0).any(1).all())
     columns = _inverse(curvature.sqrt())
     for _ in range(0 if is_curved else _ROUNDS):

@@ -81,6 +81,9 @@ class _Cut:
         elif kind in (functions.LeastSquares, functions.AffineSet):
             target = self.numbers(f.target)
             changes = {"target": target, "operator": self.operator(f.operator, like)}
+        elif kind is functions.Quadratic:
+            root = operators.SquareRoot(self.operator(f.root.square, like))
+            changes = {"root": root, "q": self.rows(f.q, like)}
         elif kind is functions.Ball:
             changes = {"radius": self.numbers(f.radius)}
         elif kind is functions.Scaled:

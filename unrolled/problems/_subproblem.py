@@ -23,7 +23,7 @@ from unrolled._utils.tensors import (
 from unrolled._utils.warning import warn
 from unrolled.errors import ConvergenceWarning
 from unrolled.functions import Function, quadratic_forms
-from unrolled.operators import Identity, Operator, Scaled, solve_normal
+from unrolled.operators import Identity, Mask, Operator, Scaled, solve_normal
 
 _TOLERANCE = 1e-6  # of the last change, as a share of the whole way
 _BETWEEN_CHECKS, _MOST_ITERATIONS = 10, 20_000
@@ -46,6 +46,9 @@ def minimise(
     """
     if isinstance(operator, Scaled) and isinstance(factor := operator.factor, Real) and factor:
         operator, target, penalty = operator.operator, target / factor, penalty * factor**2
+    if isinstance(penalty, Tensor) and penalty.ndim == 2 and quadratic_forms(function) is not None:
+        roots = penalty.sqrt()  # a penalty for each row
+        operator, target, penalty = Mask(roots) @ operator, target * roots, 1.0
     if isinstance(operator, Identity):
         if is_number(proximal_weight, 0):
             return function.prox(target, 1 / penalty)

@@ -5,6 +5,7 @@ from unrolled.schedules._coefficients import RANGES as RANGES
 from unrolled.schedules._coefficients import Coefficients
 from unrolled.schedules._coefficients import is_factor as is_factor
 from unrolled.schedules._coefficients import non_negative as non_negative
+from unrolled.schedules._coefficients import positive as positive
 from unrolled.schedules._coefficients import up_to_one as up_to_one
 from unrolled.schedules._rules import Constant, Nesterov, Power, Rule, Table, Vanishing
 from unrolled.schedules._rules import Learned as Learned

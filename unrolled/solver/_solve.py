@@ -15,7 +15,7 @@ from unrolled.operators import Identity
 from unrolled.problems import Constrained, Estimate, FiniteSum, Problem, late_gap
 from unrolled.solver._default_method import default_method, with_exact_answer
 from unrolled.solver._implicit import with_implicit_gradient
-from unrolled.solver._loop import run_to_tolerance
+from unrolled.solver._loop import Checks, run_to_tolerance
 from unrolled.solver._solution import Solution, Status, report
 from unrolled.solver._watch import Watch
 
@@ -81,8 +81,11 @@ def solve(
     with one_run(), Watch((len(x),), tol, history, progress, problem.has_gap) as watch:
         method = (default_method(problem) if method is None else method).to(x.device)
         with torch.set_grad_enabled(torch.is_grad_enabled() and gradient != "implicit"):
+            # Learned layers aim at their last one, and may stray before it.
+            checks = Checks(max(Checks().first, 0 if prefix is None else len(prefix)))
+            recompute = gradient == "checkpoint"
             outcome = run_to_tolerance(
-                problem, method, prefix, start, tol, max_iterations, gradient == "checkpoint"
+                problem, method, prefix, start, tol, max_iterations, recompute, checks
             )
         estimate, measure, status = outcome.estimate, outcome.measure, outcome.status
         converged = report(measure, tol, status)

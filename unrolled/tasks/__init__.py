@@ -8,6 +8,7 @@ from unrolled.tasks._lasso import lasso
 from unrolled.tasks._lasso_path import lasso_path
 from unrolled.tasks._measurements import Description
 from unrolled.tasks._models import finite, resolve, warn_outside_range
+from unrolled.tasks._qp import qp
 from unrolled.tasks._recover import DEFAULT_RECOVERER, recover
 from unrolled.tasks._restore import restore, restored
 from unrolled.tasks._restore_tv import restore_tv
@@ -26,6 +27,7 @@ __all__ = [
     "finite",
     "lasso",
     "lasso_path",
+    "qp",
     "recover",
     "resolve",
     "restore",

@@ -2,29 +2,16 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unrolled._utils.checks import as_tensor as as_tensor
 from unrolled._utils.checks import one_per_sample, require_finite
 from unrolled.errors import InputError
 
 Data = Tensor | NDArray[Any]
 Numbers = float | Data | list[float]
-
-
-def as_tensor(value: object, name: str) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, np.ma.MaskedArray):
-        raise InputError(f"{name} is a masked array; fill it first")
-    try:
-        array = np.asarray(value)
-        # PyTorch takes neither negative strides, foreign byte order nor read-only memory.
-        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a tensor or an array of numbers") from error
 
 
 def as_system(A: Data, b: Data) -> tuple[Tensor, Tensor]:

@@ -308,7 +308,8 @@ def adapt(learner: Learner, data: ProblemData) -> None:
         return sum(learner.loss_and_output(batch)[0].item() for batch in batches)
 
     learner.to(batches[0].counted.device)
-    calibrate(learner.model.network, loss)
+    problems = [batch.problem for split in data.batches.values() for batch in split]
+    calibrate(learner.model.network, problems, loss)
 
 
 def _rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model | Network:

@@ -10,7 +10,8 @@ from functools import partial
 
 import torch
 
-from unrolled.core import Network, Units
+from unrolled.core import Network, Units, row_penalties
+from unrolled.problems import Problem
 from unrolled.schedules import Learned, is_factor
 
 _DECADES = 12
@@ -20,11 +21,11 @@ _ROUNDS = 2
 
 
 @torch.no_grad()
-def calibrate(network: Network, loss: Callable[[], float]) -> None:
+def calibrate(network: Network, problems: Iterable[Problem], loss: Callable[[], float]) -> None:
     """Give the layers `Units` with the best gain, then shift each coefficient in all alike."""
     if any(layer.units is not None or "step_size" not in layer.schedule.rules for layer in network):
         return
-    units = Units().to(next(network.buffers()).device)
+    units = Units(rows=_rows_to_learn(network, problems)).to(next(network.buffers()).device)
     for layer in network:
         layer.units = units
     least = math.inf
@@ -58,6 +59,15 @@ def calibrate(network: Network, loss: Callable[[], float]) -> None:
                 amounts = _FACTOR_SHIFTS if is_factor(rules[0].within) else _ADDED_SHIFTS
                 keep_best((partial(shift, offsets, x) for x in amounts), units.gain, *offsets)
     tune_gain((-0.2, -0.1, 0.1, 0.2))
+
+
+def _rows_to_learn(network: Network, problems: Iterable[Problem]) -> tuple[int, int] | None:
+    """They are learned where the step size is, in a family whose members have the same rows."""
+    found = (row_penalties(problem, network[0].step) for problem in problems)
+    count, *others = {0 if weights is None else weights.shape[1] for weights in found}
+    return (
+        (len(network), count) if count and not others and _learned(network, "step_size") else None
+    )
 
 
 def delicate_parameters(network: Network) -> list[torch.nn.Parameter]:

@@ -11,6 +11,7 @@ _PATHS = ("output", "resume", "start_from", *(f"data.{key}" for key in PATH_KEYS
 _OPEN = ("optimizer.", "scheduler.", "callbacks.", "data.operator.", "model.prox.", "model.step.")
 _IMPLIED_DATA = {
     "data.matrix": "sparse",
+    "data.problems": "qp",
     "data.kernel": "deblur",
     "data.mask": "inpaint",
     "data.operator._target_": "operator",
@@ -42,9 +43,14 @@ def prepare_words(words: list[str]) -> CommandLine:
             word = f"++{key}={value}"
         prepared.append(word)
     implied = [group for key, group in _IMPLIED_DATA.items() if key in keys]
+    defaults = []
     if implied and not keys & {"data", "experiment", "data.task"}:
+        defaults.append(f"data={implied[0]}")
+    if "data=qp" in prepared + defaults and not keys & {"model", "experiment"}:
+        defaults.append("model=freed_admm")  # it learns best there
+    if defaults:
         first = next(i for i, word in enumerate(prepared) if "=" in word and word[0] != "-")
-        prepared.insert(first, f"data={implied[0]}")
+        prepared[first:first] = defaults
     return CommandLine(prepared, allow)
 
 

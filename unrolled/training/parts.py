@@ -24,6 +24,7 @@ from unrolled.data.batches import seeded
 from unrolled.data.examples import read_matrix
 from unrolled.data.families import Problems, all_seeded, holds_problems
 from unrolled.data.patterns import read_patterns
+from unrolled.data.programs import read_programs
 from unrolled.errors import InputError, NotApplicableError, TheoremWarning
 from unrolled.io.matrices import Options
 from unrolled.io.run_folder import CHECKPOINT, METRICS
@@ -102,8 +103,13 @@ def _for_family(config: Config, allow: Collection[str]) -> tuple[Data, Learner]:
 
 
 def _problems(config: Config, seed: int) -> Problems:
+    if config.data.problems is not None:
+        return read_programs(Path(config.data.problems), config.data.max_values)
     if config.data.own is None:
-        raise InputError("data=problems needs data._target_, a function that gives the problems")
+        key = (
+            "problems=FILE" if config.data.task == "qp" else "_target_, a function that gives them"
+        )
+        raise InputError(f"data={config.data.task} needs its problems: add data.{key}")
     with all_seeded(seed):
         made = _own_data(config)[0]
     return (lambda: _own_data(config)[0]) if isinstance(made, Problem) else made

@@ -1,0 +1,200 @@
+"""`qp` beside other solvers: on Maros and Mészáros's programs, on batches, and with learned layers.
+
+    python benchmarks/qp.py FOLDER [--only single batches gradients learned]
+
+FOLDER holds small/ and large/ (.mat files from qpsolvers/maros_meszaros_qpbenchmark), optima.csv,
+and robots/ (.npz files from qpsolvers/mpc_qpbenchmark). It needs osqp, piqp, daqp, qpth and
+cvxpylayers.
+"""
+
+import argparse
+import csv
+import statistics
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import programs
+import scipy.sparse
+import torch
+from common import machine, seconds, show
+
+import unrolled
+from unrolled import algorithms
+from unrolled.data.families import gathered
+from unrolled.evaluation.families import error
+
+TOL, DEPTH = 1e-6, 15
+
+
+def by_unrolled(program):
+    solution = program.solved(tol=TOL)
+    return solution.x.numpy(), bool(solution.converged)
+
+
+def set_up_osqp(P, q, A, lower, upper):
+    import osqp
+
+    solver, (P, A) = osqp.OSQP(), map(scipy.sparse.csc_matrix, (P, A))
+    solver.setup(P, q, A, lower, upper, eps_abs=TOL, eps_rel=TOL, verbose=False)
+    return solver
+
+
+def by_osqp(program):
+    result = set_up_osqp(*program).solve(raise_error=False)
+    return result.x, result.info.status == "solved"
+
+
+def by_piqp(program):
+    import piqp
+
+    (P, q, A, lower, upper), solver = program, piqp.SparseSolver()
+    equal, A = lower == upper, A.tocsr()
+    rest = ~equal & (np.isfinite(lower) | np.isfinite(upper))
+    solver.settings.eps_abs = solver.settings.eps_rel = TOL
+    solver.setup(P, q, A[equal].tocsc(), upper[equal], A[rest].tocsc(), lower[rest], upper[rest])
+    is_solved = solver.solve() == piqp.PIQP_SOLVED
+    return solver.result.x, is_solved
+
+
+def is_right(program, x, optimum):
+    P, q, A, lower, upper = program
+    excess = np.maximum(lower - A @ x, A @ x - upper) / (1 + abs(A) @ np.abs(x))
+    return excess.max() <= 1e-4, x @ (P @ x / 2 + q) - optimum
+
+
+def single(folder):
+    with (folder / "optima.csv").open() as file:
+        optima = {(x["set"], x["name"]): float(x["optimum"]) for x in csv.DictReader(file)}
+    rows = []
+    for name, solver in {"qp": by_unrolled, "OSQP": by_osqp, "PIQP": by_piqp}.items():
+        solved, false, times = {"small": 0, "large": 0}, 0, []
+        for (size, stem), optimum in optima.items():
+            program, constant = programs.maros_meszaros(folder / size / f"{stem}.mat")
+            x, claims = solver(program)
+            is_feasible, miss = is_right(program, x, optimum - constant) if claims else (False, 0)
+            right = is_feasible and abs(miss) <= 1e-4 * (1 + abs(optimum))
+            solved[size], false = solved[size] + right, false + (claims and not right)
+            times.append(seconds(partial(solver, program), 0.1))
+        mean = 1e3 * statistics.geometric_mean(times)
+        rows.append([name, *map(str, (*solved.values(), false)), f"{mean:.1f}"])
+    show(["solver", "small solved", "large solved", "false successes", "ms"], rows)
+
+
+def osqp_loop(family):
+    solver, answers = set_up_osqp(*family.part(0)), []
+    for q, lower, upper in zip(family.q, family.lower, family.upper, strict=True):
+        solver.update(q=q, l=lower, u=upper)
+        answers.append(solver.solve(raise_error=False).x.copy())
+    return np.stack(answers)
+
+
+def daqp_loop(family):
+    import daqp
+
+    P, A = map(np.ascontiguousarray, (family.P, family.A))
+    each = zip(family.q, family.upper.clip(max=1e30), family.lower.clip(min=-1e30), strict=True)
+    return np.stack([daqp.solve(P, q, A, upper, lower)[0] for q, upper, lower in each])
+
+
+def batches(folder):
+    rows = []
+    for name, family in programs.families(folder, 1000).items():
+        ours = family.solved()
+        assert ours.converged.all() and np.allclose(ours.x, daqp_loop(family), 1e-3, 1e-3)
+        runs = family.solved, partial(osqp_loop, family), partial(daqp_loop, family)
+        ours, *others = (1e3 * seconds(run) for run in runs)
+        rows.append([name, f"{ours:.1f}", *(f"{x:.0f} ({x / ours:.1f}×)" for x in others)])
+    show(["1,000 programs, ms", "qp", "warm OSQP loop", "DAQP loop"], rows)
+
+
+def layers_for(family):
+    """Functions of q, which each give x."""
+    import cvxpy
+    from cvxpylayers.torch import CvxpyLayer
+    from qpth.qp import QPFunction
+
+    G, h = np.vstack([family.A, -family.A]), np.hstack([family.upper, -family.lower])
+    is_bound = np.isfinite(h[0])
+    G, h, P, none = *map(torch.tensor, (G[is_bound], h[:, is_bound], family.P)), torch.empty(0)
+    x, slope, limit = cvxpy.Variable(len(P)), cvxpy.Parameter(len(P)), cvxpy.Parameter(len(G))
+    cost = cvxpy.quad_form(x, cvxpy.psd_wrap(family.P)) / 2 + slope @ x
+    posed = cvxpy.Problem(cvxpy.Minimize(cost), [G.numpy() @ x <= limit])
+    layer = CvxpyLayer(posed, [slope, limit], [x])
+    return {
+        "qp": lambda q: family._replace(q=q).solved().x,
+        "qpth": lambda q: QPFunction(TOL, verbose=-1)(P, q, G, h, none.double(), none.double()),
+        "cvxpylayers": lambda q: layer(q, h)[0],
+    }
+
+
+def there_and_back(layer, q):
+    layer(torch.tensor(q, requires_grad=True)).square().sum().backward()
+
+
+def gradients(folder):
+    rows = []
+    for name, family in programs.families(folder, 1000).items():
+        layers = layers_for(family).values()
+        ours, *others = (1e3 * seconds(partial(there_and_back, x, family.q)) for x in layers)
+        rows.append([name, f"{ours:.1f}", *(f"{x:.0f} ({x / ours:.0f}×)" for x in others)])
+    show(["forward and backward, ms", "qp", "qpth", "cvxpylayers"], rows)
+
+
+def tuned_errors(family, solutions, most=400):
+    """After each iteration, the least error of ADMM on unit rows, over penalties and relaxations."""
+    lengths = np.linalg.norm(family.A, axis=1).clip(min=1e-12)
+    P, q, A = family.P, family.q, family.A / lengths[:, None]
+    lower, upper, best = family.lower / lengths, family.upper / lengths, np.full(most, np.inf)
+    for penalty in np.linalg.norm(P, 2) * np.logspace(-5, 1.5, 40):
+        inverse = np.linalg.inv(P + penalty * A.T @ A)
+        for relaxation in (1.0, 1.5, 1.7, 1.8, 1.9, 1.97):
+            x = -np.linalg.solve(P, q.T).T
+            y, u = (x @ A.T).clip(lower, upper), 0.0
+            for k in range(most):
+                x = (penalty * (y - u) @ A - q) @ inverse
+                at = y + relaxation * (x @ A.T - y) + u
+                y = at.clip(lower, upper)
+                u = at - y
+                misses = np.linalg.norm(x - solutions, axis=1) / np.linalg.norm(solutions, axis=1)
+                best[k] = min(best[k], statistics.geometric_mean(misses + 1e-15))
+    return best
+
+
+def learned(folder):
+    rows = []
+    for name, family in programs.families(folder, 1200).items():
+        if name == "balance":  # most of its programs have no row at a bound, and so no error
+            continue
+        seen, unseen = family.part(slice(200, None)), family.part(slice(200))
+        started, network = time.perf_counter(), unrolled.unroll(algorithms.freed_admm(), DEPTH)
+        unrolled.fit(network, seen.posed(), progress=False)
+        training, solutions = time.perf_counter() - started, unseen.solved(tol=1e-9).x
+        own = error(network, gathered(unseen.posed(), solutions, solved=True))
+        baseline = tuned_errors(unseen, solutions.numpy())
+        worth = int((baseline > own).sum())
+        rows.append([name, f"{training:.0f} s", f"{own:.1e}", f"{baseline[DEPTH - 1]:.1e}"])
+        rows[-1].append(f"{worth}{' or more' * (worth == len(baseline))}")
+        for polish in (True, False):
+            runs = (partial(seen.solved, model=x, polish=polish) for x in (None, network))
+            rows[-1].append(" → ".join(f"{1e3 * seconds(run):.0f}" for run in runs))
+    header = ["15 layers", "training", "error", "tuned ADMM's", "iterations that they are worth"]
+    show([*header, "ms to 1e-6, without → with", "the same with polish=False"], rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (single, batches, gradients, learned)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(machine(), end="\n\n")
+    for name in options.only:
+        parts[name](options.folder)
+
+
+if __name__ == "__main__":
+    main()
