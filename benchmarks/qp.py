@@ -144,7 +144,7 @@ def gradients(folder):
 
 
 def tuned_errors(family, solutions, most=400):
-    """After each iteration, the least error of ADMM on unit rows, over penalties and relaxations."""
+    """The error of ADMM on unit rows, with its best settings for each number of iterations."""
     lengths = np.linalg.norm(family.A, axis=1).clip(min=1e-12)
     P, q, A = family.P, family.q, family.A / lengths[:, None]
     lower, upper, best = family.lower / lengths, family.upper / lengths, np.full(most, np.inf)

@@ -1,5 +1,6 @@
 """Whether a matrix is symmetric and positive semidefinite, as far as its rounding can tell."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from unrolled.errors import InputError
 
 _MOST_ASYMMETRY = 1e-3
+_MOST_DENSE = 250  # below this, sparse factors cost more to set up than dense ones to make
 # Shares of the diagonal. Data that were stored with six digits need the last.
 _SHIFTS = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4)
 
@@ -29,36 +31,55 @@ def on_host(matrix: Any) -> Any:
 
 def definite_shift(matrix: Any) -> float:
     """The share of its diagonal that makes P positive definite. P comes from `on_host`."""
-    is_dense = isinstance(matrix, np.ndarray)
-    diagonal = matrix.diagonal(0, -2, -1) if is_dense else matrix.diagonal()
-    largest = np.abs(diagonal).max(-1, keepdims=True)
-    scale = (diagonal.clip(min=0) + 1e-10 * largest + 1e-150) ** -0.5
-    if is_dense:
-        even = matrix * scale[..., None] * scale[..., None, :]
-    else:
-        even = matrix.copy()
-        even.data *= np.repeat(scale, np.diff(even.indptr)) * scale[even.indices]
-        if even.nnz == np.count_nonzero(diagonal) and (diagonal >= 0).all():
-            return _SHIFTS[0]
-    turned = even.swapaxes(-1, -2) if is_dense else even.T
-    if abs(even - turned).max() > _MOST_ASYMMETRY:
-        raise InputError("P is not symmetric; give the whole matrix, not one triangle")
+    is_definite = _dense_test(matrix) if isinstance(matrix, np.ndarray) else _sparse_test(matrix)
     for shift in _SHIFTS:
-        if _is_definite((even + turned) / 2, shift):
+        if is_definite(shift):
             return shift
     raise InputError("P is indefinite: it has a negative eigenvalue, so the problem is not convex")
 
 
-def _is_definite(matrix: Any, shift: float) -> bool:
-    size = matrix.shape[-1]
-    if isinstance(matrix, np.ndarray):
-        shifted = torch.from_numpy(matrix + shift * np.eye(size))
-        return not torch.linalg.cholesky_ex(shifted).info.any()
+def _dense_test(matrix: Any) -> Callable[[float], bool]:
+    scale = _scale(matrix.diagonal(0, -2, -1))
+    even = matrix * scale[..., None] * scale[..., None, :]
+    _require_symmetric(even - even.swapaxes(-1, -2))
+    identity = np.eye(even.shape[-1])
+    return lambda shift: (
+        not torch.linalg.cholesky_ex(torch.from_numpy(even + shift * identity)).info.any()
+    )
+
+
+def _sparse_test(matrix: Any) -> Callable[[float], bool]:
     import qdldl
     import scipy.sparse
 
-    try:
-        factors = qdldl.Solver((matrix + shift * scipy.sparse.eye_array(size)).tocsc()).factors()
-    except (RuntimeError, ValueError):  # a pivot was zero
-        return False
-    return bool((factors[1] > 0).all())
+    rows, columns = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices
+    if (rows == columns).all() and (matrix.data >= 0).all():
+        return lambda shift: True
+    is_used = np.zeros(matrix.shape[0], bool)
+    is_used[rows] = is_used[columns] = True
+    if (size := is_used.sum()) <= _MOST_DENSE:
+        block, place = np.zeros((size, size)), is_used.cumsum() - 1
+        block[place[rows], place[columns]] = matrix.data
+        return _dense_test(block)
+    even, scale = matrix.copy(), _scale(matrix.diagonal())
+    even.data *= scale[rows] * scale[columns]
+    _require_symmetric((even - even.T).data)
+
+    def is_definite(shift: float) -> bool:
+        try:
+            factors = qdldl.Solver((even + shift * scipy.sparse.eye_array(len(scale))).T).factors()
+        except (RuntimeError, ValueError):  # a pivot was zero
+            return False
+        return bool((factors[1] > 0).all())
+
+    return is_definite
+
+
+def _scale(diagonal: Any) -> Any:
+    largest = np.abs(diagonal).max(-1, keepdims=True)
+    return (diagonal.clip(min=0) + 1e-10 * largest + 1e-150) ** -0.5
+
+
+def _require_symmetric(differences: Any) -> None:
+    if np.abs(differences).max(initial=0) > _MOST_ASYMMETRY:
+        raise InputError("P is not symmetric; give the whole matrix, not one triangle")

@@ -70,7 +70,7 @@ def read_as_stored(
 
 
 def read_named(paths: list[Path], names: list[str], most_values: int) -> list[dict[str, Any]]:
-    """Those of `names` that hold numbers in each .npz, MATLAB or HDF5 file. They may be infinite."""
+    """Those of `names` that each .npz, MATLAB or HDF5 file has. Values may be infinite."""
     containers = [path for path in paths if path.suffix.lower() != ".npz"]
     found = _containers.read_each(containers, names, most_values)
     return [found[x] if x in found else _named_in_npz(x, names, most_values) for x in paths]

@@ -98,7 +98,7 @@ def _alike(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _compressed(matrix: Any) -> Any:
-    rows = matrix.tocsr().astype(np.float64)
+    rows = matrix.tocsr(copy=True).astype(np.float64, copy=False)
     rows.sum_duplicates()
     return rows
 

@@ -278,13 +278,13 @@ def take_newton_step(
         v.x[j] += length * direction[j]
     for i in range(len(at)):
         old = penalty[i] * (at[i] - min(max(at[i], v.lower[i]), v.upper[i]))
-        there = at[i] + length * move[i]
+        there, slope = at[i] + length * move[i], slope + old * move[i]
         at[i] = penalty[i] * (there - min(max(there, v.lower[i]), v.upper[i]))
         # The solve has the same multiplier, without the rounding that a large penalty magnifies.
         exact = old + direction[len(v.x) + i]
         if is_solved and (exact * at[i] > 0 or v.lower[i] == v.upper[i]):
             at[i] = exact
-    return is_solved
+    return is_solved or slope >= 0  # where rounding leaves no descent
 
 
 @kernel

@@ -17,7 +17,7 @@ from unrolled.kernels.cpu.runtime import Array
 
 Note = Callable[[int, float], None]
 
-_EPOCHS, _EPOCH = 4, 15  # of ADMM, whose penalty changes between them
+_EPOCHS, _EPOCH = 3, 15  # of ADMM, whose penalty changes between them
 _ON_EQUALITIES = 1e3
 _LEEWAY = 30.0  # of the penalty, about the objective's slope over the size of x
 # These are in units of ADMM's last penalty.
