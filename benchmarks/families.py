@@ -16,7 +16,7 @@ from common import machine, show
 from matplotlib.cbook import get_sample_data
 
 import unrolled
-from unrolled import accelerations, algorithms, schedules, steps
+from unrolled import algorithms
 from unrolled import functions as F
 from unrolled.data.families import gathered
 from unrolled.evaluation.families import error
@@ -104,14 +104,7 @@ LAYERS = {
     "ip_admm": (algorithms.ip_admm, algorithms.admm),
     "freed_ip_admm": (algorithms.freed_ip_admm, algorithms.relaxed_admm),
     "freed_admm": (algorithms.freed_admm, algorithms.relaxed_admm),
-    "anderson": (
-        lambda: unrolled.Layer(
-            steps.ADMM(),
-            accelerations.Anderson(5, False),
-            schedules.Schedule(step_size=1.0, relaxation=1.5),
-        ),
-        algorithms.relaxed_admm,
-    ),
+    "anderson_admm": (algorithms.anderson_admm, algorithms.relaxed_admm),
 }
 
 

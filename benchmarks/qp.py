@@ -169,7 +169,7 @@ def learned(folder):
         if name == "balance":  # most of its programs have no row at a bound, and so no error
             continue
         seen, unseen = family.part(slice(200, None)), family.part(slice(200))
-        started, network = time.perf_counter(), unrolled.unroll(algorithms.freed_admm(), DEPTH)
+        started, network = time.perf_counter(), unrolled.unroll(algorithms.anderson_admm(), DEPTH)
         unrolled.fit(network, seen.posed(), progress=False)
         training, solutions = time.perf_counter() - started, unseen.solved(tol=1e-9).x
         own = error(network, gathered(unseen.posed(), solutions, solved=True))

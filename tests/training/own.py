@@ -60,3 +60,8 @@ class Squares(torch.utils.data.Dataset):
             if self.paired
             else clean
         )
+
+
+def lassos():
+    A = torch.randn(8, 12, generator=torch.Generator().manual_seed(0))
+    return unrolled.problems.Lasso(100 * A, 100 * torch.randn(512, 8), 5000.0)

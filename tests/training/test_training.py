@@ -20,7 +20,8 @@ from unrolled.data.photographs import split_folder
 from unrolled.data.vectors import SparseBatches
 from unrolled.models import ALGORITHMS, TaskSpec
 from unrolled.training import Learner
-from unrolled.training.parts import prepare
+from unrolled.training.config import FAMILIES
+from unrolled.training.parts import prepare, untrained_network
 
 TRAIN_PY = str(Path(__file__).parents[2] / "train.py")
 BRIEF = ["trainer.epochs=2", "trainer.steps_per_epoch=4", "trainer.accelerator=cpu"]
@@ -44,8 +45,11 @@ def metrics(folder):
 )
 def test_every_config_builds(choice):
     built = config(choice)
-    model = unrolled.models.build(built.task_spec(), built.network_spec())
-    assert len(model.network) == built.model.depth
+    if built.data.task in FAMILIES:
+        network = untrained_network(built)
+    else:
+        network = unrolled.models.build(built.task_spec(), built.network_spec()).network
+    assert len(network) == built.model.depth
 
 
 def test_every_algorithm_has_a_config():

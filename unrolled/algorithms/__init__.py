@@ -11,6 +11,7 @@ Sources: Attouch 2020 (fast inertial proximal ADMM), Attouch 2018 (slides), Atto
 from unrolled.algorithms._admm import (
     accelerated_admm,
     admm,
+    anderson_admm,
     consensus_admm,
     freed_admm,
     freed_ip_admm,
@@ -58,6 +59,7 @@ __all__ = [
     "accelerated_proximal_method_of_multipliers",
     "accelerated_proximal_point",
     "admm",
+    "anderson_admm",
     "consensus_admm",
     "douglas_rachford",
     "fista",

@@ -1,9 +1,7 @@
 """ADMM and its inertial variants, which solve a subproblem in each block."""
 
 from unrolled._utils.checks import require_positive
-from unrolled.accelerations import (
-    Inertia,
-)
+from unrolled.accelerations import Anderson, Inertia
 from unrolled.algorithms._recipes import (
     with_bot_csetnek_inertia,
     with_kim_correction,
@@ -122,6 +120,31 @@ def freed_admm(
         step_size=step_size, proximal_weight=proximal_weight, inertia=inertia, relaxation=relaxation
     )
     return Layer(ADMM(), Inertia(), schedule.with_theorem(theorems.BOT_CSETNEK))
+
+
+def anderson_admm(
+    step_size: RuleLike = 1.0, relaxation: RuleLike = 1.5, *, window: int = 10
+) -> Layer:
+    """`relaxed_admm` with Anderson's acceleration, for unrolling.
+
+    With T one step of ADMM, and weights a that each sample finds from its last residuals:
+
+        uₖ₊₁ = Σⱼ aⱼ·(uⱼ + λₖ(T(uⱼ) − uⱼ))
+
+    Choose it to train on small problems, where it mostly ends nearest to the solution. A layer
+    costs about twice as much. It has no safeguard and so no guarantee: to run to a tolerance, build
+    a `Layer` with `Anderson()`.
+
+    Args:
+        step_size: The penalty ρ.
+        relaxation: λₖ, the share of the step that is taken.
+        window: How many earlier results it combines with the newest.
+
+    Returns:
+        One iteration, as a `Layer`.
+    """
+    schedule = Schedule(step_size=step_size, relaxation=relaxation)
+    return Layer(ADMM(), Anderson(window, safeguard=False), schedule)
 
 
 def consensus_admm(

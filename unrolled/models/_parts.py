@@ -23,6 +23,7 @@ from unrolled.schedules import (
     theorem_of,
     theorems,
 )
+from unrolled.solver import DEFAULT_PARTS
 from unrolled.steps import MessagePassing
 
 _PUBLIC = [
@@ -39,7 +40,7 @@ _OPERATORS = [
 _OTHERS = [Network, Layer, Units, Learned, MessagePassing, GatedRegulariser, LearnedPrior]
 KINDS: dict[str, type] = {
     kind.__name__: kind
-    for kind in [*_PUBLIC, *_OPERATORS, *_OTHERS]
+    for kind in [*_PUBLIC, *_OPERATORS, *_OTHERS, *DEFAULT_PARTS]
     if inspect.isclass(kind) and not issubclass(kind, tuple)
 }
 _THEOREMS = {name: x for name, x in vars(theorems).items() if isinstance(x, Theorem)}

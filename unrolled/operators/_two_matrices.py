@@ -61,7 +61,7 @@ def _parts(operator: Operator) -> list[Operator]:
         return _parts(operator.operator)
     if type(operator) is SquareRoot:
         return [operator.square]
-    if type(operator) is Composition:
+    if isinstance(operator, Composition):
         return _parts(operator.outer) + _parts(operator.inner)
     if type(operator) is Stack:
         return [part for each in operator.operators for part in _parts(each)]
@@ -102,7 +102,7 @@ def _grams(operator: Operator, like: Tensor) -> Tensor | None:
 
 
 def _is_chain(operator: Operator) -> bool:
-    if type(operator) is Composition:
+    if isinstance(operator, Composition):
         return _is_chain(operator.outer) and _is_chain(operator.inner)
     return type(operator) in (Dense, Identity) or (
         type(operator) is Mask and operator.mask.ndim > 0

@@ -39,7 +39,7 @@ def is_infeasible(problem: Problem, earlier: Estimate, later: Estimate) -> Tenso
     size = norm(posed.A(x), posed.B(y), posed.left(x))
     slack, nearest = torch.zeros_like(size), []
     for function, operator, at, sign in ((posed.f, posed.A, x, -1), (posed.g, posed.B, y, 1)):
-        gain = as_real(operator.norm(at), at)
+        at, gain = _projected(function, at), as_real(operator.norm(at), at)
         reach = norm(at) + ratio(size, gain)
         step = 10 * ratio(reach, gain)
         nearest.append(_projected(function, at + times(sign * step, operator.adjoint(direction))))
@@ -57,6 +57,8 @@ def is_unbounded(problem: Problem, earlier: Estimate, later: Estimate) -> Tensor
         return found
     posed, earlier, later = _in_two_blocks(problem, earlier, later)
     (x, y, _), (old_x, old_y, _) = posed.complete(later), posed.complete(earlier)
+    if isinstance(posed.B, Identity):  # the iterate's own y lags behind its x
+        y, old_y = (_projected(posed.g, posed.left(at)) for at in (x, old_x))
     move_x, move_y, accuracy = x - old_x, y - old_y, _accuracy(x)
     size = norm(move_x) * posed.A.norm(x) + norm(move_y) * posed.B.norm(y)
     holds = norm(posed.A(move_x) - posed.B(move_y)) <= accuracy * size

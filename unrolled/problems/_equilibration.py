@@ -6,13 +6,25 @@ from torch import Tensor
 from unrolled._utils.caches import once
 from unrolled._utils.tensors import is_traced, times
 from unrolled.functions import possible_scale, quadratic_forms, rescaled
-from unrolled.operators import Identity, Mask, column_sizes, gram_diagonal, row_sizes
+from unrolled.operators import (
+    Composition,
+    Identity,
+    Mask,
+    Operator,
+    column_sizes,
+    gram_diagonal,
+    row_sizes,
+)
 from unrolled.problems._base import Estimate
 from unrolled.problems._constrained import Constrained, View
 
 _ROUNDS = 4
 _LEAST_SPREAD = 10.0  # below which scaling would gain little, and cost the fast solves
 _LEAST_SHARE = 1e-12  # of the largest size; less is taken for rounding
+
+
+class _Balanced(Composition):
+    norm = Operator.norm  # the product of its factors' norms would be far too large
 
 
 class Equilibrated(View):
@@ -23,7 +35,7 @@ class Equilibrated(View):
         self.f, self.g = rescaled(problem.f, columns), rescaled(problem.g, 1 / rows)
         self.A = self.B = Identity()
         if not (isinstance(problem.A, Identity) and torch.allclose(rows * columns, rows**0)):
-            self.A = Mask(rows) @ problem.A @ Mask(columns)
+            self.A = _Balanced(Mask(rows) @ problem.A, Mask(columns))
         self.inner_iterations = problem.inner_iterations
         self.answers_with_y = problem.answers_with_y
         x, y, z = (None if part is None else part.detach() for part in problem.start)

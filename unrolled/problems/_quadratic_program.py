@@ -1,5 +1,6 @@
 """`QuadraticProgram`."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from unrolled._utils.caches import once
 from unrolled._utils.tensors import epsilon, times
 from unrolled.functions import NO_BOUND, Box, Quadratic
-from unrolled.operators import Dense, Sparse, as_operator, row_sizes, solve_normal
+from unrolled.operators import Dense, Sparse, as_operator, solve_normal
 from unrolled.problems._base import Estimate
 from unrolled.problems._constrained import Constrained
 from unrolled.problems._program_data import as_torch, program_data
@@ -54,22 +55,26 @@ class QuadraticProgram(Constrained):
     def start(self) -> Estimate:  # type: ignore[override]
         return once(self, "start", self._unconstrained)
 
-    @torch.no_grad()
     def row_penalties(self) -> Tensor:
         """Relative penalties (N or 1, m) under which ADMM treats the rows alike.
 
         They are 1/diag(AP⁻¹Aᵀ) (Giselsson and Boyd 2017), or 1/diag(AAᵀ) if P has no inverse. They
         are larger for an equality, and smaller for a row with no bound.
         """
-        P, ones = self.f.root.square, torch.ones_like(self.f.q[:1])
-        sizes = lengths = row_sizes(self.A, ones).square()
-        if isinstance(P, Dense) and not isinstance(self.A, Sparse):
-            _, values, right = P.svd()
-            whitening = right.rows * values[..., None] ** -0.5
-            whitened = self.A(whitening.reshape(-1, *P.matrix.shape[-2:])).square().sum(1)
-            sizes = torch.where(_is_definite(P)[:, None], whitened, lengths)
-        weights = (1 / sizes).where(lengths > 0, torch.nan)
-        weights = (weights / weights.nanmedian(1, keepdim=True).values).nan_to_num(1)
+        P, like = self.f.root.square, self.f.q
+        identity = partial(torch.eye, like.shape[1], dtype=like.dtype, device=like.device)
+        if isinstance(self.A, Sparse):
+            sizes = Sparse(self.A.matrix.square())(torch.ones_like(like[:1]))
+        elif isinstance(P, Sparse):
+            sizes = self.A.matrix.square().sum(-1) if isinstance(self.A, Dense) else like[0] ** 0
+        else:
+            A = self.A.matrix if isinstance(self.A, Dense) else identity()
+            square = torch.where(_is_definite(P)[:, None, None], P.matrix + P.matrix.mT, identity())
+            sizes = (A @ torch.linalg.inv(square) * A).sum(-1)
+        is_there = torch.atleast_2d(sizes > 0)
+        logarithms = sizes.where(is_there, 1).log()
+        mean = logarithms.sum(1, keepdim=True) / is_there.sum(1, keepdim=True).clamp(min=1)
+        weights = ((mean - logarithms) * is_there).exp()
         lower, upper = torch.as_tensor(self.g.lower), torch.as_tensor(self.g.upper)
         kinds = torch.where((lower <= -NO_BOUND) & (upper >= NO_BOUND), _ON_FREE_ROWS, 1.0)
         kinds = torch.where(lower == upper, _ON_EQUALITIES, kinds)

@@ -17,6 +17,7 @@ from unrolled._utils.tensors import (
     is_traced,
     needs_gradient,
     norm,
+    per_sample,
     plus,
     times,
 )
@@ -52,6 +53,8 @@ def minimise(
     if isinstance(operator, Identity):
         if is_number(proximal_weight, 0):
             return function.prox(target, 1 / penalty)
+        if isinstance(penalty, Tensor) and penalty.ndim == 2:
+            proximal_weight = per_sample(proximal_weight, penalty)
         step = (penalty + proximal_weight) ** -1
         return function.prox(between(target, centre, proximal_weight * step), step)
 

@@ -1,6 +1,6 @@
 """Running layers to a tolerance, and differentiating the solution."""
 
-from unrolled.solver._default_method import default_method
+from unrolled.solver._default_method import DEFAULT_PARTS, default_method
 from unrolled.solver._implicit import attach_implicit_gradient
 from unrolled.solver._loop import Checks, Outcome, require_finite_measure, run_to_tolerance
 from unrolled.solver._solution import Solution, report
@@ -8,6 +8,7 @@ from unrolled.solver._solve import Gradient, require_options, solve
 from unrolled.solver._watch import Check, Watch, is_watched, note, on_part
 
 __all__ = [
+    "DEFAULT_PARTS",
     "Check",
     "Checks",
     "Gradient",

@@ -70,8 +70,8 @@ def default_method(problem: Problem) -> Layer:
     if isinstance(problem, Constrained):
         posed = _posed(problem)
         is_direct = isinstance(posed.A, Identity) or quadratic_forms(posed.f) is not None
-        step = ADMM() if is_direct else _ThroughACopy(posed.A.norm(posed.start.x))
-    return Layer(_WithOwnPenalty(step), _Rebalancing(), Schedule(relaxation=_RELAXATION))
+        step = ADMM() if is_direct else ThroughACopy(posed.A.norm(posed.start.x))
+    return Layer(WithOwnPenalty(step), Rebalancing(), Schedule(relaxation=_RELAXATION))
 
 
 def _posed(problem: Any) -> Any:
@@ -92,15 +92,15 @@ def with_exact_answer(problem: Problem) -> Problem:
     return problem
 
 
-class _ThroughACopy(Step):
+class ThroughACopy(Step):
     """ADMM with f on a copy v of x, so that no subproblem needs an iteration of its own.
 
     The point is x, the constraint's multiplier z, the multiplier u of x = v, and the last y.
     """
 
     def __init__(self, operator_norm: float | Tensor) -> None:
-        size = torch.as_tensor(operator_norm, dtype=torch.float64).detach().max().item()
-        self.weight = _COPY_WEIGHT * size**2 or 1.0
+        self.operator_norm = torch.as_tensor(operator_norm, dtype=torch.float64).max().item()
+        self.weight = _COPY_WEIGHT * self.operator_norm**2 or 1.0
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
         problem = constrained(problem, "ADMM")
@@ -125,7 +125,7 @@ class _ThroughACopy(Step):
         return norm(constraint, u / scale + times(c.step_size * scale, x))
 
 
-class _WithOwnPenalty(Step):
+class WithOwnPenalty(Step):
     """A step on the equilibrated problem, whose point ends with each sample's penalty."""
 
     def __init__(self, inner: Step) -> None:
@@ -149,7 +149,7 @@ class _WithOwnPenalty(Step):
         return self.inner.norm(_posed(problem), point[:-1], c)
 
 
-class _Rebalancing(Inertia):
+class Rebalancing(Inertia):
     """After each epoch, moves the penalty towards the multipliers' travel over that of Ax.
 
     That ratio is the primal weight of Applegate et al. (2021). The memory holds the point at which
@@ -186,3 +186,6 @@ def _sizes(step: BoundStep, point: Point, penalty: Tensor) -> tuple[Tensor, Tens
     x, *rest = point
     primal = step.norm((x, *map(torch.zeros_like, rest)))
     return penalty * primal, step.norm((torch.zeros_like(x), *rest))
+
+
+DEFAULT_PARTS = (Rebalancing, ThroughACopy, WithOwnPenalty)  # model files hold these names

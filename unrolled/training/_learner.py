@@ -24,13 +24,12 @@ from unrolled.problems import Problem
 from unrolled.tasks import BARE_DENOISER_TASK, estimate_noise, resolve
 from unrolled.training._checkpoints import RunsNoStoredCode
 from unrolled.training._problem_data import ProblemData
-from unrolled.training.calibration import calibrate, delicate_parameters
+from unrolled.training.calibration import calibrate, slowed_parameters
 from unrolled.training.losses import LOSSES, LossFunction, errors_and_output, errors_on_problems
 
 CHECKPOINT_VERSION = 1
 _WARM_UP = 0.03
 _DECAY = 0.7
-_DELICATE_RATE = 0.01
 _TINY = 1e-30
 _OWN_LOSS = "your own"  # stands for it in a checkpoint, which holds no code
 
@@ -109,6 +108,7 @@ class Learner(RunsNoStoredCode, LightningModule):
         self.best: dict[str, Tensor] = {}
         """The model's state at the lowest validation loss."""
         self._inputs = ModelInputs(self.model.task)
+        self._slowed: list[tuple[list[torch.nn.Parameter], float]] = []
         self._losses: list[float] = []
         self._scores: list[dict[str, float]] = []
 
@@ -181,17 +181,18 @@ class Learner(RunsNoStoredCode, LightningModule):
 
     def configure_optimizers(self) -> Any:
         """The optimiser, with its scheduler."""
-        slow = dict.fromkeys(delicate_parameters(self.model.network))
-        others = [parameter for parameter in self.parameters() if parameter not in slow]
-        groups: Any = [{"params": others}, {"params": list(slow)}] if slow else others
+        slow = {parameter for group, _ in self._slowed for parameter in group}
+        groups: Any = [parameter for parameter in self.parameters() if parameter not in slow]
+        if slow:
+            groups = [{"params": each} for each in (groups, *(x for x, _ in self._slowed))]
         if self._optimizer is None:
             optimiser: Optimizer = torch.optim.Adam(
                 groups, self.learning_rate, betas=(0.9, 0.99), foreach=True
             )
         else:
             optimiser = self._optimizer(groups)
-        if slow:
-            optimiser.param_groups[1]["lr"] *= _DELICATE_RATE
+        for group, (_, share) in zip(optimiser.param_groups[1:], self._slowed, strict=False):
+            group["lr"] *= share
         if self._scheduler is not None:
             made = self._scheduler(optimiser)
             settings = made if isinstance(made, dict) else {"scheduler": made}
@@ -305,11 +306,13 @@ def adapt(learner: Learner, data: ProblemData) -> None:
     batches = few(data.batches["train"], data.sampling.batch_size)
 
     def loss() -> float:
-        return sum(learner.loss_and_output(batch)[0].item() for batch in batches)
+        mean = sum(learner.loss_and_output(batch)[0].item() for batch in batches) / len(batches)
+        return mean if isinstance(learner.loss, str) else math.asinh(mean / _TINY)
 
     learner.to(batches[0].counted.device)
     problems = [batch.problem for split in data.batches.values() for batch in split]
     calibrate(learner.model.network, problems, loss)
+    learner._slowed = slowed_parameters(learner.model.network, loss, learner.learning_rate)
 
 
 def _rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model | Network:

@@ -18,6 +18,9 @@ _DECADES = 12
 _FACTOR_SHIFTS = (-3.0, -1.5, -0.5, 0.5, 1.5, 3.0)
 _ADDED_SHIFTS = (0.1, 0.3)
 _ROUNDS = 2
+_LEAST_GAIN = 1e-3  # in the logarithm of the error; less may be rounding
+_DELICATE = ("memory", "proximal_weight")
+_SHARES, _MOST_HARM = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6), 0.01
 
 
 @torch.no_grad()
@@ -36,7 +39,7 @@ def calibrate(network: Network, problems: Iterable[Problem], loss: Callable[[], 
         for change in changes:
             _set(tensors, first)
             change()
-            if (value := loss()) < least:
+            if (value := loss()) < least - _LEAST_GAIN:
                 least, best = value, [x.clone() for x in tensors]
         _set(tensors, best)
 
@@ -70,11 +73,22 @@ def _rows_to_learn(network: Network, problems: Iterable[Problem]) -> tuple[int, 
     )
 
 
-def delicate_parameters(network: Network) -> list[torch.nn.Parameter]:
-    """Those that do harm when they jitter about their bound, as the error nears zero."""
-    if network[0].units is None:
-        return []
-    return [x.offset for name in ("memory", "proximal_weight") for x in _learned(network, name)]
+@torch.no_grad()
+def slowed_parameters(
+    network: Network, loss: Callable[[], float], rate: float
+) -> list[tuple[list[torch.nn.Parameter], float]]:
+    """Those that do harm as they jitter about their bound, with a share of `rate` that is safe."""
+    slowed = []
+    for name in _DELICATE:
+        if offsets := [rule.offset for rule in _learned(network, name)]:
+            first, before = [x.clone() for x in offsets], loss()
+            for share in _SHARES:
+                _set(offsets, [x + share * rate for x in first])
+                if loss() < before + _MOST_HARM:
+                    break
+            _set(offsets, first)
+            slowed.append((offsets, share))
+    return slowed
 
 
 def _learned(network: Network, name: str) -> list[Learned]:

@@ -47,7 +47,7 @@ def prepare_words(words: list[str]) -> CommandLine:
     if implied and not keys & {"data", "experiment", "data.task"}:
         defaults.append(f"data={implied[0]}")
     if "data=qp" in prepared + defaults and not keys & {"model", "experiment"}:
-        defaults.append("model=freed_admm")  # it learns best there
+        defaults.append("model=anderson_admm")  # it learns best there
     if defaults:
         first = next(i for i, word in enumerate(prepared) if "=" in word and word[0] != "-")
         prepared[first:first] = defaults

@@ -41,7 +41,7 @@ class Programs:
         units = np.ones((count, m)), np.ones((count, n)), np.ones(count)
         self.M = Matrices(_compressed(P, count), _compressed(A, count), *units)
         equilibrate_all(self.M, np.empty(n))
-        self.least_proximal = 2 * shift if shift > 1e-8 else 0.0
+        self.least_proximal = 2 * shift * self.M.P.values.max() if shift > 1e-8 else 0.0
         self._eliminated: qp_dense.Eliminated | None = None
 
     def solve(

@@ -23,11 +23,11 @@ _LEEWAY = 30.0  # of the penalty, about the objective's slope over the size of x
 # These are in units of ADMM's last penalty.
 _ADMM_PROXIMAL = 1e-6
 _FIRST_PENALTY, _MOST_PENALTY, _PENALTY_GROWTH = 10.0, 1e7, 10.0
-_FIRST_PROXIMAL, _LEAST_PROXIMAL = 1e-4, 1e-7
-_MOST_NEWTON_STEPS = 30  # in one subproblem
+_FIRST_PROXIMAL, _LEAST_PROXIMAL = 1e-2, 1e-7
+_MOST_NEWTON_STEPS = 100  # in one subproblem
 _MOST_SHIFT = 1e6
 _SPARE, _SPARE_ROUNDS = 1e-3, 1  # it goes this far past the tolerance, if these rounds suffice
-_PATIENCE = 60
+_PATIENCE = 150  # subproblems with no progress
 
 
 class SparseSolver:

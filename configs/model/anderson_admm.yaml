@@ -1,0 +1,3 @@
+algorithm: anderson_admm
+options:
+  step_size: ${data.penalty}
