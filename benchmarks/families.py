@@ -103,7 +103,6 @@ FAMILIES = {
 LAYERS = {
     "ip_admm": (algorithms.ip_admm, algorithms.admm),
     "freed_ip_admm": (algorithms.freed_ip_admm, algorithms.relaxed_admm),
-    "freed_admm": (algorithms.freed_admm, algorithms.relaxed_admm),
     "anderson_admm": (algorithms.anderson_admm, algorithms.relaxed_admm),
 }
 

@@ -3,10 +3,12 @@
 python benchmarks/layers.py
 """
 
+import statistics
 from functools import partial
+from timeit import timeit
 
 import torch
-from common import machine, seconds, show
+from common import machine, show
 
 import unrolled
 
@@ -44,9 +46,17 @@ class ByHand(torch.nn.Module):
         return q
 
 
-def train(model, given):
-    model.zero_grad()
-    model(given).square().sum().backward()
+def train(model, given, parameters):
+    torch.autograd.grad(model(given).square().sum(), parameters, allow_unused=True)
+
+
+def race(runs, budget=4.0):
+    """The median time of each. They take turns, so that a busy moment slows all alike."""
+    times = [[] for _ in runs]
+    while len(times[0]) < 5 or sum(map(sum, times)) < budget:
+        for run, own in zip(runs, times, strict=True):
+            own.append(timeit(run, number=1))
+    return list(map(statistics.median, times))
 
 
 def main():
@@ -60,8 +70,8 @@ def main():
         )
         with torch.no_grad():
             torch.testing.assert_close(*(model(x) for model, x in pairs), atol=1e-3, rtol=1e-3)
-            forward = [seconds(partial(*pair), 2) for pair in pairs]
-        training = [seconds(partial(train, *pair), 2) for pair in pairs]
+            forward = race([partial(*pair) for pair in pairs])
+        training = race([partial(train, model, x, [*model.parameters()]) for model, x in pairs])
         cells = [f"{1e3 * ours:.1f} ms, {plain / ours:.2f}×" for plain, ours in (forward, training)]
         rows.append([f"{m}×{n}", str(count), *cells])
     print(machine(), end="\n\n")

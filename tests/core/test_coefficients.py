@@ -11,10 +11,10 @@ from unrolled.problems import Lasso, TVDenoising
 
 
 def test_they_are_the_papers_alpha_s_and_lambda():
-    layer = algorithms.ip_admm(damping=3.0, step_size=0.5, epsilon=0.8)
+    layer = algorithms.ip_admm(damping=3.0, step_size=0.5, epsilon=2.5)
     found, k = unroll(layer, 5).coefficients(), torch.arange(1.0, 6.0).double()
     close(found["step_size"], [0.5] * 5)
-    close(found["index"], 1.8 * 0.5 * k**2 / 9)
+    close(found["index"], 3.5 * 0.5 * k**2 / 9)
     close(found["damping"], [3] * 5)
     close(found["inertia"], (1 - 3 / k).clamp(min=0))
 

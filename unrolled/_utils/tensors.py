@@ -25,6 +25,9 @@ def map_tensors(function: Callable[[Any], Any], tree: Tree, kind: type = Tensor)
     return cast(Tree, function(tree)) if isinstance(tree, kind) else tree
 
 
+_FEW_VALUES = 20_000
+
+
 def per_sample(value: Scalar, like: Tensor) -> Scalar:
     """Shape `value` so that it broadcasts over the samples of `like`."""
     if isinstance(value, Tensor) and value.ndim == 1:
@@ -34,6 +37,10 @@ def per_sample(value: Scalar, like: Tensor) -> Scalar:
 
 def times(value: Scalar, x: Tensor) -> Tensor:
     return x if is_number(value, 1) else x * per_sample(value, x)
+
+
+def reciprocal(value: Scalar) -> Scalar:
+    return value.reciprocal() if isinstance(value, Tensor) else 1 / value  # 1/tensor is slow
 
 
 def is_number(value: Scalar, number: float) -> bool:
@@ -92,7 +99,7 @@ def plus(x: Tensor, scale: Scalar, y: Tensor, sign: int = 1) -> Tensor:
     """x + sign·scale·y, in one pass."""
     if not isinstance(scale, Tensor):
         return x if scale == 0 else torch.add(x, y, alpha=sign * scale)
-    if needs_gradient(x, scale, y):  # where the backward pass of addcmul is the slower
+    if _is_large(y) and needs_gradient(x, scale, y):
         return torch.add(x, y * per_sample(scale, y), alpha=sign)
     return torch.addcmul(x, y, per_sample(scale, y), value=sign)  # type: ignore[arg-type]
 
@@ -104,9 +111,14 @@ def between(start: Tensor, end: Tensor, weight: Scalar) -> Tensor:
     if is_number(weight, 1):
         return end
     is_alike = start.dtype == end.dtype == getattr(weight, "dtype", end.dtype)
-    if is_alike and not needs_gradient(start, end, weight):
+    if is_alike and not (_is_large(end) and needs_gradient(start, end, weight)):
         return torch.lerp(start, end, per_sample(weight, end))
     return start + times(weight, end - start)
+
+
+def _is_large(x: Tensor) -> bool:
+    """Whether a fused operation's backward pass, with its extra products, is the slower."""
+    return torch.compiler.is_compiling() or x.numel() > _FEW_VALUES
 
 
 def add_scaled(a: Point, scale: Scalar, b: Point) -> Point:

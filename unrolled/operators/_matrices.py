@@ -1,5 +1,6 @@
 """Explicit matrices, which act on the last dimension."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -79,14 +80,17 @@ class Dense(Operator):
         if needs_gradient(self.matrix):
             return None
         # Solving for the correction avoids the cancellation that a large weight would cause.
-        left, values, right = self.svd()
-        values = _along_last(values, centre)
-        weighted = values * per_sample(weight, centre)
         with full_precision(centre):
-            seen = once(target, right, lambda: product(target, left.conj()))
-            misfit = torch.addcmul(seen, product(centre, right.rows.mT), values, value=-1)
-            misfit = misfit * (weighted / (1 + weighted * values))
-            return centre + product(misfit, right.rows.conj())
+            parts = partial(self._ridge_parts, target, centre)
+            seen, values, into, back = once(target, (self, centre.ndim), parts)
+            weighted = values * per_sample(weight, centre)
+            misfit = torch.addcmul(seen, product(centre, into), values, value=-1)
+            return centre + product(misfit * (weighted / (1 + weighted * values)), back)
+
+    def _ridge_parts(self, target: Tensor, like: Tensor) -> tuple[Tensor, ...]:
+        left, values, right = self.svd()
+        seen = product(target, left.conj())
+        return seen, _along_last(values, like), right.rows.mT, right.rows.conj()
 
     def _factorised(self) -> Factors:
         matrix = self.matrix.detach()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_count, require_data
-from unrolled._utils.tensors import Scalar, inner, map_tensors, plus, times, total
+from unrolled._utils.tensors import Scalar, inner, map_tensors, plus, reciprocal, times, total
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.functions import Function, Origin, is_constraint
 from unrolled.operators import Identity, Operator, as_operator
@@ -111,7 +111,7 @@ class Constrained(Problem):
 
         A term of `proximal_weight` holds x near `centre`.
         """
-        target = plus(right, 1 / penalty, z, -1)
+        target = plus(right, reciprocal(penalty), z, -1)
         if self.c is not None:
             target = target + self.c
         return minimise(
@@ -125,7 +125,7 @@ class Constrained(Problem):
 
         A term of `proximal_weight` holds y near `centre`.
         """
-        target = plus(left, 1 / penalty, z)
+        target = plus(left, reciprocal(penalty), z)
         return minimise(
             self.g, self.B, target, penalty, centre, proximal_weight, self.inner_iterations
         )

@@ -19,6 +19,7 @@ from unrolled._utils.tensors import (
     norm,
     per_sample,
     plus,
+    reciprocal,
     times,
 )
 from unrolled._utils.warning import warn
@@ -52,10 +53,10 @@ def minimise(
         operator, target, penalty = Mask(roots) @ operator, target * roots, 1.0
     if isinstance(operator, Identity):
         if is_number(proximal_weight, 0):
-            return function.prox(target, 1 / penalty)
+            return function.prox(target, reciprocal(penalty))
         if isinstance(penalty, Tensor) and penalty.ndim == 2:
             proximal_weight = per_sample(proximal_weight, penalty)
-        step = (penalty + proximal_weight) ** -1
+        step = reciprocal(penalty + proximal_weight)
         return function.prox(between(target, centre, proximal_weight * step), step)
 
     forms = quadratic_forms(function)

@@ -213,7 +213,8 @@ def by_layer(rules: Sequence[Rule], counts: Tensor, level: Tensor | None) -> Ten
         return torch.stack(torch.broadcast_tensors(*values)).reshape(len(rules), -1)
 
     def each(name: str) -> list[Any]:
-        return [getattr(rule, name) for rule in rules]
+        # A module finds its parts only after the usual lookup has failed, which is slow.
+        return [rule.__getattr__(name) for rule in rules]
 
     if kind is Constant:
         return torch.stack(each("value")).to(counts.dtype)[:, None]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import Point, norm, plus, times
+from unrolled._utils.tensors import Point, between, is_number, norm, plus, reciprocal, times
 from unrolled.errors import NotApplicableError
 from unrolled.operators import Identity
 from unrolled.problems import Agreement, Constrained, Estimate, FiniteSum, Problem, Terms, View
@@ -30,6 +30,14 @@ class Sweep(Step):
     def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
         problem = constrained(problem, "ADMM")
         u, v, w = point
+        if _has_two_proxes(problem, c):  # the same, with the scalars that both blocks share
+            step = reciprocal(c.step_size + c.proximal_weight)
+            share = 0.0 if is_number(c.proximal_weight, 0) else c.proximal_weight * step
+            p = problem.f.prox(plus(between(v, u, share), step, w, -1), step)
+            w = times(c.memory, w)
+            q = problem.g.prox(plus(between(p, v, share), step, w), step)
+            r = plus(w, c.step_size, p - q)
+            return (p, q, r), Estimate(p, q, r)
         p = problem.minimise_x(problem.B(v), w, c.step_size, u, c.proximal_weight)
         left, w = problem.left(p), times(c.memory, w)
         q = problem.minimise_y(left, w, c.step_size, v, c.proximal_weight)
@@ -129,6 +137,14 @@ class Consensus(ADMM):
         terms, agreement = _terms(problem), Agreement()
         f, g = (agreement, terms) if self.swapped else (terms, agreement)
         return View(f, g, problem.start)
+
+
+def _has_two_proxes(problem: Constrained, c: Coefficients) -> bool:
+    kind, by_row = type(problem), getattr(c.step_size, "ndim", 0) == 2
+    is_usual = (
+        kind.minimise_x is Constrained.minimise_x and kind.minimise_y is Constrained.minimise_y
+    )
+    return is_usual and problem.is_plain_sum and not by_row
 
 
 def _terms(problem: Problem) -> Terms:
