@@ -23,6 +23,8 @@ CARDS = sorted(ROOT.glob("unrolled/pretrained/*.md"))
 CONTENTS = {
     "Guide": [
         "tutorial",
+        "learning",
+        "quadratic",
         "denoising",
         "restoring",
         "training",

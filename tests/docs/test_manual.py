@@ -29,7 +29,12 @@ def test_example(path, capsys):
     assert capsys.readouterr().out and "assert" in path.read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def with_its_speed(page):
+    is_slow = "unrolled.fit(" in "".join(blocks(page, "python"))
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("page", [with_its_speed(p) for p in PAGES if blocks(p, "python")])
 def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))

@@ -57,7 +57,9 @@ def _program(arrays: dict[str, Any]) -> ProgramData:
     if len(blocks) == 1:
         return data._replace(A=identity if data.A is None else data.A)
     matrices = [identity if x.A is None else as_torch(x.A, data.q).to_dense() for x in blocks]
-    lower, upper = (_side_by_side([x[at] for x in blocks], -1) for at in (3, 4))
+    lower, upper = (
+        _side_by_side([getattr(x, side) for x in blocks], -1) for side in ("lower", "upper")
+    )
     return program_data(data.P, data.q, _side_by_side(matrices, -2), lower, upper)
 
 

@@ -97,7 +97,7 @@ def coefficients_figure(learned: Network, start: Network | None, level: float | 
             axes.plot(layers, before[name], "--", color="grey", label="the paper's rule")
         axes.plot(layers, values, "o-", markersize=4, label="learned")
         both = torch.cat([before.get(name, values), values])
-        wide = both.min() > 0 and both.max() > 20 * both.min()
+        wide = name != "inertia" and both.min() > 0 and both.max() > 20 * both.min()
         title = symbols.get(name, name.replace("_", " "))
         axes.set(title=title, xlabel="layer", yscale="log" if wide else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -131,7 +131,7 @@ def _note(sample: int, done: int, furthest: int, count: int, residual: float) ->
 def _compressed(matrix: Any, count: int) -> Rows:
     if isinstance(matrix, np.ndarray):
         batch = matrix.reshape(-1, *matrix.shape[-2:])
-        is_there = batch.any(0)
+        is_there: Any = batch.any(0)
         starts = np.concatenate([[0], is_there.sum(1).cumsum()])
         columns, values = is_there.nonzero()[1], batch[:, is_there]
     else:
