@@ -16,10 +16,10 @@ import torch
 from common import SIGMA, machine, noisy, photograph, seconds, show
 
 import unrolled
-from unrolled.kernels import TVData
 from unrolled.kernels._tv_timetable import Timetable
-from unrolled.kernels.cpu.tv_solver import Run
+from unrolled.kernels.cpu.tv_solver import CPURun
 from unrolled.problems import TVDenoising
+from unrolled.steps import TVData
 from unrolled.tasks._tv_method import layers
 
 # For each pixel and iteration, counted in the kernel's source; an inverse square root is 5.
@@ -111,7 +111,7 @@ def limits() -> None:
     rows = []
     for size in (512, 2048):
         time.sleep(0.2)
-        run = Run(TVData(noisy(photograph(size=size))[None], torch.tensor([0.07])))
+        run = CPURun(TVData(noisy(photograph(size=size))[None], torch.tensor([0.07])))
         table = Timetable(*layers(True, torch.device("cpu")), run.level(), 8**0.5)(100, 108)
         rate = 8 * size**2 / seconds(partial(run.advance, run.everyone, table, False))
         shares = rate * FLOPS / peak, rate * BYTES / bandwidth

@@ -1,6 +1,8 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import unrolled
@@ -17,8 +19,10 @@ LAYERS = [
     "accelerations",
     "core",
     "algorithms",
-    "solver worst_case",
     "kernels io",
+    "solver worst_case",
+    "noise",
+    "modalities",
     "models",
     "tasks",
     "data",
@@ -110,3 +114,39 @@ def test_the_public_names_load_none_of_the_heavy_edges():
         "print(*{'lightning', 'hydra', 'matplotlib', 'numba', 'scipy', 'cvxpy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
+
+
+def test_a_class_name_has_one_meaning():
+    classes = [x for tree in TREES.values() for x in tree.body if isinstance(x, ast.ClassDef)]
+    counts = Counter(kind.name for kind in classes if not is_private(kind.name))
+    assert not [name for name, count in counts.items() if count > 1]
+
+
+def test_the_modules_of_a_folder_form_no_cycle():
+    def module(path):
+        return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+    def run_time_imports(tree):
+        body = [x for x in tree.body if not isinstance(x, ast.If)]  # without TYPE_CHECKING
+        return {x.module for top in body for x in ast.walk(top) if isinstance(x, ast.ImportFrom)}
+
+    graph = {
+        module(path): run_time_imports(tree)
+        for path, tree in TREES.items()
+        if path.stem != "__init__"
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)
+
+
+def test_only_the_modalities_ask_which_kind_a_measurement_is():
+    words = {*unrolled.modalities.registered(), "gate", "grey_gate", "colour_spline", "vamp"}
+    classes = {"Blur", "Coils", "SubsampledFourier", "Mask", "MessagePassing"}
+    for path, tree in TREES.items():
+        if RANK.get(part_of(path), 0) > RANK["modalities"]:
+            for node in ast.walk(tree):
+                is_test = getattr(getattr(node, "func", None), "id", "") == "isinstance"
+                if is_test or isinstance(node, ast.Compare):
+                    parts = list(ast.walk(node))
+                    named = {x.value for x in parts if isinstance(x, ast.Constant)} & words
+                    named |= {x.id for x in parts if isinstance(x, ast.Name)} & classes
+                    assert not named, f"{path}:{node.lineno}"

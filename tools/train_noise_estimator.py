@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 from tqdm import trange
 
+from unrolled._utils.draws import below, chance, log_uniform, uniform
 from unrolled.data import mixed_noise
 from unrolled.data.camera import blurred, stored
-from unrolled.data.draws import below, chance, log_uniform, uniform
 from unrolled.data.photographs import split_folder
-from unrolled.models._noise_blocks import blocks_of, knot_weights, measure_noise
-from unrolled.models._noise_estimator import FLOOR, NoiseEstimator, gather_evidence
+from unrolled.noise._blocks import blocks_of, knot_weights, measure_noise
+from unrolled.noise._estimator import FLOOR, NoiseEstimator, gather_evidence
 from unrolled.training import Muon
 
 SIGMA = (0.7 / 255, 90 / 255)

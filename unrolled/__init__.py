@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Check": "solver",
+    "Check": "core",
     "Layer": "core",
     "Network": "core",
     "Noise": "problems",
@@ -41,6 +41,7 @@ _MODULES = (
     "dynamics",
     "errors",
     "functions",
+    "modalities",
     "models",
     "monotone",
     "operators",
@@ -80,11 +81,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from unrolled.core import Layer, Network, Units, unroll
+    from unrolled.core import Check, Layer, Network, Units, unroll
     from unrolled.learning import fit, plot_coefficients, plot_errors, tune
     from unrolled.models import load, save
     from unrolled.problems import Noise
-    from unrolled.solver import Check, Solution, default_method, solve
+    from unrolled.solver import Solution, default_method, solve
     from unrolled.tasks import (
         denoise,
         denoise_tv,

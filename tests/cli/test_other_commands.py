@@ -13,7 +13,7 @@ from PIL import Image
 from support import close, photograph, psnr, shake
 
 import unrolled
-from unrolled.data.degradations import operator_for
+from unrolled.modalities import named
 from unrolled.models import NetworkSpec, TaskSpec, build, save
 
 
@@ -177,7 +177,7 @@ def test_exported_programs_run_without_the_package_and_give_the_same_output(cli)
         kernel = ["--kernel", "kernel.npy"] * (task == "deblur")
         cli("export", f"{task}.safetensors", "-o", f"{task}.pt2", *kernel)
         pattern = {"deblur": torch.ones(3, 3) / 9, "inpaint": mask}.get(task)
-        given = inputs if pattern is None else (inputs[0], operator_for(task, pattern), sigma)
+        given = inputs if pattern is None else (inputs[0], named(task).operator(pattern), sigma)
         expected[task] = model(*given)
         close(unrolled.load(f"{task}.pt2")(*given), expected[task], 0)
     torch.save({task: inputs for task, (_, inputs) in cases.items()}, "inputs.pt")

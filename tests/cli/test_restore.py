@@ -118,7 +118,9 @@ def test_a_shipped_restorer_can_be_tuned_further(cli, start):
 def test_a_cell_array_gives_all_its_kernels_in_order(tmp_path):
     kernels = np.array([np.ones((1, size)) for size in (3, 5, 2)] + [None], object)[:3]
     scipy.io.savemat(tmp_path / "k.mat", {"kernels": kernels})
-    assert [k.shape[1] for k in read_patterns(tmp_path / "k.mat", "deblur")] == [3, 5, 2]
+    assert [
+        k.shape[1] for k in read_patterns(tmp_path / "k.mat", unrolled.modalities.Deblurring())
+    ] == [3, 5, 2]
 
 
 def test_evaluate_scores_upscaling_beside_bicubic(cli):

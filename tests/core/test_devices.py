@@ -10,10 +10,10 @@ from torch._subclasses import FakeTensorMode
 
 import unrolled
 from unrolled import algorithms
-from unrolled.data.degradations import gaussian_kernel, operator_for
 from unrolled.functions import LeastSquares
+from unrolled.modalities import named
 from unrolled.models import NetworkSpec, TaskSpec, build
-from unrolled.operators import Dense
+from unrolled.operators import Dense, gaussian_kernel
 from unrolled.problems import Inclusion, Lasso, TVDenoising
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -59,7 +59,7 @@ def test_learned_regularisers_stay_on_the_device(task):
         if task == "tv":
             assert on_fake_gpu(model)(image, 0.1).is_cuda
         else:
-            operator = operator_for(task, torch.empty(6, 6, device="cuda"))
+            operator = named(task).operator(torch.empty(6, 6, device="cuda"))
             assert on_fake_gpu(model)(operator(image), operator, 0.1).is_cuda
 
 
@@ -120,7 +120,7 @@ def test_models_export(name):
 @pytest.mark.parametrize("task", ["tv", "sparse", "deblur"])
 def test_linear_solves_stay_in_float32_under_autocast(task):
     if task == "deblur":
-        blur = operator_for(task, gaussian_kernel(0.5) + 0.01 * torch.rand(5, 5))
+        blur = named(task).operator(gaussian_kernel(0.5) + 0.01 * torch.rand(5, 5))
         problem = unrolled.problems.TVRestoration(torch.rand(1, 1, 8, 8), blur, 0.1)
     else:
         data, weights, pose = small_data(task)

@@ -4,7 +4,8 @@ from support import close, photograph
 
 from unrolled.data import camera
 from unrolled.data.mixed_noise import KINDS, MixedNoiseBatches, draw_shot
-from unrolled.models import TaskSpec, measure_noise
+from unrolled.models import TaskSpec
+from unrolled.noise import measure_noise
 
 SIGMA = (2 / 255, 75 / 255)
 

@@ -56,8 +56,8 @@ def test_tv_takes_the_layers_steps_in_two_launches_and_waits_only_at_checks(
     dual, primal, measure = (
         Counted(tv_loops, x, monkeypatch) for x in ("dual", "primal", "measure")
     )
-    reads, sums = [], tv_solver.Run.sums
-    monkeypatch.setattr(tv_solver.Run, "sums", lambda run: reads.append(1) or sums(run))
+    reads, sums = [], tv_solver.GPURun.sums
+    monkeypatch.setattr(tv_solver.GPURun, "sums", lambda run: reads.append(1) or sums(run))
     fused = unrolled.denoise_tv(image, weights, **options)
     close(fused.x, plain.x, 1e-9)
     close(fused.gap, plain.gap)
@@ -101,7 +101,7 @@ def test_a_faulty_kernel_is_passed_over_with_one_warning(fault, monkeypatch, req
     if fault == "missing":
         monkeypatch.setitem(sys.modules, "unrolled.kernels.gpu.checks", None)
     elif fault == "disagrees":
-        monkeypatch.setattr(tv_solver.Run, "sums", lambda run: np.ones((2, 3)))
+        monkeypatch.setattr(tv_solver.GPURun, "sums", lambda run: np.ones((2, 3)))
     else:
         monkeypatch.setattr(tv_loops, "dual", None)
     monkeypatch.setattr(gates, "run", None)

@@ -189,8 +189,8 @@ def test_a_derivative_that_does_not_exist_is_refused():
 
 @pytest.mark.parametrize(
     "method",
-    [None, algorithms.proximal_method_of_multipliers(30.0), algorithms.pdhg()],
-    ids=["default", "multipliers", "pdhg"],
+    [algorithms.admm(), algorithms.proximal_method_of_multipliers(30.0), algorithms.pdhg()],
+    ids=["admm", "multipliers", "pdhg"],
 )
 def test_plain_layers_reach_the_kernels_answer(method):
     data = program(4, count=2)

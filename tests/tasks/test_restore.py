@@ -7,8 +7,8 @@ from PIL import Image
 from support import close, photograph, psnr, randn
 
 import unrolled
-from unrolled.data.random_operators import frequency_mask
 from unrolled.errors import InputError
+from unrolled.modalities._random import frequency_mask
 from unrolled.operators import Convolution, LinearMap, Mask, disc_kernel, motion_kernel
 from unrolled.tasks import _restore
 

@@ -15,7 +15,7 @@ from unrolled.evaluation.baselines import tune
 from unrolled.evaluation.cases import Case
 from unrolled.evaluation.metrics import nmse, ssim
 from unrolled.models import SHIPPED
-from unrolled.models._noise_estimator import NoiseEstimator
+from unrolled.noise._estimator import NoiseEstimator
 from unrolled.tasks import _denoise
 
 filters = partial(unrolled.denoise, model="filters")

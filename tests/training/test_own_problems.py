@@ -16,11 +16,11 @@ from safetensors.torch import load_file
 from support import close, config, photograph
 
 import unrolled
-from unrolled.data.degradations import gaussian_kernel
 from unrolled.errors import InputError, RangeWarning
 from unrolled.evaluation.risk import noise_like, risk_with_noise
-from unrolled.models import NetworkSpec, TaskSpec, build, measure_noise, save
-from unrolled.operators import Convolution, Mask
+from unrolled.models import NetworkSpec, TaskSpec, build, save
+from unrolled.noise import measure_noise
+from unrolled.operators import Convolution, Mask, gaussian_kernel
 from unrolled.problems import take
 from unrolled.training import ImageData, Learner, Sampling, SparseData
 from unrolled.training.parts import prepare

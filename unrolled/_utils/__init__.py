@@ -2,10 +2,12 @@
 
 __all__ = [
     "ambient",
+    "arguments",
     "caches",
     "checks",
     "derivatives",
     "devices",
+    "draws",
     "files",
     "moving",
     "numbers",

@@ -5,25 +5,11 @@ from collections.abc import Callable, Collection
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import Scalar, is_traced
 from unrolled.errors import InputError
-
-
-def as_tensor(value: object, name: str) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, np.ma.MaskedArray):
-        raise InputError(f"{name} is a masked array; fill it first")
-    try:
-        array = np.asarray(value)
-        # PyTorch takes neither negative strides, foreign byte order nor read-only memory.
-        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a tensor or an array of numbers") from error
 
 
 def require_finite(x: Tensor, name: str) -> None:

@@ -210,7 +210,7 @@ def _denoise_bands(
     if model is None:
         solution = denoise_tv(image, arguments.weight, tol=arguments.tol, channel_axis=0)
         restored, report = solution.x, describe(solution)
-    elif model.spec.is_gated and arguments.sigma is None:
+    elif model.reads_noise and arguments.sigma is None:
         noise = describe_noise(image, channel_axis=0)
         restored, report = denoise(image, noise=noise, **options), f"noise {noise}"
     else:

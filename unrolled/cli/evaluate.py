@@ -16,8 +16,8 @@ from unrolled.errors import InputError
 from unrolled.evaluation import blind, protocols
 from unrolled.evaluation.restoration import Protocol, on_measurements
 from unrolled.evaluation.tables import score_table
+from unrolled.modalities import MRI, Deblurring, Denoising
 from unrolled.models import REFERENCE_SIGMA, Denoiser, Model
-from unrolled.tasks import DEFAULT_DENOISER
 
 _BLUR_SIGMA = 2.55 / 255
 _DENSITY = 0.1  # for a model that was trained on a range
@@ -31,24 +31,30 @@ def run(arguments: Namespace) -> int:
         raise InputError("--seed must not be negative")
     device = choose_device(arguments.device)
     protocol = _protocol(arguments)
-    usual = DEFAULT_DENOISER if protocol is None else "mri" if protocol.is_scan else "restore"
-    arguments.model = arguments.model or usual
+    usual = Denoising() if protocol is None else protocol.modality
+    arguments.model = arguments.model or usual.default_model()
     model = stored_model(arguments.model, arguments, device)
     settings = protocols.Settings(device, arguments.seed, not arguments.no_baselines)
-    task = model.task
+    task, modality = model.task, model.task.modality
     if protocol is not None:
         return _restoring(model, protocol, settings, arguments)
-    if task.name == "operator" or (task.name != "tv" and model.spec.is_gated):
+    if modality.is_of_images and (
+        not modality.can_draw or (modality.has_operator and model.reads_noise)
+    ):
         raise InputError(
             "name a job for this model: --kernel, --kept, --scale, --fourier-mask or --lines"
         )
-    foreign = ("folder", "sigma", "weight", "tune_on") if task.name == "sparse" else _SPARSE
+    foreign = _SPARSE if modality.is_of_images else ("folder", "sigma", "weight", "tune_on")
     for name in foreign:
         if getattr(arguments, name) is not None:
             raise InputError(f"{name} does not apply to a model trained for data={task.name}")
 
     pairs = {}
-    if task.name == "tv" and arguments.folder and arguments.sigma is arguments.noise is None:
+    if (
+        not modality.has_operator
+        and arguments.folder
+        and arguments.sigma is arguments.noise is None
+    ):
         pairs = find_pairs(arguments.folder)
     if arguments.fit_truth and not pairs:
         raise InputError("--fit-truth is for a folder of noisy and clean pairs")
@@ -57,10 +63,10 @@ def run(arguments: Namespace) -> int:
     if arguments.per_image:
         raise InputError("--per-image goes with --noise, or with a folder of pairs")
 
-    if task.name == "sparse":
+    if not modality.is_of_images:
         require_count(arguments.signals, "--signals")
         snr = task.snr if arguments.snr is None else arguments.snr
-        density = _DENSITY if model.spec.algorithm == "vamp" else task.density
+        density = _DENSITY if model.finds_its_prior else task.density
         density = density if arguments.density is None else arguments.density
         if arguments.condition is not None and not arguments.condition >= 1:
             raise InputError("--condition must be at least 1")
@@ -90,9 +96,9 @@ def _show(rows: protocols.Rows, title: str, arguments: Namespace) -> int:
 
 def _protocol(arguments: Namespace) -> Protocol | None:
     options, scale = matrix_options(arguments), arguments.scale
-    kernels = read_patterns(arguments.kernel, "deblur", options) if arguments.kernel else []
+    kernels = read_patterns(arguments.kernel, Deblurring(), options) if arguments.kernel else []
     mask = (
-        read_patterns(arguments.fourier_mask, "mri", options)[0] if arguments.fourier_mask else None
+        read_patterns(arguments.fourier_mask, MRI(), options)[0] if arguments.fourier_mask else None
     )
     sigma = _BLUR_SIGMA * bool(kernels) if arguments.sigma is None else arguments.sigma
     protocol = Protocol(

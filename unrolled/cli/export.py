@@ -13,13 +13,10 @@ from unrolled._utils.files import replacing, require_writable
 from unrolled.cli._common import matrix_options
 from unrolled.cli.graphs import fold_constants, simplify
 from unrolled.cli.onnx_file import require_onnx, write_onnx
-from unrolled.data.degradations import operator_for
 from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
 from unrolled.models import Model, exported_extras, load_model
 from unrolled.operators import Operator
-
-_BEYOND_ONNX = {"sparse": "SVD", "mri": "complex numbers"}
 
 
 class _WithOperator(nn.Module):
@@ -28,10 +25,10 @@ class _WithOperator(nn.Module):
     def __init__(self, model: Model, blur: Tensor | None) -> None:
         super().__init__()
         self.model = model
-        self.blur: Operator | None = None if blur is None else operator_for("deblur", blur)
+        self.blur: Operator | None = None if blur is None else model.task.modality.operator(blur)
 
     def forward(self, measurement: Tensor, sigma: Tensor, mask: Tensor | None = None) -> Tensor:
-        operator = self.blur if mask is None else operator_for(self.model.task.name, mask)
+        operator = self.blur if mask is None else self.model.task.modality.operator(mask)
         return self.model(measurement, operator, sigma)
 
 
@@ -75,35 +72,35 @@ def run(arguments: Namespace) -> int:
 
 
 def _require_exportable(model: Model, as_onnx: bool, arguments: Namespace) -> None:
-    task = model.task.name
+    modality = model.task.modality
     if model.spec.equilibrium is not None:
         raise InputError("a model that iterates to a tolerance has no fixed graph to export")
-    if task != "tv" and model.spec.is_gated:
+    if modality.has_operator and model.reads_noise:
         raise InputError(
             "a restorer with a gate studies each operator anew, so it has no one graph"
         )
-    if task == "operator":
+    if modality.command is None:
         raise InputError("this model needs your own operator: wrap both, and use torch.export")
-    if (task == "deblur") != (arguments.kernel is not None):
+    if (modality.pattern_name == "kernel") != (arguments.kernel is not None):
         raise InputError("--kernel is needed for a deblurring model, and for no other")
     if as_onnx:
-        if task in _BEYOND_ONNX:
-            raise InputError(f"ONNX has no {_BEYOND_ONNX[task]}, which this model needs; use .pt2")
+        if modality.onnx_lacks:
+            raise InputError(f"ONNX has no {modality.onnx_lacks}, which this model needs; use .pt2")
         require_onnx()
 
 
 def _example(model: Model, arguments: Namespace) -> tuple[nn.Module, tuple[Tensor, ...], str]:
-    task = model.task
-    if task.name == "sparse":
+    task, modality = model.task, model.task.modality
+    if not modality.is_of_images:
         return model, (torch.randn(task.rows, task.columns), torch.randn(2, task.rows)), "A, b"
     require_count(arguments.channels, "--channels")
     image = torch.rand(2, arguments.channels, 96, 128)
     sigma = torch.full(image.shape[:1], task.sigma[1])
-    if task.name == "tv":
+    if not modality.has_operator:
         return model, (image, sigma), "images, sigma"
-    if task.name == "deblur":
-        blur = read_pattern(arguments.kernel, "deblur", options=matrix_options(arguments))
+    if not modality.is_masked:
+        blur = read_pattern(arguments.kernel, modality, options=matrix_options(arguments))
         return _WithOperator(model, blur), (image, sigma), "images, sigma"
     mask = torch.rand(image.shape[2:]) < task.kept
-    measurement = operator_for(task.name, mask)(image)
+    measurement = modality.operator(mask)(image)
     return _WithOperator(model, None), (measurement, sigma, mask), "measurement, sigma, mask"

@@ -29,9 +29,10 @@ from unrolled.io.geometry import enlarged, with_larger_pixels
 from unrolled.io.limits import require_within
 from unrolled.io.missing import missing_values, with_gaps_of
 from unrolled.io.picture import Page, Picture, Pixels
+from unrolled.modalities import MRI, Deblurring, Description, Inpainting, Modality, find_coil_axis
 from unrolled.models import Model
 from unrolled.operators import disc_kernel, gaussian_kernel, motion_kernel
-from unrolled.tasks import Description, find_coil_axis, restore_tv, restored
+from unrolled.tasks import restore_tv, restored
 
 
 @torch.no_grad()
@@ -45,7 +46,7 @@ def run(arguments: Namespace) -> int:
     require_writable(images.file_of(arguments.output), arguments.overwrite)
     device = choose_device(arguments.device)
     model = None if arguments.model is None else stored_model(arguments.model, arguments, device)
-    kernel, mask = _kernel(arguments), _pattern(arguments.mask, "inpaint", arguments)
+    kernel, mask = _kernel(arguments), _pattern(arguments.mask, Inpainting(), arguments)
     on_pixels = kernel is not None or mask is not None or arguments.scale != 1
     k_space_flags = ("fourier_mask", "sensitivities", "centred", "centred_image")
     is_scan = any(getattr(arguments, flag) for flag in k_space_flags)
@@ -99,7 +100,7 @@ class _Job:
     def from_k_space(self, array: Pixels) -> Pixels:
         arguments = self.arguments
         samples = self._planes(array, arguments.input)
-        mask, gains = _pattern(arguments.fourier_mask, "mri", arguments), arguments.sensitivities
+        mask, gains = _pattern(arguments.fourier_mask, MRI(), arguments), arguments.sensitivities
         if arguments.centred or arguments.centred_image:
             samples = torch.fft.ifftshift(samples, (-2, -1))
             mask = None if mask is None else torch.fft.ifftshift(mask)
@@ -150,13 +151,13 @@ def _kernel(arguments: Namespace) -> Tensor | None:
     for flag, make in (("gaussian", gaussian_kernel), ("disc", disc_kernel), ("motion", motion)):
         if (size := getattr(arguments, flag)) is not None:
             return make(size)
-    return _pattern(arguments.kernel, "deblur", arguments)
+    return _pattern(arguments.kernel, Deblurring(), arguments)
 
 
-def _pattern(path: Path | None, task: str, arguments: Namespace) -> Tensor | None:
+def _pattern(path: Path | None, modality: Modality, arguments: Namespace) -> Tensor | None:
     if path is None:
         return None
-    return read_pattern(path, task, arguments.max_pixels, matrix_options(arguments))
+    return read_pattern(path, modality, arguments.max_pixels, matrix_options(arguments))
 
 
 def _k_space(arguments: Namespace) -> Pixels | None:

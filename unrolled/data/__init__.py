@@ -3,7 +3,6 @@
 __all__ = [
     "batches",
     "camera",
-    "degradations",
     "examples",
     "families",
     "images",
@@ -11,6 +10,7 @@ __all__ = [
     "pairs",
     "patterns",
     "photographs",
+    "programs",
     "varied",
     "vectors",
 ]

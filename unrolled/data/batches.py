@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from unrolled.data.degradations import operator_for
 from unrolled.data.photographs import SPLITS
 from unrolled.models import TaskSpec, UnitColumns
 from unrolled.operators import Operator
@@ -53,11 +52,12 @@ class ModelInputs:
         self._matrices: dict[tuple[int, torch.device], UnitColumns] = {}
 
     def __call__(self, batch: Batch) -> tuple[Any, ...]:
-        if self.task.name == "tv":
+        modality = self.task.modality
+        if not modality.has_operator:
             return batch.measurement, batch.noise or batch.sigma, batch.weight
         assert batch.pattern is not None
-        if self.task.name != "sparse":
-            return batch.measurement, operator_for(self.task.name, batch.pattern), batch.sigma
+        if modality.is_of_images:
+            return batch.measurement, modality.operator(batch.pattern), batch.sigma
         assert isinstance(batch.pattern, Tensor)
         key = batch.matrix, batch.measurement.device
         if key not in self._matrices:

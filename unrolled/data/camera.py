@@ -9,7 +9,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from unrolled.data.draws import below, chance, log_uniform, uniform
+from unrolled._utils.draws import below, chance, log_uniform, uniform
 from unrolled.data.scenes import grey
 
 _GAMMA = 2.2

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_finite
-from unrolled.data.images import Measured
+from unrolled.data.images import Example
 from unrolled.data.pairs import match_folders, read_pairs
 from unrolled.data.photographs import (
     held_out,
@@ -46,10 +46,10 @@ def split_lazily(fetch: Callable[[int], Item], count: int) -> list[Sequence[Item
 
 def measured_folders(
     inputs: Path, targets: Path | None, channels: int, patch: int
-) -> list[Sequence[Measured]]:
+) -> list[Sequence[Example]]:
     if targets is None:
         return [
-            [Measured(x, None) for x in split] for split in split_folder(inputs, channels, patch)
+            [Example(x, None) for x in split] for split in split_folder(inputs, channels, patch)
         ]
 
     def read(part: str) -> list[list[Tensor]]:
@@ -63,7 +63,7 @@ def measured_folders(
             for name, paths in files.items()
         ]
 
-    return [[Measured(*x.chunk(2)) for x in split] for split in split_files(inputs, read, patch)]
+    return [[Example(*x.chunk(2)) for x in split] for split in split_files(inputs, read, patch)]
 
 
 class DatasetItems:
@@ -94,9 +94,9 @@ class DatasetItems:
     def last(self, number: int) -> Tensor:
         return self.parts(number)[-1]
 
-    def measured(self, number: int) -> Measured:
+    def measured(self, number: int) -> Example:
         first, *rest = self.parts(number)
-        return Measured(first, rest[0] if rest else None)
+        return Example(first, rest[0] if rest else None)
 
     def _as_tensor(self, part: Any, name: str) -> Tensor:
         x = part if isinstance(part, Tensor) else torch.tensor(np.array(part))

@@ -14,10 +14,11 @@ from torch.utils.data import Dataset
 
 from unrolled._utils.tensors import epsilon, norm
 from unrolled._utils.warning import warn
+from unrolled.core import Watch
 from unrolled.data.batches import seeded
 from unrolled.errors import ConvergenceWarning, InputError, NotApplicableError
 from unrolled.problems import Problem
-from unrolled.solver import Watch, default_method, run_to_tolerance
+from unrolled.solver import default_method, run_to_tolerance
 
 Problems = Problem | Iterable[Any] | Callable[[], Any]
 """One batch, many, or a function that makes one. A batch is a `Problem`, or (problem, targets)."""

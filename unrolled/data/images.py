@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
+from unrolled._utils.draws import below
 from unrolled.data.batches import Batch, Batches
-from unrolled.data.degradations import measure
-from unrolled.data.draws import below
 from unrolled.models import TaskSpec, middle_sigma
+from unrolled.noise import describe_noise, estimate_noise
 from unrolled.operators import Operator
 from unrolled.problems import Noise, stacked
-from unrolled.tasks import describe_noise, estimate_noise
 
 Patterns = Sequence[Tensor | Operator]
 Size = tuple[int, int]
@@ -50,10 +49,10 @@ class ImageBatches(Batches):
         lowest, highest = self.task.sigma
         sigma = lowest * torch.exp(self._strata() * math.log(highest / lowest))
         pattern = self.patterns[index % len(self.patterns)] if self.patterns else None
-        if self.task.name == "inpaint" and isinstance(pattern, Tensor):
+        if self.task.modality.pattern_is_on_pixels and isinstance(pattern, Tensor):
             cut = v2.RandomCrop(clean.shape[2:])
             pattern = torch.stack([cut(pattern[None]) for _ in clean])
-        measurement, pattern = measure(self.task, clean, sigma, pattern)
+        measurement, pattern = self.task.modality.simulate(self.task, clean, sigma, pattern)
         weight = None
         if self.weight_spread != 1:
             weight = self.task.weight_for(sigma) * self.weight_spread ** (2 * self._strata() - 1)
@@ -65,7 +64,7 @@ class ImageBatches(Batches):
 
 
 @dataclass(frozen=True)
-class Measured:
+class Example:
     """One of the user's measurements, and what it should become if that is known."""
 
     measurement: Tensor
@@ -84,7 +83,7 @@ class MeasuredBatches(Batches):
         size: int,
         seed: int,
         split: str,
-        examples: Sequence[Measured],
+        examples: Sequence[Example],
         patch: Size | None,
         noise: str,
         pattern: Tensor | Operator | None = None,
@@ -117,8 +116,8 @@ class MeasuredBatches(Batches):
             return Batch(measurement * mask, clean, sigma, mask)
         return Batch(measurement, clean, sigma.clamp(min=1e-4), self.pattern, noise=noise)
 
-    def _patches(self, example: Measured) -> list[Tensor | None]:
-        masked = self.task.name == "inpaint" and isinstance(self.pattern, Tensor)
+    def _patches(self, example: Example) -> list[Tensor | None]:
+        masked = self.task.modality.pattern_is_on_pixels
         mask = self.pattern[None] if masked and isinstance(self.pattern, Tensor) else None
         parts = [example.measurement, example.clean, mask]
         if self.patch is None:
@@ -126,7 +125,7 @@ class MeasuredBatches(Batches):
         spans = zip(example.measurement.shape[1:], self.patch, strict=True)
         (top, rows), (left, columns) = ((below(size - own + 1), own) for size, own in spans)
         # A kernel has a direction, so its images must keep theirs.
-        flips = [dim for dim in (1, 2) if self.task.name == "tv" and below(2)]
+        flips = [dim for dim in (1, 2) if not self.task.modality.has_operator and below(2)]
         return [
             None if x is None else x[:, top : top + rows, left : left + columns].flip(flips)
             for x in parts

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled._utils.draws import below, chance, log_uniform, uniform
 from unrolled.data import camera, scenes
 from unrolled.data.batches import Batch, SceneBatches
-from unrolled.data.draws import below, chance, log_uniform, uniform
-from unrolled.models import measure_noise
+from unrolled.noise import measure_noise
 from unrolled.problems import Noise, stacked, take, white_noise
 
 KINDS = ("white", "photons", "camera", "compressed", "grain")

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from unrolled.data.draws import below, chance, log_uniform, uniform
+from unrolled._utils.draws import below, chance, log_uniform, uniform
 
 LUMA = (0.299, 0.587, 0.114)
 

@@ -1,73 +1,38 @@
 """Scenes under every kind of operator that the shipped restoring models are trained for."""
 
-import math
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
+from unrolled._utils.draws import below, chance, log_uniform, smooth_field, uniform
 from unrolled._utils.tensors import times
-from unrolled.data import random_operators as draw
 from unrolled.data import scenes
 from unrolled.data.batches import Batch, SceneBatches
-from unrolled.data.draws import below, chance, log_uniform, uniform
-from unrolled.operators import Blur, Mask, Operator, SubsampledFourier, reach
 
-# What the batches of each task take in turn. Ten, against seven for grey and colour.
-_TURNS = {"operator": ("deblur", "inpaint", "deblur", "upscale", "deblur") * 2}
-_GREY_TURNS = (0, 2, 4, 6)
-_NOISELESS = {"deblur": 0.0, "upscale": 0.6, "inpaint": 0.6, "mri": 0.6}
-_ANY_SCALE = 24  # a side that this divides suits the filters at every scale
+_GREY_TURNS = (0, 2, 4, 6)  # of seven, which shares no factor with the turns of the operators
 
 
 class VariedBatches(SceneBatches):
     """Each sample has its own kernel or mask. With three channels, some batches are grey."""
 
     def _draw(self, index: int) -> Batch:
-        turns = _TURNS.get(self.task.name, (self.task.name,))
-        kind = turns[index % len(turns)]
-        grey = self.channels == 1 or index % 7 in _GREY_TURNS
-        operator, scene = self._operator_and_scene(kind, grey)
+        modality, grey = self.task.modality, self.channels == 1 or index % 7 in _GREY_TURNS
+        make = partial(self._scenes, grey)
+        operator, scene, noiseless = modality.draw_varied(index, self.size, self.patch, make)
         exact = operator(scene)
         lowest, highest = self.task.sigma
-        if chance(_NOISELESS[kind]):
+        if chance(noiseless):
             sigma = lowest * (1 + 3 * torch.rand(self.size).square())
             real = sigma * torch.rand(self.size)  # an estimate takes some texture for noise
         else:
             lowest = min(3 * lowest, highest)
             sigma = lowest * (highest / lowest) ** torch.rand(self.size)
             real = sigma * torch.exp(0.05 * torch.randn(self.size))
-        noisy = exact + times(real, torch.randn_like(exact))
-        if isinstance(operator, Blur):
-            return Batch(noisy, scene[(..., *operator.frame)], sigma, operator)
-        assert isinstance(operator, Mask | SubsampledFourier)
-        return Batch(noisy * operator.mask, scene, sigma, operator)
+        noisy = modality.measured_part(operator, exact + times(real, torch.randn_like(exact)))
+        return Batch(noisy, modality.seen_part(operator, scene), sigma, operator)
 
-    def _operator_and_scene(self, kind: str, grey: bool) -> tuple[Operator, Tensor]:
-        samples, side = range(self.size), self.patch
-        if kind == "mri":
-            scene = self._scenes(side, grey, medical=True)
-            masks = torch.stack([draw.frequency_mask(side) for _ in samples])[:, None]
-            if chance(0.2):
-                scene = scene * torch.stack([_residual_phase(side) for _ in samples])
-            return SubsampledFourier(masks, real=not scene.is_complex()), scene
-        if kind == "inpaint":
-            masks = torch.stack([draw.pixel_mask(side) for _ in samples])[:, None]
-            return Mask(masks), self._scenes(side, grey)
-        scale = 1 if kind == "deblur" else (2, 2, 2, 3, 4)[below(5)]
-        widest = 2 * int(uniform(0.1, 0.17) * side) + 1
-        kernels = draw.stacked_kernels(
-            [
-                draw.reduction_kernel(scale) if scale > 1 else draw.blur_kernel(widest)
-                for _ in samples
-            ]
-        )
-        side = max(_ANY_SCALE, side - side % _ANY_SCALE) if scale == 3 else side
-        size = max(1, (side - sum(reach(kernels.shape[-1], scale))) // scale)
-        operator = Blur(kernels, (size, size), scale)
-        return operator, self._scenes(operator.scene[0], grey)
-
-    def _scenes(self, side: int, grey: bool, medical: bool = False) -> Tensor:
+    def _scenes(self, grey: bool, side: int, medical: bool = False) -> Tensor:
         batch = []
         for _ in range(self.size):
             photograph = self.photographs[below(len(self.photographs))]
@@ -88,16 +53,6 @@ def _slice(photograph: Tensor, side: int) -> Tensor:
     scene = scene * min(log_uniform(0.7, 1.5), 1 / max(scene.max().item(), 1e-3))
     if chance(0.5):
         return scene
-    field = _smooth_field(side, 4)
+    field = smooth_field(side, 4)
     inside = (field - field.quantile(uniform(0.1, 0.5))) * side * log_uniform(0.08, 0.4)
     return scene * torch.sigmoid(inside)
-
-
-def _residual_phase(side: int) -> Tensor:
-    """What is left once a smooth estimate of the phase is taken out."""
-    phase = _smooth_field(side, 3 + below(8)) * log_uniform(0.02, math.pi / 4)
-    return torch.exp(1j * phase)
-
-
-def _smooth_field(side: int, knots: int) -> Tensor:
-    return interpolate(torch.randn(1, 1, knots, knots), (side, side), mode="bicubic")[0]

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from unrolled._utils.draws import chance, uniform
 from unrolled.data.batches import Batch, Batches, seeded
-from unrolled.data.draws import chance, uniform
 from unrolled.data.photographs import SPLITS
 from unrolled.models import TaskSpec
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data.batches import Batch, seeded
-from unrolled.data.degradations import measure
 from unrolled.data.images import ImageBatches
 from unrolled.data.photographs import read_folder
 from unrolled.data.vectors import SparseBatches, conditioned_matrix
@@ -144,7 +143,7 @@ def on_sparse_signals(
 def _degraded(task: TaskSpec, image: Tensor, seed: int, index: int) -> Batch:
     sigma = torch.tensor(task.sigma[:1])
     with seeded(seed, index):
-        measurement, pattern = measure(task, image[None], sigma)
+        measurement, pattern = task.modality.simulate(task, image[None], sigma)
     return Batch(measurement, image[None], sigma, pattern)
 
 

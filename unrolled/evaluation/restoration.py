@@ -17,6 +17,7 @@ from unrolled.data.batches import seeded
 from unrolled.errors import InputError
 from unrolled.evaluation.metrics import psnr, ssim
 from unrolled.evaluation.protocols import Rows, Settings
+from unrolled.modalities import MRI, Deblurring, Inpainting, Modality
 from unrolled.models import Model
 from unrolled.operators import Convolution, SubsampledFourier
 from unrolled.tasks import restore, restore_tv
@@ -51,6 +52,10 @@ class Protocol:
     @property
     def is_scan(self) -> bool:
         return self.fourier_mask is not None or self.lines is not None
+
+    @property
+    def modality(self) -> Modality:
+        return MRI() if self.is_scan else Deblurring() if self.kept is None else Inpainting()
 
     @property
     def plain_name(self) -> str:

@@ -1,8 +1,10 @@
 """Convex functions for f and g: value, prox and conjugate."""
 
-from unrolled.functions._base import Function
+from unrolled.functions._base import Conjugate, Function, Scaled, Sum
 from unrolled.functions._base import fit_within as fit_within
-from unrolled.functions._calculus import Conjugate, Scaled, SeparableSum, Translated
+from unrolled.functions._base import is_constraint as is_constraint
+from unrolled.functions._base import quadratic_forms as quadratic_forms
+from unrolled.functions._calculus import SeparableSum, Translated
 from unrolled.functions._definite import definite_shift as definite_shift
 from unrolled.functions._definite import on_host as on_host
 from unrolled.functions._indicators import NO_BOUND as NO_BOUND
@@ -16,9 +18,6 @@ from unrolled.functions._norms import weights_of as weights_of
 from unrolled.functions._quadratics import LeastSquares, Linear, Quadratic, SquaredL2, Zero
 from unrolled.functions._rescaling import possible_scale as possible_scale
 from unrolled.functions._rescaling import rescaled as rescaled
-from unrolled.functions._sums import Sum
-from unrolled.functions._sums import is_constraint as is_constraint
-from unrolled.functions._sums import quadratic_forms as quadratic_forms
 from unrolled.functions._weights import aligned as aligned
 
 __all__ = [

@@ -5,54 +5,10 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from unrolled._utils.checks import require_positive
-from unrolled._utils.tensors import Scalar, as_real, inner, norm, times
+from unrolled._utils.tensors import Scalar, as_real, inner, norm
 from unrolled.errors import InputError
-from unrolled.functions._base import Function, QuadraticForm, indicator
+from unrolled.functions._base import Function, indicator
 from unrolled.operators import join, split
-
-
-class Scaled(Function):
-    """A positive multiple of a function. Write it as `factor * f`.
-
-        factor·f(x)
-
-    Args:
-        function: f.
-        factor: A positive number, or one for each sample.
-    """
-
-    def __init__(self, function: Function, factor: Scalar) -> None:
-        if not isinstance(factor, Tensor):  # a layer's tensor is positive by construction
-            require_positive(factor, "the factor")
-        self.function, self.factor = function, factor
-        self.finite, self.coercive = function.finite, function.coercive
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.function(x) * self.factor
-
-    def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.function.prox(x, step * self.factor)
-
-    def conjugate_value(self, u: Tensor) -> Tensor:
-        return self.function.conjugate_value(times(1 / self.factor, u)) * self.factor
-
-    def dual_scale(self, u: Tensor) -> Tensor:
-        return self.function.dual_scale(times(1 / self.factor, u))
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return times(self.factor, self.function.gradient(x))
-
-    def smoothness(self, like: Tensor) -> Scalar | None:
-        constant = self.function.smoothness(like)
-        return None if constant is None else constant * self.factor
-
-    def as_quadratic(self) -> QuadraticForm | None:
-        form = self.function.as_quadratic()
-        if form is None:
-            return None
-        pull = times(self.factor, form.pull) if isinstance(form.pull, Tensor) else 0.0
-        return QuadraticForm(form.weight * self.factor, form.operator, pull)
 
 
 class Translated(Function):
@@ -92,34 +48,6 @@ class Translated(Function):
 
     def smoothness(self, like: Tensor) -> Scalar | None:
         return self.function.smoothness(like)
-
-
-class Conjugate(Function):
-    """The convex conjugate, for posing a dual problem. Write it as `f.conjugate()`.
-
-        f*(u) = sup over x of ⟨u, x⟩ − f(x)
-
-    Args:
-        function: f.
-    """
-
-    def __init__(self, function: Function) -> None:
-        self.function = function
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.function.conjugate_value(x)
-
-    def prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.function.conjugate_prox(x, step)
-
-    def conjugate_value(self, u: Tensor) -> Tensor:
-        return self.function(u)
-
-    def conjugate_prox(self, u: Tensor, step: Scalar) -> Tensor:
-        return self.function.prox(u, step)
-
-    def conjugate(self) -> Function:
-        return self.function
 
 
 class SeparableSum(Function):

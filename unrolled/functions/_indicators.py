@@ -49,6 +49,8 @@ class Box(Indicator):
         upper: The same.
     """
 
+    _acts_by_entry = True
+
     def __init__(self, lower: Tensor | float = -math.inf, upper: Tensor | float = math.inf) -> None:
         ordered = torch.as_tensor(lower <= upper)
         if not is_traced(ordered) and not ordered.all():
@@ -64,6 +66,9 @@ class Box(Indicator):
         corner = torch.where(u > 0, as_real(self.upper, u), as_real(self.lower, u))
         corner = torch.where(corner.abs() < NO_BOUND, corner, corner.detach() * torch.inf)
         return total(u * torch.where(u == 0, 0, corner))
+
+    def _may_follow(self, first: Function) -> bool:
+        return type(self) is Box and "_acts_by_entry" in vars(type(first))
 
 
 class Ball(Indicator):

@@ -30,6 +30,8 @@ class Huber(Function):
         delta: δ, where the square turns into a line.
     """
 
+    _acts_by_entry = True
+
     finite = coercive = True
 
     def __init__(self, delta: float = 1.0) -> None:
@@ -64,6 +66,8 @@ class Logistic(Function):
     Args:
         labels: −1 or +1 for each entry of x.
     """
+
+    _acts_by_entry = True
 
     finite = True
 

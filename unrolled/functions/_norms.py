@@ -78,6 +78,8 @@ class L1(Norm):
             which broadcasts to x.
     """
 
+    _acts_by_entry = True
+
     def _magnitudes(self, x: Tensor) -> Tensor:
         return x.abs()
 
@@ -96,6 +98,9 @@ class L1(Norm):
         # The same, with a cheaper backward pass.
         sign = x.detach().sign()
         return sign * torch.relu(sign * x - as_real(radius, x))
+
+    def _may_follow(self, first: Function) -> bool:
+        return type(self) is type(first) is L1
 
 
 class PositiveL1(Function):
@@ -139,6 +144,9 @@ class GroupL21(Norm):
 
     def _weights(self, x: Tensor) -> Scalar:
         return _for_each_group(self.weight, x, self.dim, "group")
+
+    def _may_follow(self, first: Function) -> bool:
+        return type(self) is GroupL21 and type(first) is L1
 
 
 def _for_each_group(weight: Scalar, x: Tensor, dim: int | tuple[int, ...], name: str) -> Scalar:
@@ -222,6 +230,8 @@ class ElasticNet(Function):
         l1: The weight of the ℓ1 norm, in any form that `L1` takes.
         l2: The weight of the square, likewise.
     """
+
+    _acts_by_entry = True
 
     finite = coercive = True
 

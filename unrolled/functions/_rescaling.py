@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import Scalar, per_sample, times
-from unrolled.functions._base import Function, QuadraticForm
-from unrolled.functions._calculus import Scaled, SeparableSum, Translated
+from unrolled.functions._base import Function, QuadraticForm, Scaled, Sum, quadratic_forms
+from unrolled.functions._calculus import SeparableSum, Translated
 from unrolled.functions._indicators import Box, Origin
 from unrolled.functions._losses import Huber, Logistic
 from unrolled.functions._norms import L1, ElasticNet, PositiveL1
 from unrolled.functions._quadratics import LeastSquares, Linear, SquaredL2, Zero
-from unrolled.functions._sums import Sum, quadratic_forms
 from unrolled.operators import Identity, Mask, join, solve_normal, split
 
 _BY_ENTRY = (Box, ElasticNet, Huber, L1, Linear, Logistic, Origin, PositiveL1, SquaredL2, Zero)

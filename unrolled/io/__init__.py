@@ -4,6 +4,7 @@ __all__ = [
     "fitting",
     "geometry",
     "images",
+    "layouts",
     "limits",
     "matrices",
     "missing",

@@ -4,22 +4,23 @@ A kernel compiler loads only with the first kernel that runs.
 """
 
 from unrolled.kernels._dispatch import (
-    TVSweeps,
+    FusedSweeps,
     descend_lasso,
     program_solver,
     run_network,
+    solve_fused,
     solve_tv,
     solve_tv_signals,
 )
-from unrolled.kernels._tv_run import TV_CHECKS, TVData
+from unrolled.kernels._tv_run import TV_CHECKS
 
 __all__ = [
     "TV_CHECKS",
-    "TVData",
-    "TVSweeps",
+    "FusedSweeps",
     "descend_lasso",
     "program_solver",
     "run_network",
+    "solve_fused",
     "solve_tv",
     "solve_tv_signals",
 ]

@@ -1,24 +1,24 @@
 """Chooses the kernel, if there is one, that computes exactly what a network would."""
 
+from dataclasses import replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import is_traced
+from unrolled._utils.tensors import as_real, is_traced, needs_gradient
 from unrolled.accelerations import Inertia
-from unrolled.core import Layer, Network
+from unrolled.core import Checks, Layer, Network, Outcome, is_watched
 from unrolled.kernels._availability import can_compile, can_fuse, can_launch, or_none
-from unrolled.kernels._tv_run import Array, TVData, TVRun, plain_sweeps
+from unrolled.kernels._tv_run import Array, TVRun
 from unrolled.kernels._tv_timetable import Timetable
 from unrolled.operators import Design, FiniteDifferences
-from unrolled.problems import Constrained, Described, Estimate, TVDenoising, TVRestoration
+from unrolled.problems import Constrained, Described, Estimate, Problem, TVDenoising, TVRestoration
 from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Spline
-from unrolled.schedules import Constant, Schedule
-from unrolled.solver import Outcome
-from unrolled.steps import Linearised
+from unrolled.schedules import Coefficients, Constant, Schedule
+from unrolled.steps import Linearised, PlainSweeps, TVData
 
 if TYPE_CHECKING:
     from unrolled.kernels.cpu.qp import Programs
@@ -44,28 +44,81 @@ def solve_tv(
     return run.solve(timetable, tol, max_iterations, with_multiplier)
 
 
-class TVSweeps:
-    """Linearised iterations from `start`, towards an image that may change between calls."""
+@or_none
+def solve_fused(
+    problem: Problem,
+    method: Layer,
+    prefix: Network | None,
+    start: Estimate | None,
+    tol: float,
+    most: int,
+    checks: Checks,
+) -> Outcome | None:
+    """What `run_to_tolerance` gives, if a kernel has these layers and solves every sample."""
+    layers = [*(prefix or ()), method]
+    if type(problem) is not TVDenoising or start is not None or is_watched():
+        return None
+    image, D = problem.f.target, cast(FiniteDifferences, problem.A)
+    tensors = [image, problem.weight, *(x for layer in layers for x in layer.parameters())]
+    if image.ndim != 4 or needs_gradient(*tensors) or not all(map(_has_no_momentum, layers)):
+        return None
+    if (run := _tv_run(TVData(image, problem.weight, problem.isotropic))) is None:
+        return None
 
-    def __init__(self, data: TVData, start: Estimate, fused: bool) -> None:
-        self.data, self.plain = data, start
-        self.run = _run_from(data, start) if fused else None
+    def timetable(done: int, until: int) -> Array:
+        rows = []
+        for k in range(done, until):  # the method counts from 1 again
+            layer, own = (
+                layers[min(k, len(layers) - 1)],
+                k if k < len(layers) - 1 else k + 1 - len(layers),
+            )
+            c = layer.schedule(as_real(own + 1, image), problem.level)
+            parts = (
+                c.step_size,
+                c.relative_step / (c.step_size * D.norm(image) ** 2),
+                c.extrapolation,
+            )
+            rows.append(torch.stack([as_real(x, image).expand(len(image)) for x in parts], 1))
+        return torch.stack(rows, 1).detach().double().cpu().numpy()
 
-    def __call__(self, image: Tensor | None, table: Array) -> Tensor:
-        """x after an iteration for each (ρ, τ, θ) of `table`, (N, count, 3)."""
+    outcome = run.solve(timetable, tol, most, True, checks)
+    x, _, z = outcome.estimate
+    estimate, status = Estimate(x, D(x), z), np.full(len(x), "solved", "<U10")
+    return (
+        replace(outcome, estimate=estimate, status=status)
+        if (outcome.measure <= tol).all()
+        else None
+    )
+
+
+def _has_no_momentum(layer: Layer) -> bool:
+    """Whether it is a plain linearised layer, whose only memory is x and the multiplier."""
+    if not _is_linearised(layer) or layer.regulariser is not None or layer.units is not None:
+        return False
+    others = layer.schedule.rules.keys() - {"step_size", "relative_step", "extrapolation"}
+    rules = {name: layer.schedule.rules[name] for name in others}
+    defaults = Coefficients._field_defaults
+    return all(type(x) is Constant and x.value == defaults[name] for name, x in rules.items())
+
+
+class FusedSweeps(PlainSweeps):
+    """The same by a kernel, where one can run."""
+
+    def __init__(self, data: TVData, start: Estimate) -> None:
+        super().__init__(data, start)
+        self.run = _run_from(data, start)
+
+    def __call__(self, image: Tensor | None, table: Tensor) -> Tensor:
         if self.run is None:
-            self.data = self.data if image is None else self.data._replace(image=image)
-            self.plain = plain_sweeps(self.data, self.plain, table)
-            return self.plain.x
+            return super().__call__(image, table)
         if image is not None:
             self.run.retarget(image)
-        self.run.advance(self.run.everyone, table, False)
+        self.run.advance(self.run.everyone, table.cpu().numpy(), False)
         return self.run.estimate(False).x
 
     def multiplier(self) -> Tensor:
-        z = (self.plain if self.run is None else self.run.estimate(True)).multiplier
-        assert z is not None
-        return z
+        self.estimate = self.estimate if self.run is None else self.run.estimate(True)
+        return super().multiplier()
 
 
 @or_none
@@ -80,8 +133,9 @@ def _run_from(data: TVData, start: Estimate) -> TVRun | None:
 def _tv_run(data: TVData) -> TVRun | None:
     x = data.image
     variant = x.dtype, data.isotropic, data.spacing is not None, data.fidelity is not None
-    home = "gpu" if can_launch(x, "tv", *variant) else "cpu" if can_fuse(x) else None
-    return None if home is None else import_module(f"{__package__}.{home}.tv_solver").Run(data)
+    if can_launch(x, "tv", *variant):
+        return import_module(f"{__package__}.gpu.tv_solver").GPURun(data)
+    return import_module(f"{__package__}.cpu.tv_solver").CPURun(data) if can_fuse(x) else None
 
 
 @or_none

@@ -2,16 +2,14 @@
 
 from unrolled.models._base import Model
 from unrolled.models._images import Denoiser, Restorer
-from unrolled.models._noise_blocks import measure_noise as measure_noise
-from unrolled.models._noise_estimator import estimate_description as estimate_description
 from unrolled.models._profile import image_profile as image_profile
 from unrolled.models._profile import matrix_profile as matrix_profile
 from unrolled.models._profile import profile_range as profile_range
+from unrolled.models._shrinkages import needs_of as needs_of
 from unrolled.models._sparse import SparseRecovery
 from unrolled.models._sparse import UnitColumns as UnitColumns
 from unrolled.models._spec import ALGORITHMS as ALGORITHMS
 from unrolled.models._spec import REFERENCE_SIGMA as REFERENCE_SIGMA
-from unrolled.models._spec import TASKS as TASKS
 from unrolled.models._spec import NetworkSpec, TaskSpec
 from unrolled.models._spec import middle_sigma as middle_sigma
 from unrolled.models._spec import names_no_foreign_code as names_no_foreign_code

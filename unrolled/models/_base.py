@@ -37,6 +37,16 @@ class Model(nn.Module):
         self.network = spec.build()
         self.fused = True
 
+    @property
+    def reads_noise(self) -> bool:
+        """Whether its regulariser adapts to a description of the noise, at any level."""
+        return getattr(self.network[0].regulariser, "reads_noise", False)
+
+    @property
+    def finds_its_prior(self) -> bool:
+        """Whether its layers estimate the noise and the signal's distribution themselves."""
+        return self.network[0].step.finds_its_prior
+
     def pose(self, *inputs: Any) -> Posed:
         """The problem that the network solves for `inputs`, and the factor on its answer."""
         posed = self._problem(*inputs)

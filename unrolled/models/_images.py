@@ -24,8 +24,6 @@ from unrolled.problems import (
 )
 from unrolled.regularisers import CELL, GatedRegulariser
 
-_OPERATOR_NAMES = {"deblur": "kernel", "inpaint": "mask", "mri": "mask"}
-
 
 class Denoiser(Model):
     """A model that removes noise from a batch of images.
@@ -48,7 +46,7 @@ class Denoiser(Model):
         """
         if image.ndim != 4:
             raise InputError(f"a model takes images as (N, C, H, W), not {tuple(image.shape)}")
-        if not self.spec.is_gated:
+        if not self.reads_noise:
             return self.answer(self.pose(image, sigma, weight).problem)
         height, width = image.shape[2:]
         whole_cells = [(0, (size + CELL - 1) // CELL * CELL - size) for size in (height, width)]
@@ -66,13 +64,13 @@ class Denoiser(Model):
         )
         if spec.algorithm != "linearised_admm" or not spec.filters or looks_everywhere:
             return None
-        if spec.is_gated:  # the coarsest filters, there and back, and one position between
+        if self.reads_noise:  # the coarsest filters, there and back, and one position between
             return spec.depth * (spec.filter_size + 2) * CELL // 2
         return spec.depth * (spec.filter_size - 1)
 
     def _problem(self, *inputs: Any) -> Posed:
         image, sigma, weight = inputs
-        if self.spec.is_gated:
+        if self.reads_noise:
             return Posed(self._described_problem(image, sigma, weight))
         if isinstance(sigma, Noise):
             raise InputError("this model knows only white noise, so give it one sigma")
@@ -122,7 +120,7 @@ class Restorer(Model):
             sigma = middle_sigma(self.task)
         problem = self.pose(measurement, operator, sigma).problem
         if self.task.operator_profile is not None and not (self.training or is_traced(measurement)):
-            what = _OPERATOR_NAMES.get(self.task.name, "operator")
+            what = self.task.modality.pattern_name
             warn_if_unlike(
                 image_profile(operator, problem.start.x), self.task.operator_profile, what
             )

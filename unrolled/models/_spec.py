@@ -16,30 +16,21 @@ from unrolled._utils.checks import (
 from unrolled._utils.targets import TARGET, instantiate
 from unrolled.core import Layer, Network, unroll
 from unrolled.errors import InputError
+from unrolled.modalities import Modality, named
+from unrolled.models._shrinkages import around, needs_of
 from unrolled.regularisers import (
     KNOTS,
-    ColourSpline,
-    Filters,
-    Firm,
-    GatedRegulariser,
-    LearnedPrior,
     PlugAndPlay,
-    Regulariser,
-    Soft,
-    Spline,
 )
 from unrolled.schedules import Power, Rule, Vanishing
-from unrolled.steps import MessagePassing, Step
+from unrolled.steps import Step
 
 REFERENCE_SIGMA = 25 / 255
-TASKS = ("tv", "sparse", "deblur", "inpaint", "mri", "operator")
 ALGORITHMS = tuple(name for name in algorithms.__all__ if name != "kim_coefficients")
 _RULES: dict[str, Callable[..., Rule]] = {"power": Power, "vanishing": Vanishing}
 # A file is untrusted, so it must not be able to ask for more memory than a real model needs.
 _LIMITS = {"depth": 2000, "filters": 1024, "filter_size": 31, "inner_iterations": 10_000}
 _LIMITS |= {"levels": 4096, "knots": 4096}
-_PRIORS = ("mixture", "clusters")
-_GATES = {"gate": (1, 3), "grey_gate": (1,)}
 _MOST_MATRIX_VALUES = 1_000_000_000
 _WIDEST_BLUR = 500
 _MOST_NUMBERS = 100_000_000
@@ -54,8 +45,8 @@ class TaskSpec:
         weight·(σ/(25/255))^weight_exponent
 
     Args:
-        name: "tv" for denoising, "sparse", "deblur", "inpaint", "mri", or "operator"
-            for any other linear measurement of images.
+        name: "tv" for denoising, "sparse", "deblur", "inpaint", "mri", "operator" for any
+            other linear measurement of images, or the name of a `Modality` of your own.
         weight: The regulariser's weight; for images, at σ = 25/255.
         weight_exponent: The power of σ in that rule.
         sigma: The lowest and the highest noise level in training, as shares of white.
@@ -87,8 +78,7 @@ class TaskSpec:
     operator_profile: list[list[float]] | None = None
 
     def __post_init__(self) -> None:
-        if self.name not in TASKS:
-            raise InputError(f"unknown task {self.name!r}; choose from {', '.join(TASKS)}")
+        named(self.name)
         require_nonnegative(self.weight, "weight")
         require_fields(self, ("rows", "columns"), ("blur", "kept", "density"))
         if self.rows * self.columns > _MOST_MATRIX_VALUES or self.blur > _WIDEST_BLUR:
@@ -104,6 +94,11 @@ class TaskSpec:
                 f"not {list(self.sigma)}"
             )
         object.__setattr__(self, "sigma", tuple(self.sigma))
+
+    @property
+    def modality(self) -> Modality:
+        """The kind of measurement that `name` stands for."""
+        return named(self.name)
 
     def weight_for(self, sigma: Tensor) -> Tensor:
         """The regulariser's weight for grey images at the noise level `sigma`."""
@@ -169,7 +164,7 @@ class NetworkSpec:
     @property
     def is_gated(self) -> bool:
         """Whether the shrinkage is a gate, which reads a description of the noise."""
-        return self.shrinkage in _GATES
+        return needs_of(self).reads_noise
 
     def build(self) -> Network:
         """The untrained network."""
@@ -178,22 +173,17 @@ class NetworkSpec:
         if self.prox is not None and self.shrinkage is not None:
             raise InputError("prox and shrinkage both replace the prox; give one")
         layer = self._layer() if self.layer is None else _made(self.layer, Layer)
-        if (
-            isinstance(layer.step, MessagePassing) != (self.shrinkage in _PRIORS)
-            and self.replaces_regulariser
-        ):
+        needs = needs_of(self)
+        if self.replaces_regulariser and layer.step.finds_its_prior != needs.is_prior:
             raise InputError("vamp takes shrinkage=mixture or clusters, which suit nothing else")
         if self.step is not None:
             layer.step = _made(self.step, Step)
         if self.restart is not None:
             layer = layer.restarted(self.restart)  # type: ignore[arg-type]
-        if self.is_gated:
-            layer.regulariser = self._gated_regulariser()
-        elif self.shrinkage in _PRIORS:
-            layer.regulariser = LearnedPrior(clustered=self.shrinkage == "clusters")
+        if self.prox is not None:
+            layer.regulariser = around(self, _as_shrinkage(_made(self.prox, nn.Module)))
         elif self.replaces_regulariser:
-            analysis = Filters(self.filters, self.filter_size) if self.filters else None
-            layer.regulariser = Regulariser(self._shrinkage(), analysis, self.adaptive)
+            layer.regulariser = needs.make(self)
         learn = list(layer.schedule.rules) if self.learn is True else list(self.learn or [])
         learn += ["weight"] * self.learn_weight
         return unroll(layer, self.depth, learn=learn, tied=self.tied, levels=self.levels)
@@ -211,9 +201,8 @@ class NetworkSpec:
         # What one layer holds, roughly: its filters with their basis, its splines, its tables.
         taps = self.filter_size**2 * bool(self.filters)
         numbers = taps * (taps + self.filters) + 4 * max(1, self.filters) * knots * (1 + levels)
-        numbers = (
-            40 * taps**2 + 20 * self.filters * (taps + self.filters) if self.is_gated else numbers
-        )
+        if needs_of(self).reads_noise:
+            numbers = 40 * taps**2 + 20 * self.filters * (taps + self.filters)
         numbers += sum(map(_table_size, self.options.items()))
         if self.depth * numbers > _MOST_NUMBERS:
             raise InputError(
@@ -230,31 +219,6 @@ class NetworkSpec:
             raise InputError(f"{self.algorithm} has no option {name!r}, only {', '.join(accepted)}")
         layer: Layer = make(**{name: _rule(value) for name, value in self.options.items()})
         return layer
-
-    def _gated_regulariser(self) -> Regulariser:
-        if not self.filters or self.adaptive or self.equilibrium is not None:
-            raise InputError("a gate needs filters, and is neither adaptive nor implicit")
-        return GatedRegulariser(self.filters, self.filter_size, _GATES[str(self.shrinkage)])
-
-    def _shrinkage(self) -> nn.Module:
-        if self.prox is not None:
-            return _as_shrinkage(_made(self.prox, nn.Module))
-        if self.shrinkage in (None, "soft"):
-            return Soft()
-        if self.shrinkage == "firm":
-            return Firm()
-        knots = {} if self.knots is None else {"knots": self.knots}
-        if self.shrinkage == "colour_spline":
-            if not self.filters:
-                raise InputError("colour_spline needs filters, whose responses it shrinks")
-            return ColourSpline(self.filters, levels=self.levels, **knots)
-        if self.shrinkage not in ("spline", "convex_spline"):
-            raise InputError(
-                "shrinkage must be soft, firm, spline, convex_spline, colour_spline, gate, "
-                f"grey_gate, mixture or clusters, not {self.shrinkage!r}"
-            )
-        convex = self.shrinkage == "convex_spline"
-        return Spline(self.filters or 1, levels=self.levels, convex=convex, **knots)
 
 
 def middle_sigma(task: TaskSpec) -> float:

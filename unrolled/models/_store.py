@@ -26,6 +26,7 @@ from unrolled.errors import InputError, TheoremWarning
 from unrolled.models._base import Model
 from unrolled.models._images import Denoiser, Restorer
 from unrolled.models._parts import described_parts, network_from
+from unrolled.models._shrinkages import needs_of
 from unrolled.models._sparse import SparseRecovery
 from unrolled.models._spec import NetworkSpec, TaskSpec, names_no_foreign_code
 
@@ -64,11 +65,18 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
         >>> model(torch.rand(2, 1, 16, 16), 0.1).shape
         torch.Size([2, 1, 16, 16])
     """
-    kind = {"tv": Denoiser, "sparse": SparseRecovery}.get(task.name, Restorer)
-    if task.name == "sparse" and (spec.filters or spec.levels):
+    modality = task.modality
+    kind = (
+        SparseRecovery
+        if not modality.is_of_images
+        else Restorer
+        if modality.has_operator
+        else Denoiser
+    )
+    if not modality.is_of_images and (spec.filters or spec.levels):
         raise InputError("filters and levels apply to images, not to sparse recovery")
-    if spec.shrinkage == "grey_gate" and task.name == "tv":
-        raise InputError("grey_gate is for restoration; a denoiser takes shrinkage=gate")
+    if needs_of(spec).is_for_restoring and not modality.has_operator:
+        raise InputError(f"{spec.shrinkage} is for restoration; a denoiser takes shrinkage=gate")
     with warnings.catch_warnings():
         if spec.learn or spec.learn_weight:  # the theorems are about fixed schedules
             warnings.simplefilter("ignore", TheoremWarning)
@@ -167,7 +175,7 @@ def described(model: Model | Network) -> dict[str, Any]:
         for key in [key for key in _SINCE_VERSION_2 if part.get(key, ...) is None]:
             del part[key]
     newer = any(key in part for key in _SINCE_VERSION_2 for part in parts.values())
-    newer = newer or model.spec.is_gated or model.spec.algorithm == "vamp"
+    newer = newer or model.reads_noise or model.finds_its_prior
     return {"version": 2 if newer else 1, **parts}
 
 

@@ -1,10 +1,10 @@
 """Linear maps: apply, adjoint, norm, and the structure that makes a solve cheap."""
 
-from unrolled.operators._algebra import Composition, LinearMap, Stack
-from unrolled.operators._algebra import Scaled as Scaled
+from unrolled.operators._algebra import LinearMap, Stack
 from unrolled.operators._algebra import join as join
 from unrolled.operators._algebra import split as split
-from unrolled.operators._base import Identity, Operator
+from unrolled.operators._base import Composition, Identity, Operator
+from unrolled.operators._base import Multiple as Multiple
 from unrolled.operators._bases import PixelBasis as PixelBasis
 from unrolled.operators._bases import Spectrum as Spectrum
 from unrolled.operators._bases import cosine_matrix as cosine_matrix

@@ -6,59 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import Scalar, is_transformed, per_sample, times
+from unrolled._utils.tensors import Scalar, is_transformed
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
-from unrolled.operators._bases import Spectrum
-
-
-class Composition(Operator):
-    """One operator after another. Write it as `outer @ inner`.
-
-        x ↦ outer(inner(x))
-
-    Args:
-        outer: The operator that is applied second.
-        inner: The one that is applied first.
-    """
-
-    def __init__(self, outer: Operator, inner: Operator) -> None:
-        self.outer, self.inner = outer, inner
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.outer(self.inner(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.adjoint(y))
-
-    def gram(self, x: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.gram(self.inner(x)))
-
-    def norm(self, like: Tensor) -> Scalar:
-        return self.outer.norm(self.inner(like)) * self.inner.norm(like)
-
-
-class Scaled(Operator):
-    """An operator times a number, or one for each sample."""
-
-    def __init__(self, operator: Operator, factor: Scalar) -> None:
-        self.operator, self.factor = operator, factor
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return times(self.factor, self.operator(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return times(self.factor, self.operator.adjoint(y))
-
-    def norm(self, like: Tensor) -> Scalar:
-        factor = self.factor
-        return (factor.abs() if isinstance(factor, Tensor) else abs(factor)) * self.operator.norm(
-            like
-        )
-
-    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
-        own = self.operator.gram_spectrum(like)
-        return own and own._replace(values=own.values * per_sample(self.factor, like) ** 2)
 
 
 class Adjoint(Operator):

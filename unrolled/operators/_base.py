@@ -1,4 +1,4 @@
-"""The operator interface, and the identity."""
+"""The operator interface, the identity, and what `@` and `*` make."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -10,7 +10,7 @@ from torch import Tensor
 from unrolled._utils.caches import kept, once
 from unrolled._utils.derivatives import with_derivative
 from unrolled._utils.moving import moved
-from unrolled._utils.tensors import Scalar, is_free_to_read, norm, ratio, times
+from unrolled._utils.tensors import Scalar, is_free_to_read, norm, per_sample, ratio, times
 from unrolled.operators._bases import Spectrum
 
 _POWER_ITERATIONS = 100
@@ -57,14 +57,10 @@ class Operator(ABC):
         return self.adjoint(self(x))
 
     def __matmul__(self, inner: "Operator") -> "Operator":
-        from unrolled.operators._algebra import Composition
-
         return Composition(self, inner)
 
     def __mul__(self, factor: Scalar) -> "Operator":
-        from unrolled.operators._algebra import Scaled
-
-        return Scaled(self, factor) if isinstance(factor, Tensor | Real) else NotImplemented
+        return Multiple(self, factor) if isinstance(factor, Tensor | Real) else NotImplemented
 
     __rmul__ = __mul__
 
@@ -116,3 +112,52 @@ class Identity(Operator):
 
     def gram_spectrum(self, like: Tensor) -> Spectrum:
         return Spectrum(None, like.real.new_ones(()))
+
+
+class Composition(Operator):
+    """One operator after another. Write it as `outer @ inner`.
+
+        x ↦ outer(inner(x))
+
+    Args:
+        outer: The operator that is applied second.
+        inner: The one that is applied first.
+    """
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self.outer, self.inner = outer, inner
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def gram(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.gram(self.inner(x)))
+
+    def norm(self, like: Tensor) -> Scalar:
+        return self.outer.norm(self.inner(like)) * self.inner.norm(like)
+
+
+class Multiple(Operator):
+    """An operator times a number, or one for each sample."""
+
+    def __init__(self, operator: Operator, factor: Scalar) -> None:
+        self.operator, self.factor = operator, factor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return times(self.factor, self.operator(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return times(self.factor, self.operator.adjoint(y))
+
+    def norm(self, like: Tensor) -> Scalar:
+        factor = self.factor
+        return (factor.abs() if isinstance(factor, Tensor) else abs(factor)) * self.operator.norm(
+            like
+        )
+
+    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
+        own = self.operator.gram_spectrum(like)
+        return own and own._replace(values=own.values * per_sample(self.factor, like) ** 2)

@@ -9,8 +9,8 @@ from torch import Tensor
 from unrolled._utils.caches import kept, once
 from unrolled._utils.derivatives import Linear
 from unrolled._utils.tensors import Scalar, as_real, epsilon, is_number, is_traced, ratio
-from unrolled.operators._algebra import Composition, Scaled, Stack
-from unrolled.operators._base import Identity, Operator
+from unrolled.operators._algebra import Stack
+from unrolled.operators._base import Composition, Identity, Multiple, Operator
 from unrolled.operators._bases import SingularBasis
 from unrolled.operators._design import widened
 from unrolled.operators._differences import FiniteDifferences
@@ -57,7 +57,7 @@ def dense_inverse(terms: Terms, shift: Scalar, like: Tensor) -> Linear | None:
 
 
 def _parts(operator: Operator) -> list[Operator]:
-    if type(operator) is Scaled and not isinstance(operator.factor, Tensor):
+    if type(operator) is Multiple and not isinstance(operator.factor, Tensor):
         return _parts(operator.operator)
     if type(operator) is SquareRoot:
         return [operator.square]

@@ -95,7 +95,7 @@ def _in_two_blocks(
         even = equilibrated(problem)
         if even is None:
             return problem, earlier, later
-        return even, even.entered(earlier), even.entered(later)
+        return even.problem, even.entered(earlier), even.entered(later)
 
     def copied(estimate: Estimate) -> Estimate:
         x = estimate.x[:, None].repeat_interleave(len(problem.functions), 1)

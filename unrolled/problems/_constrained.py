@@ -49,6 +49,8 @@ class Constrained(Problem):
     """The regulariser's weight, which sets the threshold of a learned shrinkage."""
     answers_with_y = False
     """Whether the answer is y rather than x, as where only y is feasible or has exact zeros."""
+    is_view = False
+    """Whether it was made from another problem, within a layer or a solve."""
     _holds_no_more = True  # than the data here; each subclass must say so for itself
 
     def __init__(
@@ -180,6 +182,8 @@ class Constrained(Problem):
 
 class View(Constrained):
     """A problem made inside a layer. It checks no data, as that would synchronise a GPU."""
+
+    is_view = True
 
     def __init__(self, f: Function, g: Function, start: Estimate) -> None:
         self.f, self.g, self.c, self.start = f, g, None, start

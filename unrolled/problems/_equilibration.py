@@ -1,5 +1,7 @@
 """A problem with its rows and columns brought to like sizes (Ruiz 2001)."""
 
+from typing import TYPE_CHECKING, NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,7 +18,10 @@ from unrolled.operators import (
     row_sizes,
 )
 from unrolled.problems._base import Estimate
-from unrolled.problems._constrained import Constrained, View
+from unrolled.problems._selection import with_attributes
+
+if TYPE_CHECKING:
+    from unrolled.problems._constrained import Constrained
 
 _ROUNDS = 4
 _LEAST_SPREAD = 10.0  # below which scaling would gain little, and cost the fast solves
@@ -27,32 +32,20 @@ class _Balanced(Composition):
     norm = Operator.norm  # the product of its factors' norms would be far too large
 
 
-class Equilibrated(View):
+class Equilibrated(NamedTuple):
     """The problem in x/columns and rows ⊙ y, with its constraint multiplied by `rows`."""
 
-    def __init__(self, problem: Constrained, rows: Tensor, columns: Tensor) -> None:
-        self.rows, self.columns, self._own_c = rows, columns, problem.c
-        self.f, self.g = rescaled(problem.f, columns), rescaled(problem.g, 1 / rows)
-        self.A = self.B = Identity()
-        if not (isinstance(problem.A, Identity) and torch.allclose(rows * columns, rows**0)):
-            self.A = _Balanced(Mask(rows) @ problem.A, Mask(columns))
-        self.inner_iterations = problem.inner_iterations
-        self.answers_with_y = problem.answers_with_y
-        x, y, z = (None if part is None else part.detach() for part in problem.start)
-        assert x is not None
-        self.start = self.entered(Estimate(x, y, z))
-
-    @property
-    def c(self) -> Tensor | None:  # type: ignore[override]
-        return None if self._own_c is None else self._own_c * self.rows
+    problem: "Constrained"
+    rows: Tensor
+    columns: Tensor
 
     def entered(self, estimate: Estimate) -> Estimate:
         x, y, z = estimate
         y, z = None if y is None else y * self.rows, None if z is None else z / self.rows
         return Estimate(x / self.columns, y, z)
 
-    def left_behind(self, estimate: Estimate, problem: Constrained) -> Estimate:
-        x, y, z = self.complete(estimate)
+    def left_behind(self, estimate: Estimate, problem: "Constrained") -> Estimate:
+        x, y, z = self.problem.complete(estimate)
         x, y = x * self.columns, y / self.rows
         # Scaling back rounds, which can put a point just outside its set.
         tiny = torch.finfo(x.dtype).tiny
@@ -61,22 +54,34 @@ class Equilibrated(View):
         return Estimate(x, y, z * self.rows)
 
 
-def equilibrated(problem: Constrained) -> Equilibrated | None:
+def equilibrated(problem: "Constrained") -> Equilibrated | None:
     """None if the problem is well scaled, or is not one in vectors with B the identity."""
     x = problem.start.x
-    is_plain = x.ndim == 2 and isinstance(problem.B, Identity) and not isinstance(problem, View)
+    is_plain = x.ndim == 2 and isinstance(problem.B, Identity) and not problem.is_view
     if not is_plain or x.is_complex() or is_traced(x):
         return None
-    return once(problem, "equilibrated", lambda: _equilibrated(problem))
+    even = once(problem, "equilibrated", lambda: _equilibrated(problem))
+    if even is None or problem.c is None:
+        return even
+    # It may have a derivative, and so cannot be kept.
+    return even._replace(problem=with_attributes(even.problem, c=problem.c * even.rows))
 
 
-def _equilibrated(problem: Constrained) -> Equilibrated | None:
-    with torch.no_grad():
-        scales = _scales(problem)
-    return None if scales is None else Equilibrated(problem, *scales)
+@torch.no_grad()
+def _equilibrated(problem: "Constrained") -> Equilibrated | None:
+    if (scales := _scales(problem)) is None:
+        return None
+    rows, columns = scales
+    A: Operator = Identity()
+    if not (isinstance(problem.A, Identity) and torch.allclose(rows * columns, rows**0)):
+        A = _Balanced(Mask(rows) @ problem.A, Mask(columns))
+    view = problem.with_regulariser(rescaled(problem.g, 1 / rows), A)
+    even = Equilibrated(view, rows, columns)
+    view.f, view.start = rescaled(problem.f, columns), even.entered(problem.start)
+    return even
 
 
-def _scales(problem: Constrained) -> tuple[Tensor, Tensor] | None:
+def _scales(problem: "Constrained") -> tuple[Tensor, Tensor] | None:
     f, g, A, ones = problem.f, problem.g, problem.A, torch.ones_like(problem.start.x)
     if A(ones).ndim != 2 or A(ones).is_complex():
         return None

@@ -14,6 +14,7 @@ from unrolled._utils.tensors import as_real, largest, norm, per_sample, ratio, t
 from unrolled.functions import AffineSet, Function
 from unrolled.operators import row_sizes
 from unrolled.problems._base import Estimate
+from unrolled.problems._equilibration import equilibrated
 
 if TYPE_CHECKING:
     from unrolled.problems._constrained import Constrained
@@ -24,11 +25,9 @@ _STRIDE, _STRIDES = 1e3, 6
 
 
 def constrained_residual(problem: "Constrained", estimate: Estimate) -> Tensor:
-    from unrolled.problems._equilibration import equilibrated
-
     worst = unmet_equations(problem, estimate)
     if (even := equilibrated(problem)) is not None:
-        problem, estimate = even, even.entered(estimate)
+        problem, estimate = even.problem, even.entered(estimate)
     return torch.maximum(worst, _residual(problem, estimate))
 
 

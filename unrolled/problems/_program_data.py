@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.checks import as_tensor, require_finite
+from unrolled._utils.arguments import as_tensor
+from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import is_traced
 from unrolled.errors import InputError
 from unrolled.functions import NO_BOUND

@@ -114,8 +114,8 @@ class _Cut:
             return operators.selected_matrices(A, self.samples)
         if kind in (operators.Mask, operators.SubsampledFourier):
             return with_attributes(A, mask=self.rows(A.mask, like))
-        if kind is operators.Scaled:
-            return operators.Scaled(self.operator(A.operator, like), self.numbers(A.factor))
+        if kind is operators.Multiple:
+            return operators.Multiple(self.operator(A.operator, like), self.numbers(A.factor))
         if kind is operators.Composition:
             return self.operator(A.outer, A.inner(like)) @ self.operator(A.inner, like)
         if kind is operators.Stack:

@@ -25,7 +25,7 @@ from unrolled._utils.tensors import (
 from unrolled._utils.warning import warn
 from unrolled.errors import ConvergenceWarning
 from unrolled.functions import Function, quadratic_forms
-from unrolled.operators import Identity, Mask, Operator, Scaled, solve_normal
+from unrolled.operators import Identity, Mask, Multiple, Operator, solve_normal
 
 _TOLERANCE = 1e-6  # of the last change, as a share of the whole way
 _BETWEEN_CHECKS, _MOST_ITERATIONS = 10, 20_000
@@ -46,7 +46,7 @@ def minimise(
     A prox when A is the identity, a linear solve when f is quadratic, and otherwise
     restarted FISTA from `centre`, which autograd follows.
     """
-    if isinstance(operator, Scaled) and isinstance(factor := operator.factor, Real) and factor:
+    if isinstance(operator, Multiple) and isinstance(factor := operator.factor, Real) and factor:
         operator, target, penalty = operator.operator, target / factor, penalty * factor**2
     if isinstance(penalty, Tensor) and penalty.ndim == 2 and quadratic_forms(function) is not None:
         roots = penalty.sqrt()  # a penalty for each row

@@ -91,6 +91,8 @@ class Gate(nn.Module):
 class GatedRegulariser(Regulariser):
     """A `Pyramid` and a `Gate` for colour, and another pair for grey, or those for `channels`."""
 
+    reads_noise = True
+
     def __init__(self, count: int, size: int, channels: tuple[int, ...] = (1, 3)) -> None:
         if count % 8:
             raise InputError(f"a gate needs a multiple of 8 filters, not {count}")

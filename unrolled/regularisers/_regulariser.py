@@ -34,6 +34,9 @@ class Regulariser(nn.Module):
         torch.Size([1, 1, 8, 8])
     """
 
+    reads_noise = False
+    """Whether it needs a problem that describes its noise, as a `Noise` does."""
+
     def __init__(
         self,
         shrinkage: nn.Module,

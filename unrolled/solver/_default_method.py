@@ -5,7 +5,7 @@ depends on the units. It changes only a finite number of times, which keeps ADMM
 """
 
 import copy
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ from unrolled.functions import quadratic_forms
 from unrolled.operators import Identity, solve_normal
 from unrolled.problems import (
     Constrained,
+    Equilibrated,
     Estimate,
     FiniteSum,
     Inclusion,
@@ -76,7 +77,12 @@ def default_method(problem: Problem) -> Layer:
 
 def _posed(problem: Any) -> Any:
     """The problem as the default method iterates on it."""
-    return (equilibrated(problem) if isinstance(problem, Constrained) else None) or problem
+    even = _scaling(problem)
+    return problem if even is None else even.problem
+
+
+def _scaling(problem: Problem) -> Equilibrated | None:
+    return equilibrated(problem) if isinstance(problem, Constrained) else None
 
 
 def with_exact_answer(problem: Problem) -> Problem:
@@ -132,17 +138,20 @@ class WithOwnPenalty(Step):
         self.inner = inner
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
-        posed = _posed(problem)
-        estimate = estimate if posed is problem else posed.entered(estimate)
+        posed, even = _posed(problem), _scaling(problem)
+        estimate = estimate if even is None else even.entered(estimate)
         with torch.no_grad():
             penalty = balancing_penalty(posed).detach()
         return *self.inner.start(posed, estimate, c), penalty
 
     def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
-        posed = _posed(problem)
+        even = _scaling(problem)
+        posed: Any = problem if even is None else even.problem
         penalty = point[-1].detach()  # it picks the way to the solution, not the solution
         image, estimate = self.inner(posed, point[:-1], c._replace(step_size=penalty))
-        estimate = estimate if posed is problem else posed.left_behind(estimate, problem)
+        estimate = (
+            estimate if even is None else even.left_behind(estimate, cast(Constrained, problem))
+        )
         return (*image, penalty), estimate
 
     def norm(self, problem: Problem, point: Point, c: Coefficients) -> Tensor:

@@ -1,8 +1,7 @@
 """Running layers to a tolerance."""
 
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,40 +10,14 @@ from torch import Tensor
 
 from unrolled._utils.caches import one_run
 from unrolled._utils.tensors import choose, map_tensors
-from unrolled.core import Layer, Network, advance
-from unrolled.errors import DivergenceError
+from unrolled.core import Checks, Layer, Network, Outcome, advance, note, require_finite_measure
 from unrolled.problems import Estimate, Problem, is_infeasible, is_unbounded
-from unrolled.solver._solution import Status
-from unrolled.solver._watch import note
 
 # Before this, the penalty is still finding its value, and a far solution looks like none.
 _FIRST_CERTIFICATE = 48
 
 
-class Checks(NamedTuple):
-    """When a solve looks at its measure, which costs time and synchronises a GPU."""
-
-    first: int = 8
-    grid: int = 4
-
-    def next(self, done: int, measure: NDArray[Any], tol: float, most: int) -> NDArray[Any]:
-        """When each sample would pass if its measure fell as k⁻⁴, within 6% to 100% further on.
-
-        Most measures fall more slowly than this.
-        """
-        factor = np.minimum(np.maximum((measure / np.float64(tol)) ** 0.25, 1.06), 2)
-        return np.minimum(np.ceil(done / self.grid * factor) * self.grid, most)
-
-
 _USUAL_CHECKS = Checks()
-
-
-@dataclass
-class Outcome:
-    estimate: Estimate
-    measure: Tensor
-    iterations: Tensor
-    status: Status | None = field(default=None, kw_only=True)
 
 
 def run_to_tolerance(
@@ -105,14 +78,6 @@ def run_to_tolerance(
                 if (smaller := problem.select_samples(remaining)) is not None:
                     problem, state = smaller, map_tensors(partial(_rows, remaining), state)
                     samples, due, active = samples[active], due[active], active[active]
-
-
-def require_finite_measure(measure: NDArray[Any], iterations: int) -> None:
-    if np.isnan(measure).any():
-        raise DivergenceError(
-            f"the iterates overflowed within {iterations} iterations: the method diverges here, "
-            f"or the data are too large for {measure.dtype}"
-        )
 
 
 def _record(

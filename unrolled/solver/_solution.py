@@ -9,9 +9,9 @@ from torch import Tensor
 
 from unrolled._utils.tensors import epsilon
 from unrolled._utils.warning import warn
+from unrolled.core import Check
 from unrolled.errors import ConvergenceWarning
 from unrolled.problems import Estimate
-from unrolled.solver._watch import Check
 
 Status = NDArray[np.str_]
 

@@ -7,6 +7,11 @@ from unrolled.steps._base import constrained as constrained
 from unrolled.steps._message_passing import MessagePassing as MessagePassing
 from unrolled.steps._primal_dual import Linearised, PrimalDual
 from unrolled.steps._resolvents import Forward, Proximal
+from unrolled.steps._tv_splitting import Posing as Posing
+from unrolled.steps._tv_splitting import TVSplitting
+from unrolled.steps._tv_sweeps import PlainSweeps as PlainSweeps
+from unrolled.steps._tv_sweeps import TVData as TVData
+from unrolled.steps._tv_sweeps import plain_sweeps as plain_sweeps
 from unrolled.steps._two_operators import DouglasRachford, ForwardBackward
 
 __all__ = [
@@ -20,4 +25,5 @@ __all__ = [
     "Proximal",
     "Step",
     "Sweep",
+    "TVSplitting",
 ]

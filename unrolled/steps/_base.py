@@ -21,6 +21,9 @@ class Step(ABC):
     holds no state.
     """
 
+    finds_its_prior = False
+    """Whether it estimates the noise and the signal's distribution itself, with no weight."""
+
     @abstractmethod
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
         """The point that stands for `estimate`, given the first coefficients `c`.

@@ -27,6 +27,8 @@ class MessagePassing(Step):
     variance, and of the slab's odds and mean square. So no inertia can take them out of range.
     """
 
+    finds_its_prior = True
+
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
         A, b = _system(problem)
         (rows, columns), energy = A.matrix.shape, _energy(b)

@@ -7,18 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from unrolled._utils.ambient import shielded
+from unrolled._utils.arguments import Numbers, as_per_sample
 from unrolled._utils.checks import require_finite, require_nonnegative
 from unrolled.core import Network
 from unrolled.errors import InputError
+from unrolled.io.layouts import ImageLike, as_images, informative_channels, is_colour
 from unrolled.models import Denoiser, TaskSpec
+from unrolled.noise import Stretch, describe, white_deviation
 from unrolled.problems import Noise, moved_to, require_valid, take, white_noise
 from unrolled.regularisers import CELL
-from unrolled.tasks._arguments import Numbers, as_per_sample
-from unrolled.tasks._describe_noise import Units, describe
-from unrolled.tasks._layouts import ImageLike, as_images, informative_channels, is_colour
 from unrolled.tasks._models import ModelLike, finite, memory_factor, resolve, warn_outside_range
 from unrolled.tasks._tiles import by_tiles
-from unrolled.tasks._white_noise import white_deviation
 
 DEFAULT_DENOISER = "blind"
 BARE_DENOISER_TASK = TaskSpec("tv", weight_exponent=1.3)  # for a `Network`, which has none
@@ -90,10 +89,10 @@ def denoise(
     deviation = None if sigma is None else as_per_sample(sigma, images, "sigma")
     module = resolve(model, Denoiser, BARE_DENOISER_TASK, images.device)
 
-    if isinstance(module, Denoiser) and module.spec.is_gated:
+    if isinstance(module, Denoiser) and module.reads_noise:
         known = deviation if noise is None else _fitted(noise, images)
         if deviation is not None:
-            scales = images.new_tensor([min(1, Units.of(each).scale) for each in images])
+            scales = images.new_tensor([min(1, Stretch.of(each).scale) for each in images])
             warn_outside_range(module.task, deviation * scales)
         restored = _by_description(module, images, known, strength)
     else:
@@ -147,7 +146,7 @@ def _by_description(
 
 def _gated(model: Denoiser, images: Tensor, noise: Noise) -> Tensor:
     """The model's results do not depend on units, but float32 holds only so many digits."""
-    offset, scale = images.new_tensor(list(map(Units.of, images))).T[..., None, None, None]
+    offset, scale = images.new_tensor(list(map(Stretch.of, images))).T[..., None, None, None]
     moved = bool((offset != 0).any() or (scale != 1).any())
     if moved:
         images = (images - offset) * scale

@@ -10,26 +10,25 @@ from torch import Tensor
 
 from unrolled import algorithms
 from unrolled._utils.ambient import shielded
+from unrolled._utils.arguments import Numbers, as_per_sample
 from unrolled._utils.tensors import choose, needs_gradient
+from unrolled.core import Outcome, Watch, note
 from unrolled.errors import InputError
-from unrolled.kernels import TV_CHECKS, TVData, solve_tv, solve_tv_signals
+from unrolled.io.layouts import ImageLike
+from unrolled.kernels import TV_CHECKS, solve_tv, solve_tv_signals
 from unrolled.operators import solve_normal
 from unrolled.problems import Estimate, TVDenoising
 from unrolled.solver import (
     Gradient,
-    Outcome,
     Solution,
-    Watch,
     attach_implicit_gradient,
-    note,
     require_options,
     run_to_tolerance,
 )
+from unrolled.steps import TVData
 from unrolled.tasks import _tv_method
-from unrolled.tasks._arguments import Numbers, as_per_sample
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 from unrolled.tasks._grids import as_grids
-from unrolled.tasks._layouts import ImageLike
 
 # Below this tolerance float32 cannot certify TV, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 1e-5

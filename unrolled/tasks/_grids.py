@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from torch import Tensor
 
+from unrolled._utils.arguments import as_tensor
 from unrolled.errors import InputError
+from unrolled.io.layouts import ImageLike, as_images
 from unrolled.operators import checked_spacing
-from unrolled.tasks._arguments import as_tensor
-from unrolled.tasks._layouts import ImageLike, as_images
 
 _IDLE_STEP = 1e6  # for an added axis of length 1, which must not count in the norm
 

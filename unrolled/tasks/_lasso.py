@@ -9,9 +9,10 @@ from torch import Tensor
 
 from unrolled import algorithms
 from unrolled._utils.ambient import shielded
+from unrolled._utils.arguments import ArrayLike, Numbers, as_per_sample
 from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import choose, needs_gradient
-from unrolled.core import Layer
+from unrolled.core import Layer, Outcome, Watch, is_watched, note, on_part, require_finite_measure
 from unrolled.errors import InputError
 from unrolled.kernels import descend_lasso
 from unrolled.operators import Design
@@ -19,18 +20,11 @@ from unrolled.problems import Estimate, Lasso
 from unrolled.schedules import Rule
 from unrolled.solver import (
     Gradient,
-    Outcome,
     Solution,
-    Watch,
     attach_implicit_gradient,
-    is_watched,
-    note,
-    on_part,
-    require_finite_measure,
     require_options,
     run_to_tolerance,
 )
-from unrolled.tasks._arguments import Data, Numbers, as_per_sample
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 from unrolled.tasks._least_squares import least_squares
 from unrolled.tasks._regression import Regression
@@ -38,14 +32,14 @@ from unrolled.tasks._regression import Regression
 
 @shielded
 def lasso(
-    A: Data,
-    b: Data,
+    A: ArrayLike,
+    b: ArrayLike,
     weight: Numbers,
     *,
-    feature_weights: Data | list[float] | None = None,
+    feature_weights: ArrayLike | list[float] | None = None,
     fit_intercept: bool = False,
     positive: bool = False,
-    start: Data | None = None,
+    start: ArrayLike | None = None,
     tol: float = 1e-4,
     max_iterations: int = 20_000,
     gradient: Gradient = "unrolled",

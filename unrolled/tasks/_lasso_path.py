@@ -5,10 +5,11 @@ from dataclasses import replace
 import torch
 
 from unrolled._utils.ambient import shielded
+from unrolled._utils.arguments import ArrayLike, as_tensor
 from unrolled._utils.checks import require_count, require_finite
+from unrolled.core import Watch, on_part
 from unrolled.errors import InputError
-from unrolled.solver import Solution, Watch, on_part, require_options
-from unrolled.tasks._arguments import Data, as_tensor
+from unrolled.solver import Solution, require_options
 from unrolled.tasks._lasso import as_solution, solve_lasso
 from unrolled.tasks._regression import Regression
 
@@ -16,13 +17,13 @@ from unrolled.tasks._regression import Regression
 @shielded
 @torch.no_grad()
 def lasso_path(
-    A: Data,
-    b: Data,
-    weights: Data | list[float] | None = None,
+    A: ArrayLike,
+    b: ArrayLike,
+    weights: ArrayLike | list[float] | None = None,
     *,
     count: int = 100,
     least_share: float = 0.01,
-    feature_weights: Data | list[float] | None = None,
+    feature_weights: ArrayLike | list[float] | None = None,
     fit_intercept: bool = False,
     positive: bool = False,
     tol: float = 1e-4,

@@ -4,21 +4,17 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled._utils.ambient import shielded
-from unrolled._utils.checks import as_tensor, require_finite
-from unrolled._utils.tensors import is_traced, is_transformed, needs_gradient
-from unrolled.core import Network
+from unrolled._utils.arguments import as_tensor
+from unrolled._utils.checks import require_finite
+from unrolled.core import Network, Watch
 from unrolled.errors import InputError
-from unrolled.functions import NO_BOUND, definite_shift, on_host
-from unrolled.kernels import program_solver
 from unrolled.models import load
 from unrolled.problems import Estimate, ProgramData, QuadraticProgram, program_data
-from unrolled.solver import Solution, Watch, report, require_options, solve
-from unrolled.tasks._qp_gradient import with_gradient
+from unrolled.solver import Solution, default_method, require_options, solve, solve_programs
 
 
 @shielded
@@ -70,72 +66,24 @@ def qp(
     """
     require_options(tol, max_iterations, "unrolled")
     data = program_data(P, q, A, lower, upper)
-    network, first, found = _network(model, data.q.device), _first(start, data), None
-    if polish and not (is_traced(data.q) or is_transformed()):
+    network, first = _network(model, data.q.device), _first(start, data)
+    if polish and network is None:  # with no problem posed, which would cost more than the solve
         with Watch(data.samples, tol, history, progress, has_gap=False) as watch:
-            found = _polished(data, network, first, tol, max_iterations)
-    if found is not None:
-        return _shaped(replace(found, history=watch.history), data)
+            found = solve_programs(data, first, 0, tol, max_iterations)
+        if found is not None:
+            return _shaped(replace(found, history=watch.history), data)
     problem, first = _posed(data, first)
+    method = None if polish else default_method(problem)
     options: dict[str, Any] = {"history": history, "progress": progress, "start": first}
-    found = solve(problem, prefix=network, tol=tol, max_iterations=max_iterations, **options)
+    found = solve(
+        problem, method, prefix=network, tol=tol, max_iterations=max_iterations, **options
+    )
     return _shaped(found, data)
 
 
 def _posed(data: ProgramData, first: Estimate | None) -> tuple[QuadraticProgram, Estimate | None]:
     problem = QuadraticProgram(data.P, data.q, data.A, lower=data.lower, upper=data.upper)
     return problem, None if first is None else first._replace(y=problem.A(first.x))
-
-
-def _polished(
-    data: ProgramData, network: Network | None, first: Estimate | None, tol: float, most: int
-) -> Solution | None:
-    P, (count, n), done = on_host(data.P), data.q.shape, 0
-    solver = program_solver(
-        P, _identity(n) if data.A is None else on_host(data.A), definite_shift(P)
-    )
-    if solver is None:
-        return None
-    if network is not None:
-        done = min(len(network), most)
-        with torch.no_grad():
-            first = network[:done].run(*_posed(data, first)).estimate
-    x, z = np.zeros((count, n)), np.zeros((count, data.lower.shape[1]))
-    if first is not None:
-        x = np.nan_to_num(on_host(first.x), posinf=0, neginf=0)
-        z = (
-            z
-            if first.multiplier is None
-            else np.nan_to_num(on_host(first.multiplier), posinf=0, neginf=0)
-        )
-    lower, upper = on_host(data.lower), on_host(data.upper)
-    bounds = np.where(lower > -NO_BOUND, lower, -np.inf), np.where(upper < NO_BOUND, upper, np.inf)
-    found = solver.solve((on_host(data.q), *bounds, x, z), tol, most, first is not None, done)
-    found.objective[found.status == "infeasible"] = np.inf
-    found.objective[found.status == "unbounded"] = -np.inf
-
-    def tensor(array: Any) -> Tensor:
-        return torch.from_numpy(array).to(data.q.device, data.q.dtype)
-
-    point, dual, objective = map(tensor, (found.x, found.z, found.objective))
-    converged = report(torch.from_numpy(found.residual), tol, found.status).to(point.device)
-    if needs_gradient(*data):
-        point, dual, objective = with_gradient(data, solver, point, dual, objective, converged, tol)
-    return Solution(
-        *(point, torch.full_like(objective, torch.inf).detach(), converged),
-        torch.from_numpy(found.iterations).to(point.device),
-        residual=tensor(found.residual),
-        estimate=Estimate(point, None, dual),
-        status=found.status,
-        objective=objective,
-        dual=dual,
-    )
-
-
-def _identity(size: int) -> Any:
-    import scipy.sparse
-
-    return scipy.sparse.eye_array(size, format="csr")
 
 
 def _network(model: Any, device: torch.device) -> Network | None:

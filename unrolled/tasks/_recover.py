@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.ambient import shielded
+from unrolled._utils.arguments import ArrayLike, as_system
 from unrolled._utils.tensors import choose, norm, ratio
 from unrolled._utils.warning import warn
 from unrolled.errors import RangeWarning
 from unrolled.models import SparseRecovery, TaskSpec, UnitColumns
 from unrolled.operators import Dense
 from unrolled.problems import Lasso
-from unrolled.steps import MessagePassing
-from unrolled.tasks._arguments import Data, as_system
 from unrolled.tasks._models import ModelLike, finite, resolve
 from unrolled.tasks._sparsest_fit import description_length, sparsest_fit
 
@@ -34,7 +33,7 @@ _MOST_COHERENCE = 1.5  # times that of random singular vectors
 
 
 @shielded
-def recover(A: Data, b: Data, *, model: ModelLike = DEFAULT_RECOVERER) -> Tensor:
+def recover(A: ArrayLike, b: ArrayLike, *, model: ModelLike = DEFAULT_RECOVERER) -> Tensor:
     """Recover a sparse vector from few measurements, with a trained network.
 
         b = Ax + noise,   with most of x zero
@@ -64,7 +63,7 @@ def recover(A: Data, b: Data, *, model: ModelLike = DEFAULT_RECOVERER) -> Tensor
     module = resolve(model, SparseRecovery, TaskSpec("sparse", weight=0.03), matrix.device)
     if not isinstance(module, SparseRecovery):
         return finite(module(matrix, vectors)).reshape(*np.shape(b)[:-1], -1)
-    is_blind = isinstance(module.network[0].step, MessagePassing)
+    is_blind = module.finds_its_prior
     # It can resolve more than float32 holds.
     system = (matrix.double(), vectors.double()) if is_blind else (matrix, vectors)
     problem, units = module.pose(UnitColumns.of(system[0]), system[1])

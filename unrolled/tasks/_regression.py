@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.arguments import as_tensor, require_system
 from unrolled._utils.checks import require_finite, require_floating
 from unrolled._utils.tensors import inner, needs_gradient, ratio
 from unrolled.errors import InputError
 from unrolled.io.sparse import require_valid_indices
 from unrolled.operators import Design, columns_of, widened
-from unrolled.tasks._arguments import as_tensor, require_system
 
 
 class Regression:

@@ -6,21 +6,16 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.ambient import shielded
+from unrolled._utils.arguments import ArrayLike, Numbers
+from unrolled.core import Watch, on_part
 from unrolled.errors import InputError
-from unrolled.operators import Blur, Convolution, Operator, widened
+from unrolled.io.layouts import ImageLike
+from unrolled.modalities import Description, Measured, Modality, fastest_form, modality_of
+from unrolled.operators import Operator, widened
 from unrolled.problems import TVRestoration
-from unrolled.solver import Solution, Watch, on_part, require_options
-from unrolled.tasks._arguments import Data, Numbers
+from unrolled.solver import Solution, require_options
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
-from unrolled.tasks._layouts import ImageLike
-from unrolled.tasks._measurements import (
-    Description,
-    Measured,
-    as_convolution,
-    as_measured,
-    joined,
-    shared_out,
-)
+from unrolled.tasks._measurements import as_measured, joined, shared_out
 from unrolled.tasks._tv_splitting import solve_restoration
 
 # Beyond these, float32 cannot certify the answer, and the work is done in float64.
@@ -34,13 +29,13 @@ def restore_tv(
     measurement: ImageLike,
     weight: Numbers,
     *,
-    kernel: Data | None = None,
-    mask: Data | None = None,
-    fourier_mask: Data | None = None,
+    kernel: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    fourier_mask: ArrayLike | None = None,
     scale: int = 1,
     operator: Operator | None = None,
     boundary: str | None = None,
-    sensitivities: Data | None = None,
+    sensitivities: ArrayLike | None = None,
     tol: float = 1e-4,
     max_iterations: int = 1000,
     fused: bool = True,
@@ -48,6 +43,7 @@ def restore_tv(
     white: float | None = None,
     history: bool = False,
     progress: bool = False,
+    modality: str | Modality | None = None,
 ) -> Solution:
     """Deblur, inpaint, upscale or reconstruct by total variation, to a certified tolerance.
 
@@ -76,6 +72,7 @@ def restore_tv(
         white: As in `restore`.
         history: As in `solve`.
         progress: As in `solve`.
+        modality: As in `restore`.
 
     Returns:
         A `Solution`, whose `x` is in the layout and units of `measurement`.
@@ -86,15 +83,21 @@ def restore_tv(
         tensor([[0.9500, 0.9500, 0.9500, 0.1000]])
     """
     require_options(tol, max_iterations, "unrolled")
-    described = Description(kernel, mask, fourier_mask, scale, operator, boundary, sensitivities)
-    parts = as_measured(measurement, described, channel_axis, white, "mirror")
+    described = Description(
+        kernel, mask, fourier_mask, scale, operator, boundary, sensitivities, modality
+    )
+    kind, mirrored = (
+        modality_of(measurement, described),
+        replace(described, boundary=boundary or "mirror"),
+    )
+    parts = as_measured(kind, measurement, mirrored, channel_axis, white)
     count, found = sum(len(part.values) for part in parts), []
     samples = (count,)[: parts[0].is_batch]
     with Watch(samples, tol, history, progress) as watch:
         first = 0
         for part, weights in zip(parts, shared_out(weight, parts, "weight"), strict=True):
             with on_part(slice(first, first := first + len(part.values))):
-                found.append(_solved(part, weights, tol, max_iterations, fused))
+                found.append(_solved(kind, part, weights, tol, max_iterations, fused))
     images, gaps, iterations = map(list, zip(*found, strict=True))
     x = joined(images, channel_axis)
     solution = shaped_solution(x, torch.cat(gaps), torch.cat(iterations), samples, tol)
@@ -102,17 +105,22 @@ def restore_tv(
 
 
 def _solved(
-    given: Measured, weights: Tensor, tol: float, max_iterations: int, fused: bool
+    modality: Modality,
+    given: Measured,
+    weights: Tensor,
+    tol: float,
+    max_iterations: int,
+    fused: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The images in the caller's layout, their gaps, and their iterations."""
-    values, A = given.values, _fastest_form(given.operator, given.values)
+    values, A = given.values, fastest_form(given.operator, given.values)
     if not weights.all():
         raise InputError("weight must be positive here: the measurement alone fixes no image")
     size = values.detach().abs().flatten(1).mean(1)
     ordinary = (weights >= _LEAST_FLOAT32_WEIGHT * size) & (weights <= size)
     ordinary &= (size > _FLOAT32_SIZES[0]) & (size < _FLOAT32_SIZES[1])
-    # The user's own operator may hold tensors of the measurement's dtype.
-    keep = given.task == "operator" or (tol >= _FINEST_FLOAT32_TOL and ordinary.all())
+    keep = tol >= _FINEST_FLOAT32_TOL and bool(ordinary.all())
+    keep = keep or not modality.takes_any_dtype(given.operator)
     data = values if keep else widened(values)
     weights, inner_tol = (
         weights.to(data.real.dtype),
@@ -126,22 +134,4 @@ def _solved(
         x, gap = rounded_to_float32(
             x, gap, lambda part, at: whole.objective(x.index_copy(0, at, part))[at]
         )
-    x = x[(..., *A.frame)] if isinstance(A, Blur) else x
-    return given.as_given(x), gap, outcome.iterations
-
-
-def _fastest_form(operator: Operator, values: Tensor) -> Operator:
-    """A blur by the DCT if that diagonalises it, and otherwise on the grid of an FFT."""
-    if isinstance(operator, Convolution) and operator.kernel.ndim == 2 and not values.is_complex():
-        size, boundary = (
-            (values.shape[2], values.shape[3]),
-            "periodic" if operator.periodic else "mirror",
-        )
-        is_unit = abs(operator.kernel.abs().sum().item() - 1) < 0.5
-        operator = Blur(operator.kernel, size, 1, boundary) if is_unit else operator
-    if not isinstance(operator, Blur):
-        return operator
-    plain = as_convolution(operator)
-    if operator.boundary == "mirror" and plain.gram_spectrum(values) is not None:
-        return plain
-    return Blur(operator.kernel, operator.size, operator.scale, operator.boundary, roomy=False)
+    return given.as_given(modality.seen_part(A, x)), gap, outcome.iterations

@@ -13,7 +13,7 @@ from unrolled._utils.checks import require_choice, require_fields
 from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data import examples
 from unrolled.data.examples import DatasetItems
-from unrolled.data.images import ImageBatches, Measured, MeasuredBatches, Patterns
+from unrolled.data.images import Example, ImageBatches, MeasuredBatches, Patterns
 from unrolled.data.mixed_noise import MixedNoiseBatches
 from unrolled.data.pairs import looks_like_pairs
 from unrolled.data.patterns import read_patterns
@@ -93,7 +93,8 @@ class ImageData(Data):
         if sum(each is not None for each in (root, inputs or targets, dataset)) > 1:
             raise InputError("give only one of root, inputs with targets, and a dataset")
         if varied and (
-            task.name == "tv" or any(x is not None for x in (operator, inputs, dataset))
+            not task.modality.has_operator
+            or any(x is not None for x in (operator, inputs, dataset))
         ):
             raise InputError("varied draws its own operators, for the clean images of root")
         self.varied = varied
@@ -116,19 +117,19 @@ class ImageData(Data):
                 )
             in_colour = 3 if noise == "mixed" or varied else channels
             self._take_clean(split_folder(folder, in_colour, side), weight_spread)
-        if task.name != "tv" and not varied:
+        if task.modality.has_operator and not varied:
             self.task = replace(self.task, operator_profile=self._profile())
 
     def _patterns(self, operator: Any) -> Patterns:
-        name = self.task.name
+        modality = self.task.modality
         if operator is None:
-            if name == "operator":
-                raise InputError("data=operator needs data.operator._target_")
+            if not modality.can_draw:
+                raise InputError(f"data={modality.name} needs data.operator._target_")
             return []
-        if name == "tv":
+        if not modality.has_operator:
             raise InputError("denoising has no operator; use data=deblur, inpaint, mri or operator")
         if isinstance(operator, str | PathLike):
-            return read_patterns(_path(operator), name)
+            return read_patterns(_path(operator), modality)
         if isinstance(operator, list):
             return operator
         if isinstance(operator, Operator | Tensor):
@@ -143,11 +144,11 @@ class ImageData(Data):
             return None
         if not isinstance(first := self.patterns[0], Tensor):
             return self.patch, self.patch
-        return (first.shape[-2], first.shape[-1]) if self.task.name == "mri" else None
+        return self.task.modality.size_for(first)
 
     def _size(self, split: str, images: Sequence[Tensor]) -> tuple[int, int]:
         shapes = [images[i].shape[-2:] for i in _survey(images)]
-        if self.task.name == "inpaint":
+        if self.task.modality.pattern_is_on_pixels:
             shapes += [mask.shape[-2:] for mask in self.patterns if isinstance(mask, Tensor)]
         side = min(self.patch if split == "train" else self.validation_patch, *map(min, shapes))
         if split != "train" and side > CELL and side < self.validation_patch:
@@ -165,23 +166,19 @@ class ImageData(Data):
                 else ImageBatches(*settings, images, size, weight_spread, self.patterns)
             )
 
-    def _take_measurements(self, groups: Sequence[Sequence[Measured]]) -> None:
-        name, first = self.task.name, groups[0][0]
-        if name != "tv" and len(self.patterns) != 1:
+    def _take_measurements(self, groups: Sequence[Sequence[Example]]) -> None:
+        modality = self.task.modality
+        if modality.has_operator and len(self.patterns) != 1:
             raise InputError(
                 "your own measurements need the one kernel, mask or operator behind them"
             )
         pattern = self.patterns[0] if self.patterns else None
-        whole = name == "mri" or not (pattern is None or isinstance(pattern, Tensor))
-        if name == "mri" and not first.measurement.is_complex():
-            raise InputError(
-                "measurements for data=mri are complex k-space; give them as a dataset"
-            )
-        if name == "inpaint" and isinstance(pattern, Tensor):
-            sizes = {group[i].measurement.shape[1:] for group in groups for i in _survey(group)}
-            if sizes != {pattern.shape}:
-                raise InputError(f"the mask is {tuple(pattern.shape)}, and every input must be too")
-        noise = {"mixed": "described"}.get(self.noise, self.noise) if name == "tv" else "known"
+        whole = self._fixed_size() is not None
+        surveyed = [group[i].measurement for group in groups for i in _survey(group)]
+        modality.require_pairs(surveyed, pattern)
+        noise = (
+            "known" if modality.has_operator else {"mixed": "described"}.get(self.noise, self.noise)
+        )
         splits = {}
         for split, group in zip(SPLITS, groups, strict=True):
             images = [group[i].measurement for i in _survey(group)]

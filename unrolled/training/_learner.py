@@ -157,7 +157,7 @@ class Learner(RunsNoStoredCode, LightningModule):
             loss, output = self.loss_and_output(batch)
         scores = {"val_loss": self._finite(self._mean_over_ranks(loss).item(), "validation loss")}
         if isinstance(batch, Batch) and batch.clean is not None:
-            metric = nmse if self.model.task.name == "sparse" else psnr
+            metric = psnr if self.model.task.modality.is_of_images else nmse
             quality = self._mean_over_ranks(metric(output, batch.clean).mean())
             scores[f"val_{metric.__name__}"] = quality.item()
         self._scores.append(scores)
@@ -258,14 +258,14 @@ class Learner(RunsNoStoredCode, LightningModule):
         if not isinstance(parts, list | tuple) or len(parts) not in (1, 2):
             raise InputError("a batch must be (input, target), or the input alone")
         task, measurement = self.model.task, parts[0]
-        if (task.name == "tv") != (self.operator is None):
+        if task.modality.has_operator == (self.operator is None):
             raise InputError(
                 f"operator= is needed for every task but denoising; this is {task.name}"
             )
         sigma = None
-        if task.name == "tv" and self.sigma is None:
+        if not task.modality.has_operator and self.sigma is None:
             sigma = estimate_noise(measurement, channel_axis=1).clamp(min=1e-4)
-        elif task.name != "sparse":
+        elif task.modality.is_of_images:
             level = self.sigma or middle_sigma(task)
             sigma = measurement.real.new_full((len(measurement),), level)
         clean = parts[1] if len(parts) == 2 else None

@@ -13,7 +13,8 @@ from unrolled._utils.numbers import parse_number
 from unrolled._utils.targets import TARGET
 from unrolled.errors import InputError
 from unrolled.io.limits import MAX_VALUES
-from unrolled.models import TASKS, NetworkSpec, TaskSpec
+from unrolled.modalities import registered
+from unrolled.models import NetworkSpec, TaskSpec, needs_of
 
 Target = dict[str, Any] | None
 """A `_target_` with its arguments. In a group, `own` gathers those, or the Trainer's arguments."""
@@ -22,7 +23,7 @@ FAMILIES = ("problems", "qp")
 
 
 @dataclass
-class Data:
+class DataKeys:
     task: str = MISSING
     weight: float = MISSING
     penalty: float = MISSING
@@ -63,7 +64,7 @@ class Data:
 
 
 @dataclass
-class Network:
+class ModelKeys:
     algorithm: str = MISSING
     options: dict[str, Any] = field(default_factory=dict)
     depth: int = MISSING
@@ -80,7 +81,7 @@ class Network:
 
 
 @dataclass
-class Schedule:
+class ScheduleKeys:
     learn: Any = MISSING
     learn_weight: bool = MISSING
     tied: Any = MISSING
@@ -125,9 +126,9 @@ class Logger:
 
 @dataclass
 class Config:
-    data: Data = field(default_factory=Data)
-    model: Network = field(default_factory=Network)
-    schedule: Schedule = field(default_factory=Schedule)
+    data: DataKeys = field(default_factory=DataKeys)
+    model: ModelKeys = field(default_factory=ModelKeys)
+    schedule: ScheduleKeys = field(default_factory=ScheduleKeys)
     loss: Loss = field(default_factory=Loss)
     trainer: Trainer = field(default_factory=Trainer)
     logger: Logger = field(default_factory=Logger)
@@ -160,7 +161,13 @@ class Config:
         return NetworkSpec(**arguments)
 
 
-_OPEN_GROUPS = {"data": Data, "model": Network, "loss": Loss, "trainer": Trainer, "logger": Logger}
+_OPEN_GROUPS = {
+    "data": DataKeys,
+    "model": ModelKeys,
+    "loss": Loss,
+    "trainer": Trainer,
+    "logger": Logger,
+}
 
 
 def parse(raw: DictConfig) -> Config:
@@ -230,18 +237,17 @@ def _check(config: Config) -> None:
         raise InputError("trainer.gradient=implicit learns from clean signals: add loss=mse")
     if loss.kind == "gap" and (config.model.filters or config.model.prox):
         raise InputError("a learned regulariser has no duality gap: use loss=mse")
-    if data.noise == "mixed" and (config.model.shrinkage != "gate" or data.channels not in (1, 3)):
+    needs = needs_of(config.model)
+    is_gate = needs.reads_noise and not needs.is_for_restoring
+    if data.noise == "mixed" and not (is_gate and data.channels in (1, 3)):
         raise InputError("data.noise=mixed needs model.shrinkage=gate, and 1 or 3 channels")
-    images = set(TASKS) - {"sparse"}
-    for key, tasks in {
-        "root": images,
-        "operator": images - {"tv"},
-        "matrix": {"sparse"},
-        "problems": {"qp"},
-        "kernel": {"deblur"},
-        "mask": {"inpaint", "mri"},
-    }.items():
-        if getattr(data, key) is not None and data.task not in tasks:
+    users: dict[str, set[str]] = {"problems": {"qp"}, "root": set(), "operator": set()}
+    for name, modality in registered().items():
+        keys = ["root"] * modality.is_of_images + [modality.pattern_name] * modality.has_operator
+        for key in keys + ["operator"] * (len(keys) == 2):
+            users.setdefault(key, set()).add(name)
+    for key, tasks in users.items():
+        if getattr(data, key, None) is not None and data.task not in tasks:
             raise InputError(
                 f"data.{key} goes with data={' or '.join(sorted(tasks))}, not {data.task}"
             )

@@ -100,7 +100,7 @@ def _scored_estimates(network: Network, problem: Problem, every: int | None) -> 
 def _self_supervised(
     model: Model, inputs: tuple[Any, ...], batch: Batch, every: int | None
 ) -> tuple[Tensor, Tensor]:
-    if model.task.name != "tv" or every is not None:
+    if model.task.modality.has_operator or every is not None:
         raise InputError(
             "loss=self_supervised is for denoising, at the last layer; for other measurements "
             "without targets use loss=objective"

@@ -139,7 +139,7 @@ def _data(config: Config, dataset: Any, root: str | None) -> Data:
     data, task, sampling = config.data, config.task_spec(), _sampling(config)
     options = Options(data.decimal, data.header, data.max_values)
     sources: dict[str, Any] = {"inputs": data.inputs, "targets": data.targets, "dataset": dataset}
-    if task.name == "sparse":
+    if not task.modality.is_of_images:
         for key, name in {"matrix": "A", "inputs": "b", "targets": "x"}.items():
             path = getattr(data, key)
             sources[key] = None if path is None else read_matrix(path, name, options)
@@ -148,7 +148,7 @@ def _data(config: Config, dataset: Any, root: str | None) -> Data:
         )
     operator = None if data.operator is None else instantiate(data.operator)
     if path := data.kernel or data.mask:
-        operator = read_patterns(Path(path), task.name, options)
+        operator = read_patterns(Path(path), task.modality, options)
     return ImageData(
         task,
         root,

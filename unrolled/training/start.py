@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unrolled._utils.resources import CONFIGS
 from unrolled.errors import InputError
+from unrolled.modalities import AnyOperator
 from unrolled.models import (
     Model,
     NetworkSpec,
@@ -18,9 +19,10 @@ from unrolled.models import (
     build,
     holds_network,
     load_model,
+    needs_of,
     read_specs,
 )
-from unrolled.training.config import Config, Network, Schedule
+from unrolled.training.config import Config, ModelKeys, ScheduleKeys
 
 _FINE_TUNING_RATE = 1e-3
 
@@ -29,14 +31,17 @@ def take_weights(model: Model, source: str, freeze: bool, allow: Collection[str]
     """Take every tensor of `source`. The model may have more, which stay as they were built."""
     earlier = load_model(source, allow=allow)
     # The layers of one image task suit another, so a denoiser can start a deblurring model.
-    kinds = [(each.task.name == "sparse", each.spec.algorithm) for each in (earlier, model)]
+    kinds = [(each.task.modality.is_of_images, each.spec.algorithm) for each in (earlier, model)]
     if kinds[0] != kinds[1]:
         raise InputError(
             f"start_from={source} is {earlier.spec.algorithm} for data={earlier.task.name}, "
             f"not {model.spec.algorithm} for data={model.task.name}"
         )
     own, taken = model.state_dict(keep_vars=True), earlier.state_dict()
-    if earlier.spec.is_gated and earlier.task.name == "tv" != model.task.name:
+    if (
+        earlier.reads_noise
+        and model.task.modality.has_operator > earlier.task.modality.has_operator
+    ):
         taken = _spread_over(own, taken, len(model.network), len(earlier.network))
     for name, value in taken.items():
         if name not in own or own[name].shape != value.shape:
@@ -109,20 +114,20 @@ def _with_network(config: Config, spec: NetworkSpec) -> Config:
     trainer = config.trainer
     if spec.equilibrium is not None:
         trainer = replace(trainer, gradient="implicit", tol=spec.equilibrium)
-    model, schedule = Network(**of(Network), own=spec.layer), Schedule(**of(Schedule))
+    model, schedule = ModelKeys(**of(ModelKeys), own=spec.layer), ScheduleKeys(**of(ScheduleKeys))
     return replace(config, model=model, schedule=schedule, trainer=trainer)
 
 
 def _data_keys(task: TaskSpec, spec: NetworkSpec, has_operator: bool) -> dict[str, Any]:
-    group = OmegaConf.load(CONFIGS / "data" / f"{task.name}.yaml")
+    path = CONFIGS / "data" / f"{task.name}.yaml"
+    group = OmegaConf.load(path if path.exists() else path.with_stem(AnyOperator.name))
     keys = {str(key): group[key] for key in group if key != "defaults"}  # type: ignore[index]
     left_out = ("name", "minimises_objective", "operator_profile")
     keys |= {f.name: getattr(task, f.name) for f in fields(task) if f.name not in left_out}
     keys |= {"task": task.name, "sigma": list(task.sigma)}
-    if spec.shrinkage in ("gate", "colour_spline"):
+    if needs_of(spec).trains_in_colour:
         keys["channels"] = 3
-    if spec.is_gated:
-        keys |= (
-            {"noise": "mixed"} if task.name == "tv" else {"varied": not has_operator, "patch": 96}
-        )
+    if needs_of(spec).reads_noise:
+        restoring = {"varied": not has_operator, "patch": 96}
+        keys |= restoring if task.modality.has_operator else {"noise": "mixed"}
     return keys

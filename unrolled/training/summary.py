@@ -21,18 +21,10 @@ from unrolled.evaluation.protocols import ADMM_BASELINES, Rows
 from unrolled.evaluation.risk import noise_like, risk_with_noise
 from unrolled.evaluation.tables import COLUMNS, score_table
 from unrolled.models import Model, build, names_no_foreign_code
-from unrolled.problems import DescribedRestoration, Problem
+from unrolled.problems import Problem
 from unrolled.training import pictures
 from unrolled.training._data import Data
 from unrolled.training._problem_data import ProblemData
-
-_COMMANDS = {
-    "tv": "unrolled denoise IN -o OUT",
-    "sparse": "unrolled recover A B -o X",
-    "deblur": "unrolled restore IN --kernel KERNEL -o OUT",
-    "inpaint": "unrolled restore IN --mask MASK -o OUT",
-    "mri": "unrolled restore KSPACE --fourier-mask MASK -o OUT",
-}
 
 
 @torch.no_grad()
@@ -91,7 +83,7 @@ def _scores_beside_baselines(
     count = min(len(cases), max(1, len(getattr(validation, "patterns", ()))))
     tuning = [_case(model, validation, validation[index]) for index in range(count)]
     # These would need thousands of exact solves for every operator; `evaluate` compares with TV.
-    names = () if isinstance(cases[0].problem, DescribedRestoration) else ADMM_BASELINES
+    names = () if model.reads_noise and model.task.modality.has_operator else ADMM_BASELINES
     baselines = {f"tuned {name}": tune(name, depth, tuning, objective) for name in names}
     methods: dict[str, Callable[[Any], Tensor]] = {
         "untrained": untrained.answer,
@@ -152,14 +144,16 @@ def _verdict(rows: Rows, objective: bool) -> str:
 
 def _usage(model: Model, folder: Path) -> str:
     own = foreign_targets(asdict(model.spec), names_no_foreign_code)
-    if model.task.name not in _COMMANDS:
+    if (command := model.task.modality.command) is None:
         allow = f", allow={own}" if own else ""
         loaded = f"unrolled.load({str(folder)!r}{allow})"
-        if model.spec.is_gated:
+        if not model.task.modality.is_general:
+            return f"unrolled.restore(measurement, modality={model.task.name!r}, model={loaded})"
+        if model.reads_noise:
             return f"unrolled.restore(measurement, kernel=KERNEL, model={loaded})"
         return f"{loaded}(measurement, operator)"
     words = ["--model", str(folder), *(word for name in own for word in ("--allow", name))]
-    return f"{_COMMANDS[model.task.name]} {shlex.join(words)}"
+    return f"{command} {shlex.join(words)}"
 
 
 def _case(model: Model, batches: Batches, batch: Batch) -> Case:

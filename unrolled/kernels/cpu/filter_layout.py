@@ -10,7 +10,7 @@ from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
 from unrolled.operators import mirror_index
 
 
-class Layout:
+class FilterLayout:
     """Converts between PyTorch's layouts and those of the loops."""
 
     def __init__(self, x: Tensor, filters: Tensor, coupling: Tensor, knots: list[float]) -> None:

@@ -11,7 +11,7 @@ from unrolled._utils.tensors import Scalar, as_real, needs_gradient
 from unrolled.core import Layer, Network
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
-from unrolled.kernels.cpu.filter_layout import Layout
+from unrolled.kernels.cpu.filter_layout import FilterLayout
 from unrolled.kernels.cpu.filter_loops import Operands
 from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
@@ -70,7 +70,7 @@ def _forward(
     knots: list[float],
     save: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    layout = Layout(x, filters, coupling, knots)
+    layout = FilterLayout(x, filters, coupling, knots)
     given = layout.operands(x, z, z_before, filters, ramps, table, coupling)
     # With no backward pass to come, the oldest multiplier is dead, and its memory is warm.
     reused = len(z_before) and not save
@@ -105,7 +105,7 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 @first_order(FUSED)
 def _backward(ctx: Any, d_pull: Tensor, d_after: Tensor | None, _: None) -> tuple[Any, ...]:
     x, z, z_before, filters, ramps, table, coupling, saved = ctx.saved_tensors
-    layout = Layout(x, filters, coupling, ctx.knots)
+    layout = FilterLayout(x, filters, coupling, ctx.knots)
     given = layout.operands(x, z, z_before, filters, ramps, table, coupling)
     incoming = (
         flat(saved),

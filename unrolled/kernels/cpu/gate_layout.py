@@ -15,7 +15,7 @@ from unrolled.kernels.cpu.runtime import Array, empty, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
 
 
-class Layout:
+class GateLayout:
     """Every array has a row for each sample, in which the scales follow one another."""
 
     def __init__(self, image_shape: torch.Size, filters_shape: torch.Size) -> None:

@@ -12,7 +12,7 @@ from unrolled.core import Layer, Network
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu import gate_loops as loops
-from unrolled.kernels.cpu.gate_layout import Layout, tiled_zeros, untiled
+from unrolled.kernels.cpu.gate_layout import GateLayout, tiled_zeros, untiled
 from unrolled.kernels.cpu.gate_loops import Fields, Transposed, Weights
 from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
@@ -26,7 +26,7 @@ _NONE = np.empty(0, np.float32)
 
 def run(network: Network, problem: Constrained) -> Tensor:
     """What `network(problem)` gives."""
-    layouts: dict[torch.Size, tuple[Layout, Tensor]] = {}
+    layouts: dict[torch.Size, tuple[GateLayout, Tensor]] = {}
     spare = _Spare()
 
     def update(
@@ -34,7 +34,7 @@ def run(network: Network, problem: Constrained) -> Tensor:
     ) -> tuple[Tensor, Tensor]:
         bank, gate = cast(GatedRegulariser, layer.regulariser).parts(problem, weight)
         if bank.filters.shape not in layouts:
-            layout = Layout(x.shape, bank.filters.shape)
+            layout = GateLayout(x.shape, bank.filters.shape)
             layouts[bank.filters.shape] = (
                 layout,
                 layout.flattened(local_sharpness(cast(Described, problem))),
@@ -73,7 +73,7 @@ def _transposed(weights: Weights) -> list[Transposed]:
     return [Transposed(*parts) for parts in zip(*matrices, strict=True)]
 
 
-def _fields_at(fields: Fields, layout: Layout, sample: int, scale: int) -> Fields:
+def _fields_at(fields: Fields, layout: GateLayout, sample: int, scale: int) -> Fields:
     planes, responses = layout.planes[scale], layout.responses[scale]
     parts = planes, layout.positions[scale], responses, responses, responses, planes, responses
     pairs = zip(fields[:-1], parts, strict=True)
@@ -83,7 +83,7 @@ def _fields_at(fields: Fields, layout: Layout, sample: int, scale: int) -> Field
 
 
 def _forward(
-    layout: Layout, given: tuple[Tensor, ...], spare: _Spare | None
+    layout: GateLayout, given: tuple[Tensor, ...], spare: _Spare | None
 ) -> tuple[Tensor, Tensor, Fields]:
     local, z, z_before, *rest = _arrays(given[1:])
     weights, x = Weights(*rest), layout.split(given[0])
@@ -131,7 +131,7 @@ def _forward(
 
 class _Update(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, layout: Layout, *given: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, layout: GateLayout, *given: Tensor) -> tuple[Tensor, Tensor]:
         pull, z_after, fields = _forward(layout, given, None)
         ctx.save_for_backward(
             *map(torch.from_numpy, (fields.x, fields.v, fields.gathered)), *given[1:]
@@ -143,7 +143,7 @@ class _Update(torch.autograd.Function):
     @staticmethod
     @first_order(FUSED)
     def backward(ctx: Any, d_pull: Tensor, d_after: Tensor | None) -> tuple[Tensor | None, ...]:
-        layout: Layout = ctx.layout
+        layout: GateLayout = ctx.layout
         x, v, gathered, local, z, z_before, *rest = _arrays(ctx.saved_tensors)
         weights, fields = Weights(*rest), Fields(x, local, z, z_before, _NONE, _NONE, v, gathered)
         transposed = _transposed(weights)

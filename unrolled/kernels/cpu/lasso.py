@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import inner, largest, ratio
+from unrolled.core import Outcome
 from unrolled.functions import fit_within
 from unrolled.kernels.cpu.runtime import Array, inline, kernel, zeros
 from unrolled.kernels.cpu.simd import load, splat, store
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Estimate, relative_gap
-from unrolled.solver import Outcome
 
 FEWEST_SAMPLES, MOST_COLUMNS = 16, 4096  # for the whole Gram matrix to pay
 _ROUNDS = 4

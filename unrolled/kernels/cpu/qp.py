@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unrolled.core import is_watched, note
 from unrolled.kernels.cpu import qp_dense
-from unrolled.kernels.cpu.qp_loops import Matrices, Rows, Vectors, equilibrate_all, member
+from unrolled.kernels.cpu.qp_loops import Compressed, Matrices, Vectors, equilibrate_all, member
 from unrolled.kernels.cpu.qp_sparse import SparseSolver, first_penalty
 from unrolled.kernels.cpu.runtime import Array
-from unrolled.solver import is_watched, note
 
 _MOST_DENSE_WORK = 3e6  # for each program, in products, to eliminate x
 _MOST_DENSE_ROWS, _MOST_DENSE_VALUES = 1500, 2**26
@@ -128,7 +128,7 @@ def _note(sample: int, done: int, furthest: int, count: int, residual: float) ->
         note(max(done + count, furthest), [sample], np.array([residual]))
 
 
-def _compressed(matrix: Any, count: int) -> Rows:
+def _compressed(matrix: Any, count: int) -> Compressed:
     if isinstance(matrix, np.ndarray):
         batch = matrix.reshape(-1, *matrix.shape[-2:])
         is_there: Any = batch.any(0)
@@ -140,4 +140,4 @@ def _compressed(matrix: Any, count: int) -> Rows:
         columns, values = matrix.indices[is_there], matrix.data[is_there]
     values = np.array(np.broadcast_to(values, (count, len(columns))), order="C")
     # Unsigned indices spare the kernels a test for negative ones.
-    return Rows(starts.astype(np.uint32), columns.astype(np.uint32), values)
+    return Compressed(starts.astype(np.uint32), columns.astype(np.uint32), values)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from unrolled.kernels.cpu.qp_loops import Matrices, Rows, Vectors, exact_step, measure, member
+from unrolled.kernels.cpu.qp_loops import Compressed, Matrices, Vectors, exact_step, measure, member
 from unrolled.kernels.cpu.runtime import Array, helper, inline, kernel
 from unrolled.kernels.cpu.threads import in_parallel, shares
 
@@ -71,7 +71,7 @@ def advance(
     return scores
 
 
-def _dense(matrix: Rows, columns: int) -> torch.Tensor:
+def _dense(matrix: Compressed, columns: int) -> torch.Tensor:
     rows = np.repeat(np.arange(len(matrix.starts) - 1), np.diff(matrix.starts).astype(int))
     dense = np.zeros((len(matrix.values), len(matrix.starts) - 1, columns))
     dense[:, rows, matrix.columns] = matrix.values

@@ -16,7 +16,7 @@ _RAY = 1e-9
 _REACH = 1e5  # times the iterate's size: how far away a certificate rules out feasible points
 
 
-class Rows(NamedTuple):
+class Compressed(NamedTuple):
     """A matrix in compressed rows."""
 
     starts: Array
@@ -27,8 +27,8 @@ class Rows(NamedTuple):
 class Matrices(NamedTuple):
     """Those of one program. In a batch, all but the pattern of entries has a leading axis."""
 
-    P: Rows
-    A: Rows
+    P: Compressed
+    A: Compressed
     row_units: Array
     """What 1 in each of the user's rows has become."""
     column_units: Array
@@ -48,7 +48,7 @@ class Vectors(NamedTuple):
 def member(M: Matrices, number: int) -> Matrices:
     """That of a batch, or the only one."""
     b = min(number, len(M.cost_unit) - 1)
-    P, A = Rows(M.P[0], M.P[1], M.P.values[b]), Rows(M.A[0], M.A[1], M.A.values[b])
+    P, A = Compressed(M.P[0], M.P[1], M.P.values[b]), Compressed(M.A[0], M.A[1], M.A.values[b])
     return Matrices(P, A, M.row_units[b], M.column_units[b], M.cost_unit[b])
 
 
@@ -63,7 +63,7 @@ def equilibrate_all(M: Matrices, work: Array) -> None:
 
 
 @helper
-def _equilibrate(P: Rows, A: Rows, rows: Array, columns: Array, sizes: Array) -> float:
+def _equilibrate(P: Compressed, A: Compressed, rows: Array, columns: Array, sizes: Array) -> float:
     """Ruiz's method on [[P, Aᵀ], [A, 0]], in place. It returns the factor on the objective."""
     cost = 1.0
     for count in range(_RUIZ_ROUNDS):
@@ -181,7 +181,7 @@ def exact_step(
 
 
 @kernel
-def fill_system(M: Matrices, system: Rows) -> None:
+def fill_system(M: Matrices, system: Compressed) -> None:
     """The lower triangle of [[P, Aᵀ], [A, 0]], with a diagonal entry at the end of every row."""
     n, at = len(M.column_units), 0
     for row in range(len(system.starts) - 1):
@@ -217,7 +217,7 @@ def admm_update(
 
 
 @kernel
-def multiply(matrix: Rows, x: Array, out: Array) -> None:
+def multiply(matrix: Compressed, x: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] = _row(matrix, i, x)[0]
 
@@ -319,7 +319,7 @@ def proves_unbounded(M: Matrices, v: Vectors, change: Array) -> bool:
 
 
 @inline
-def _row(matrix: Rows, i: int, x: Array) -> tuple[float, float]:
+def _row(matrix: Compressed, i: int, x: Array) -> tuple[float, float]:
     """A row's product with x, and that of their absolute values."""
     product = size = 0.0
     for k in range(matrix.starts[i], matrix.starts[i + 1]):

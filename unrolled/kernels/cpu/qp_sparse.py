@@ -12,7 +12,7 @@ import qdldl
 import scipy.sparse
 
 from unrolled.kernels.cpu import qp_loops as loops
-from unrolled.kernels.cpu.qp_loops import Matrices, Rows, Vectors
+from unrolled.kernels.cpu.qp_loops import Compressed, Matrices, Vectors
 from unrolled.kernels.cpu.runtime import Array
 
 Note = Callable[[int, float], None]
@@ -37,7 +37,7 @@ class SparseSolver:
         self.M, self.least_proximal = M, least_proximal
         n, m = self.shape = len(M.column_units), len(M.row_units)
         size = len(M.P.values) + len(M.A.values) + n + m
-        system = Rows(np.zeros(n + m + 1, np.int32), np.empty(size, np.int32), np.empty(size))
+        system = Compressed(np.zeros(n + m + 1, np.int32), np.empty(size, np.int32), np.empty(size))
         loops.fill_system(M, system)
         size = system.starts[-1]
         parts = system.values[:size], system.columns[:size], system.starts

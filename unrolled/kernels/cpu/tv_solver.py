@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.kernels._tv_run import TVData, TVRun
+from unrolled.kernels._tv_run import TVRun
 from unrolled.kernels.cpu import tv_solver_loops as loops
 from unrolled.kernels.cpu.runtime import Array, empty, flat
 from unrolled.kernels.cpu.simd import BYTES
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Estimate
+from unrolled.steps import TVData
 
 _MOST_PER_PASS = 16
 _MOST_PER_PASS_OF_A_VOLUME = 4  # its slabs are larger, and must stay in the cache
@@ -28,7 +29,7 @@ class _Part(NamedTuple):
     sums: Array
 
 
-class Run(TVRun):
+class CPURun(TVRun):
     """Few large images are cut into bands for the threads; many are shared out whole."""
 
     def __init__(self, data: TVData) -> None:

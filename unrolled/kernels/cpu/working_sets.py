@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.core import Outcome
 from unrolled.kernels.cpu import working_set_loops as loops
 from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.operators import Design, columns_of
 from unrolled.problems import GAP_ROUNDING, Estimate
-from unrolled.solver import Outcome
 
 _FIRST_COLUMNS = 32
 _INNER_GAIN = 0.05

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.kernels._tv_run import TVData, plain_sweeps
 from unrolled.kernels.gpu import gates, tv_solver
 from unrolled.problems import TVDenoising
 from unrolled.regularisers import Pointwise
+from unrolled.steps import TVData, plain_sweeps
 
 _TOLERANCE = 1e-3
 
@@ -22,9 +22,9 @@ def tv(
     spacing, weight = (2.0, 1.0, 1.5) if solid else None, image.new_tensor([0.1, 0.3])
     data = TVData(image, weight, isotropic, spacing, image.abs() if weighted else None)
     table = np.tile([1.0, 0.1, 0.8], (2, 3, 1))
-    run = tv_solver.Run(data)
+    run = tv_solver.GPURun(data)
     run.advance(run.everyone, table, True)
-    ours, theirs = run.estimate(True), plain_sweeps(data, None, table)
+    ours, theirs = run.estimate(True), plain_sweeps(data, None, torch.tensor(table))
     _require_close([ours.x, ours.multiplier], [theirs.x, theirs.multiplier])
     if not weighted:
         gap, fit, variation = torch.from_numpy(run.sums()).to(image).T

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.kernels._tv_run import Array, TVData, TVRun
+from unrolled.kernels._tv_run import Array, TVRun
 from unrolled.kernels.gpu import tv_loops as loops
 from unrolled.problems import Estimate
+from unrolled.steps import TVData
 
 
-class Run(TVRun):
+class GPURun(TVRun):
     def __init__(self, data: TVData) -> None:
         super().__init__(data)
         self.image = data.image.detach().resolve_neg().contiguous()

@@ -3,6 +3,8 @@
 import math
 
 import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
 
 
 def uniform(low: float, high: float) -> float:
@@ -19,3 +21,7 @@ def chance(probability: float) -> bool:
 
 def below(count: int) -> int:
     return int(torch.randint(count, ()))
+
+
+def smooth_field(side: int, knots: int) -> Tensor:
+    return interpolate(torch.randn(1, 1, knots, knots), (side, side), mode="bicubic")[0]

@@ -2,19 +2,32 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unrolled._utils.checks import as_tensor as as_tensor
 from unrolled._utils.checks import one_per_sample, require_finite
 from unrolled.errors import InputError
 
-Data = Tensor | NDArray[Any]
-Numbers = float | Data | list[float]
+ArrayLike = Tensor | NDArray[Any]
+Numbers = float | ArrayLike | list[float]
 
 
-def as_system(A: Data, b: Data) -> tuple[Tensor, Tensor]:
+def as_tensor(value: object, name: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        raise InputError(f"{name} is a masked array; fill it first")
+    try:
+        array = np.asarray(value)
+        # PyTorch takes neither negative strides, foreign byte order nor read-only memory.
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a tensor or an array of numbers") from error
+
+
+def as_system(A: ArrayLike, b: ArrayLike) -> tuple[Tensor, Tensor]:
     """A as (m, n) and b as (N, m), finite, in the wider of their two dtypes."""
     matrix, vectors = as_tensor(A, "A"), as_tensor(b, "b")
     if matrix.layout != torch.strided:

@@ -8,8 +8,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
-from unrolled.data.degradations import variable_density_mask
-from unrolled.data.draws import below, chance, log_uniform, uniform
+from unrolled._utils.draws import below, chance, log_uniform, smooth_field, uniform
 from unrolled.operators import (
     bicubic_kernel,
     disc_kernel,
@@ -84,6 +83,21 @@ def frequency_mask(side: int) -> Tensor:
         lines = torch.rand(side) < (kept - centre) * odds / odds.mean()
     mask = (lines | (frequency <= centre)).expand(side, side)
     return mask.T if chance(0.5) else mask
+
+
+def variable_density_mask(like: Tensor, kept: float) -> Tensor:
+    """Low frequencies are the likelier to be kept, and the lowest always are."""
+    rows, columns = (torch.fft.fftfreq(size) for size in like.shape[2:])
+    radius = torch.hypot(rows[:, None], columns)
+    priority = torch.rand(len(like), 1, *radius.shape) * (radius - 0.04).clamp(min=0).square()
+    count = max(1, round(kept * radius.numel()))
+    return priority <= priority.flatten(1).kthvalue(count).values[:, None, None, None]
+
+
+def residual_phase(side: int) -> Tensor:
+    """What is left once a smooth estimate of the phase is taken out."""
+    phase = smooth_field(side, 3 + below(8)) * log_uniform(0.02, math.pi / 4)
+    return torch.exp(1j * phase)
 
 
 def _spokes(side: int, count: int) -> Tensor:

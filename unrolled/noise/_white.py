@@ -8,8 +8,8 @@ from torch import Tensor
 from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_finite
 from unrolled.errors import InputError
+from unrolled.io.layouts import ImageLike, as_images, informative_channels
 from unrolled.operators import cosine_matrix
-from unrolled.tasks._layouts import ImageLike, as_images, informative_channels
 
 _MOST_PATCHES = 100_000
 _PATCHES_PER_DIMENSION = 8

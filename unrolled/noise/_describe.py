@@ -8,10 +8,10 @@ from torch import Tensor
 
 from unrolled._utils.ambient import shielded
 from unrolled._utils.checks import require_finite
-from unrolled.models import estimate_description
+from unrolled.io.layouts import ImageLike, as_images, informative_channels, is_colour
+from unrolled.noise._estimator import estimate_description
+from unrolled.noise._white import white_deviation
 from unrolled.problems import Noise, stacked, take, white_noise
-from unrolled.tasks._layouts import ImageLike, as_images, informative_channels, is_colour
-from unrolled.tasks._white_noise import white_deviation
 
 _LEAST_CONTRAST = 0.15
 _WIDEST_UNIT_SPAN = 2.0
@@ -52,14 +52,14 @@ def describe_noise(
     return noise if given.is_batch else take(noise, 0)
 
 
-class Units(NamedTuple):
+class Stretch(NamedTuple):
     """x ↦ (x − offset)·scale, which gives an image the range of a photograph."""
 
     offset: float
     scale: float
 
     @staticmethod
-    def of(image: Tensor) -> "Units":
+    def of(image: Tensor) -> "Stretch":
         rows, columns = (min(4, size) for size in image.shape[-2:])
         down, across = (1 + size // (4 * _SAMPLED_SIDE) for size in image.shape[-2:])
         cells = image.detach().unfold(-2, rows, rows * down).unfold(-2, columns, columns * across)
@@ -71,7 +71,7 @@ class Units(NamedTuple):
         if 0 < (high - low) * scale < _LEAST_CONTRAST:
             scale = _LEAST_CONTRAST / (high - low)
         fits = low * scale > -0.5 and high * scale < 1.5
-        return Units(0.0 if fits else low, scale)
+        return Stretch(0.0 if fits else low, scale)
 
     def apply(self, x: Tensor) -> Tensor:
         return x if self == (0, 1) else (x - self.offset) * self.scale
@@ -91,7 +91,7 @@ def describe(images: Tensor, opponent: bool) -> Noise:
 
 
 def _one(image: Tensor) -> Noise:
-    units = Units.of(image)
+    units = Stretch.of(image)
     noise = estimate_description(units.apply(image).float())
     if noise is None:
         return replace(take(white_noise(_of_few_blocks(image), len(image)), 0), opponent=False)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from unrolled._utils.arguments import as_tensor, require_real_floats
 from unrolled._utils.checks import require_positive
 from unrolled.errors import InputError
 from unrolled.io.units import white_level
-from unrolled.tasks._arguments import as_tensor, require_real_floats
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unrolled._utils.resources import PRETRAINED
-from unrolled.models._noise_blocks import (
+from unrolled.noise._blocks import (
     KNOTS,
     SIDE,
     band_means,

@@ -1,34 +1,30 @@
 """K-space as people hold it: one coil or several, of a real image or of one with a phase."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from unrolled._utils.arguments import ArrayLike, as_mask, as_tensor
 from unrolled._utils.checks import require_data, require_finite
 from unrolled._utils.tensors import squared
 from unrolled.errors import InputError
 from unrolled.io.units import extent
+from unrolled.modalities._measurements import Measured
 from unrolled.operators import Coils, Operator, SubsampledFourier, estimate_sensitivities
-from unrolled.tasks._arguments import Data, as_mask, as_tensor
 
 _CENTRE, _RIM = 0.1, 0.15  # shares of the known frequencies
 _ROUNDING = 1e-5
 
 
-Scan = tuple[Tensor, Operator, bool, Callable[[Tensor], Tensor]]
-"""The fields of a `Measured`, after its task."""
-
-
 def as_scans(
     measurement: object,
-    fourier_mask: Data | None,
-    sensitivities: Data | None,
+    fourier_mask: ArrayLike | None,
+    sensitivities: ArrayLike | None,
     coil_axis: int | None,
     white: float | None,
-) -> list[Scan]:
+) -> list[Measured]:
     """Each scan of a batch on its own, since each has its own units, phase and coils."""
     given = as_tensor(measurement, "measurement")
     if not given.is_complex() or given.ndim not in (2, 3, 4):
@@ -75,7 +71,7 @@ def as_scans(
             return white * x[0, 0]
         return white * (x[0] if given.ndim == 3 else x).movedim(-3, coil_axis)
 
-    scans: list[Scan] = []
+    scans: list[Measured] = []
     for number, own in enumerate(samples.split(1)):
         # With a peak of 1, no square leaves the range of floating-point numbers.
         peak = own.detach().abs().max().item() or 1.0
@@ -83,7 +79,7 @@ def as_scans(
         _require_zero_first(plain, known)
         operator = _operator(plain, known, None if gains is None else gains[number % len(gains)])
         unit = white or peak * _brightest(operator.adjoint(plain))
-        scans.append((own / unit, operator, given.ndim == 4, partial(as_given, unit)))
+        scans.append(Measured(own / unit, operator, given.ndim == 4, partial(as_given, unit)))
     return scans
 
 

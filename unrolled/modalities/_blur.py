@@ -1,0 +1,146 @@
+"""Blur, and reduction in size."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, cast
+
+from torch import Tensor
+
+from unrolled._utils.arguments import as_tensor
+from unrolled._utils.draws import below, uniform
+from unrolled._utils.tensors import Scalar
+from unrolled.io.layouts import ImageLike
+from unrolled.modalities import _random
+from unrolled.modalities._base import Modality, stretches
+from unrolled.modalities._measurements import (
+    Description,
+    Measured,
+    Pattern,
+    Scenes,
+    Variety,
+    as_measured_images,
+)
+from unrolled.modalities._noise_level import of_a_photograph
+from unrolled.operators import (
+    Blur,
+    Convolution,
+    Operator,
+    bicubic_kernel,
+    gaussian_kernel,
+    normalised_kernel,
+    reach,
+)
+
+_ANY_SCALE = 24  # a side that this divides suits the filters at every scale
+
+
+class Deblurring(Modality):
+    """Images that were blurred by a kernel, and perhaps reduced in size. Its name is "deblur"."""
+
+    name, pattern_name, is_on_pixels = "deblur", "kernel", True
+    command = "unrolled restore IN --kernel KERNEL -o OUT"
+
+    def draw(self, task: Any, clean: Tensor) -> Pattern:
+        return gaussian_kernel(task.blur)
+
+    def draw_varied(self, turn: int, count: int, side: int, scenes: Scenes) -> Variety:
+        widest = 2 * int(uniform(0.1, 0.17) * side) + 1
+        return _variety([_random.blur_kernel(widest) for _ in range(count)], 1, side, scenes)
+
+    def operator(self, pattern: Pattern) -> Operator:
+        return Convolution(pattern) if isinstance(pattern, Tensor) else pattern
+
+    def pattern_from(self, values: Tensor, source: str) -> Tensor:
+        return normalised_kernel(values, source).float()
+
+    def is_named_by(self, given: Description) -> bool:
+        return given.kernel is not None or given.scale > 1
+
+    def read(
+        self,
+        measurement: ImageLike,
+        given: Description,
+        channel_axis: int | None,
+        white: float | None,
+    ) -> list[Measured]:
+        images = as_measured_images(measurement, channel_axis, white)
+        kernel = (
+            bicubic_kernel(given.scale)
+            if given.kernel is None
+            else as_tensor(given.kernel, "kernel")
+        )
+        kernel = normalised_kernel(kernel[None] if kernel.ndim == 1 else kernel, "kernel")
+        size = images.values.shape[2], images.values.shape[3]
+        boundary = given.boundary or "unknown"
+        blur = Blur(kernel.to(images.values.device), size, int(given.scale), boundary)
+        return [replace(images, operator=blur)]
+
+    def seen_part(self, operator: Operator, images: Tensor) -> Tensor:
+        return images[(..., *operator.frame)] if isinstance(operator, Blur) else images
+
+    def noise_level(self, operator: Operator, values: Tensor) -> Tensor:
+        is_blurred = cast(Blur, operator).scale == 1
+        return values.new_tensor([of_a_photograph(image, is_blurred) for image in values])
+
+    def with_unit_norm(self, operator: Operator, values: Tensor) -> tuple[Operator, Scalar]:
+        return operator, 1.0
+
+    def units(self, operator: Operator, values: Tensor) -> tuple[Tensor, Tensor]:
+        return stretches(list(values), values)
+
+    def takes_any_dtype(self, operator: Operator) -> bool:
+        return isinstance(operator, Blur)
+
+    def tiling(self, operator: Operator) -> tuple[int, int] | None:
+        blur = cast(Blur, operator)
+        return None if blur.periodic else (blur.scale, max(blur.kernel.shape))
+
+    def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
+        blur, (height, width) = cast(Blur, operator), values[tile].shape[2:]
+        boundary = blur.boundary if (height, width) == values.shape[2:] else "unknown"
+        return Blur(blur.kernel, (height, width), blur.scale, boundary)
+
+    def for_plain_model(
+        self, operator: Operator, boundary: str | None, is_learned: bool
+    ) -> tuple[Operator, Callable[[Tensor], Tensor]]:
+        given = cast(Blur, operator)
+        blur = Blur(given.kernel, given.size, given.scale, boundary or "mirror", roomy=False)
+        return as_convolution(blur), lambda images: self.seen_part(blur, images)
+
+
+def varied_reductions(turn: int, count: int, side: int, scenes: Scenes) -> Variety:
+    scale = (2, 2, 2, 3, 4)[below(5)]
+    uniform(0, 1)  # a blur's width; runs that resume count on this draw
+    return _variety([_random.reduction_kernel(scale) for _ in range(count)], scale, side, scenes)
+
+
+def _variety(each: list[Tensor], scale: int, side: int, scenes: Scenes) -> Variety:
+    kernels = _random.stacked_kernels(each)
+    side = max(_ANY_SCALE, side - side % _ANY_SCALE) if scale == 3 else side
+    size = max(1, (side - sum(reach(kernels.shape[-1], scale))) // scale)
+    blur = Blur(kernels, (size, size), scale)
+    return Variety(blur, scenes(blur.scene[0]), 0.0 if scale == 1 else 0.6)
+
+
+def as_convolution(blur: Blur) -> Operator:
+    """The public operator that does the same, where there is one."""
+    if blur.scale > 1 or blur.boundary == "unknown":
+        return blur
+    return Convolution(blur.kernel, "periodic" if blur.periodic else "reflect")
+
+
+def fastest_form(operator: Operator, values: Tensor) -> Operator:
+    """A blur by the DCT if that diagonalises it, and otherwise on the grid of an FFT."""
+    if isinstance(operator, Convolution) and operator.kernel.ndim == 2 and not values.is_complex():
+        size, boundary = (
+            (values.shape[2], values.shape[3]),
+            "periodic" if operator.periodic else "mirror",
+        )
+        is_unit = abs(operator.kernel.abs().sum().item() - 1) < 0.5
+        operator = Blur(operator.kernel, size, 1, boundary) if is_unit else operator
+    if not isinstance(operator, Blur):
+        return operator
+    plain = as_convolution(operator)
+    if operator.boundary == "mirror" and plain.gram_spectrum(values) is not None:
+        return plain
+    return Blur(operator.kernel, operator.size, operator.scale, operator.boundary, roomy=False)

@@ -1,0 +1,123 @@
+"""Missing pixels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from unrolled._utils.arguments import as_mask
+from unrolled._utils.checks import require_finite
+from unrolled._utils.tensors import Scalar
+from unrolled.errors import InputError
+from unrolled.io.layouts import ImageLike, as_images
+from unrolled.modalities import _random
+from unrolled.modalities._base import Modality, stretches
+from unrolled.modalities._measurements import (
+    Description,
+    Measured,
+    Pattern,
+    Scenes,
+    Variety,
+    as_measured_images,
+)
+from unrolled.modalities._noise_level import of_a_photograph
+from unrolled.operators import Mask, Operator, smooth_guess
+
+_MOSTLY_KNOWN = 0.8
+
+
+class Inpainting(Modality):
+    """Images of which a mask says which pixels are known. Its name is "inpaint"."""
+
+    name, pattern_name = "inpaint", "mask"
+    is_on_pixels = is_masked = pattern_is_on_pixels = True
+    command = "unrolled restore IN --mask MASK -o OUT"
+
+    def draw(self, task: Any, clean: Tensor) -> Pattern:
+        return torch.rand(len(clean), 1, *clean.shape[2:]) < task.kept
+
+    def draw_varied(self, turn: int, count: int, side: int, scenes: Scenes) -> Variety:
+        masks = torch.stack([_random.pixel_mask(side) for _ in range(count)])[:, None]
+        return Variety(Mask(masks), scenes(side), 0.6)
+
+    def operator(self, pattern: Pattern) -> Operator:
+        return Mask(pattern) if isinstance(pattern, Tensor) else pattern
+
+    def pattern_from(self, values: Tensor, source: str) -> Tensor:
+        return mask_from(values, source)
+
+    def require_pairs(self, measurements: Sequence[Tensor], pattern: Pattern | None) -> None:
+        if isinstance(pattern, Tensor) and {x.shape[1:] for x in measurements} != {pattern.shape}:
+            raise InputError(f"the mask is {tuple(pattern.shape)}, and every input must be too")
+
+    def is_named_by(self, given: Description) -> bool:
+        return given.mask is not None
+
+    def read(
+        self,
+        measurement: ImageLike,
+        given: Description,
+        channel_axis: int | None,
+        white: float | None,
+    ) -> list[Measured]:
+        images = as_measured_images(measurement, channel_axis, white, has_gaps=True)
+        known = as_mask(given.mask, "mask")
+        shape, wanted = tuple(known.shape), images.values.shape
+        if known.ndim > 2:
+            axis = channel_axis if known.ndim == 3 + images.is_batch else None
+            known = as_images(known, axis, None).values != 0
+            if images.is_batch and len(shape) == 3 and shape[0] == wanted[0] and axis is None:
+                known = known.transpose(0, 1)  # one for each image
+        known = known.to(images.values.device).expand(*[1] * (4 - known.ndim), *known.shape)
+        if known.shape[2:] != wanted[2:] or any(
+            known.shape[i] not in (1, wanted[i]) for i in (0, 1)
+        ):
+            raise InputError(
+                f"the mask is {shape}, but the input {tuple(wanted[2:])}, "
+                f"with {wanted[1]} channel(s)"
+            )
+        if not known.flatten(2).any(2).all():
+            raise InputError("the mask is zero everywhere, so nothing is known")
+        values = images.values.where(known, 0)
+        require_finite(values, "measurement, where the mask says that it is known,")
+        return [replace(images, values=values, operator=Mask(known))]
+
+    def measured_part(self, operator: Operator, values: Tensor) -> Tensor:
+        return values * (operator.mask != 0) if isinstance(operator, Mask) else values
+
+    def with_exact_values(self, operator: Operator, values: Tensor, images: Tensor) -> Tensor:
+        return torch.where(cast(Mask, operator).mask, values, images)
+
+    def noise_level(self, operator: Operator, values: Tensor) -> Tensor:
+        sigma, known = super().noise_level(operator, values), cast(Mask, operator).mask != 0
+        if values.is_complex() or known.sum() <= _MOSTLY_KNOWN * known.numel():
+            return sigma
+        filled = smooth_guess(operator, values)
+        return sigma.fmin(values.new_tensor([of_a_photograph(image, False) for image in filled]))
+
+    def with_unit_norm(self, operator: Operator, values: Tensor) -> tuple[Operator, Scalar]:
+        return operator, 1.0
+
+    def units(self, operator: Operator, values: Tensor) -> tuple[Tensor, Tensor]:
+        known = cast(Mask, operator).mask.expand_as(values)
+        pairs = zip(values, known, strict=True)
+        return stretches([own[there][None] for own, there in pairs], values)
+
+    def takes_any_dtype(self, operator: Operator) -> bool:
+        return isinstance(operator, Mask)
+
+    def tiling(self, operator: Operator) -> tuple[int, int] | None:
+        return 1, 0
+
+    def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
+        return Mask(cast(Mask, operator).mask.expand_as(values)[tile])
+
+
+def mask_from(values: Tensor, source: str) -> Tensor:
+    if not values.any():
+        raise InputError(f"{source}: the mask is zero everywhere, so nothing is known")
+    if len(values.unique()) > 2:
+        raise InputError(f"{source}: a mask has two values, zero and one other; avoid JPEG for it")
+    return values != 0

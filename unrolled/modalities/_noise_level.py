@@ -1,0 +1,48 @@
+"""The level of the noise in a measurement, which need not be a whole image."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from unrolled.errors import InputError
+from unrolled.io.layouts import is_colour
+from unrolled.noise import describe
+
+_PAIRS_IN_A_BLOCK = 40
+_COLOURED_NOISE = 0.8  # deblurring amplifies it more than white noise of its deviation
+_NEARLY_WHITE = 0.9
+_FLAT_SHARE = 0.05
+_ROUGHEST = 0.5  # a measurement whose noise seems a larger share of its spread is not an image
+
+
+def of_a_photograph(image: Tensor, is_blurred: bool) -> float:
+    try:
+        noise = describe(image[None], is_colour(image))
+    except InputError:  # it is too small
+        return math.nan
+    sigma, finest = noise.sigma.item(), noise.spectrum[..., -1].square().mean().sqrt().item()
+    return sigma + is_blurred * _COLOURED_NOISE * max(0, sigma - finest / _NEARLY_WHITE)
+
+
+def of_known_pixels(image: Tensor, known: Tensor) -> float:
+    """From neighbours down the columns, in the blocks that are flattest along the rows."""
+    side = math.ceil(math.sqrt(_PAIRS_IN_A_BLOCK) / max(known.float().mean().item(), 0.05))
+    if min(image.shape[1:]) < 2:
+        return math.nan
+    means = []
+    for later in ((slice(None, -1), slice(1, None)), (slice(1, None), slice(None, -1))):
+        both = known[:, :-1, :-1] & known[(..., *later)]
+        squares = (image[(..., *later)] - image[:, :-1, :-1]).square() * both / 2
+        sums = (
+            avg_pool2d(x, side, ceil_mode=True).flatten() for x in (squares, both.to(image.dtype))
+        )
+        means.append(torch.div(*sums))
+    along, down = means
+    usable = (along > 0) & (down > 0)  # neither empty nor saturated
+    if not usable.any():
+        return 0.0 if (along == 0).any() else math.nan
+    flattest = along[usable].argsort()[: 1 + int(_FLAT_SHARE * usable.sum())]
+    sigma = down[usable][flattest].median().sqrt().item()
+    return sigma if sigma < _ROUGHEST * image[known].std() or not known.all() else math.nan

@@ -1,0 +1,96 @@
+"""The modalities by name."""
+
+import os
+from numbers import Integral
+from typing import TypeVar
+
+from unrolled._utils.arguments import as_tensor
+from unrolled._utils.checks import require_choice
+from unrolled._utils.targets import locate
+from unrolled.errors import InputError
+from unrolled.modalities._base import Modality
+from unrolled.modalities._blur import Deblurring
+from unrolled.modalities._general import AnyOperator, Denoising, SparseSignals
+from unrolled.modalities._inpainting import Inpainting
+from unrolled.modalities._measurements import Description
+from unrolled.modalities._mri import MRI
+from unrolled.operators import BOUNDARIES
+
+Kind = TypeVar("Kind", bound=type[Modality])
+
+_LARGEST_SCALE = 4
+_OURS = (Denoising, SparseSignals, Deblurring, Inpainting, MRI, AnyOperator)
+_known: dict[str, Modality] = {kind.name: kind() for kind in _OURS}
+
+
+def register(kind: Kind) -> Kind:
+    """Make a `Modality` of your own known by its `name`. Use it as a decorator.
+
+    A model file holds only that name, so the class must be registered before the file is loaded.
+    For the commands, list its module in the environment variable UNROLLED_PLUGINS.
+
+    Args:
+        kind: The subclass, whose constructor takes no arguments.
+
+    Returns:
+        `kind`.
+
+    Example:
+        >>> @register
+        ... class Faint(Modality):
+        ...     name = "faint"
+        ...
+        ...     def draw(self, task, clean):
+        ...         return 0.1 * unrolled.operators.Identity()
+        >>> unrolled.models.TaskSpec("faint").modality.can_draw
+        True
+    """
+    if not (isinstance(kind, type) and issubclass(kind, Modality) and hasattr(kind, "name")):
+        raise InputError("register takes a subclass of Modality that sets its name")
+    if kind.name in [*(each.name for each in _OURS), "problems", "qp"]:
+        raise InputError(f"the name {kind.name!r} is taken")
+    _known[kind.name] = kind()
+    return kind
+
+
+def registered() -> dict[str, Modality]:
+    for module in os.environ.get("UNROLLED_PLUGINS", "").replace(",", " ").split():
+        locate(module)
+    return dict(_known)
+
+
+def named(name: str) -> Modality:
+    if name not in _known and name not in registered():
+        raise InputError(f"unknown task {name!r}; choose from {', '.join(_known)}, or register it")
+    return _known[name]
+
+
+def modality_of(measurement: object, given: Description) -> Modality:
+    """The one that the arguments of `restore` mean."""
+    scale = given.scale
+    if (
+        isinstance(scale, bool)
+        or not isinstance(scale, Integral)
+        or not 1 <= scale <= _LARGEST_SCALE
+    ):
+        raise InputError(f"scale must be a whole number from 1 to {_LARGEST_SCALE}, not {scale!r}")
+    found = [each for each in _known.values() if each.is_named_by(given)]
+    if given.modality is not None:
+        chosen = given.modality if isinstance(given.modality, Modality) else named(given.modality)
+        takes_operators = type(chosen).read is Modality.read
+        fits = [each.name == chosen.name or (each.is_general and takes_operators) for each in found]
+        if not (chosen.is_of_images and chosen.has_operator and all(fits)):
+            raise InputError(f"modality={chosen.name!r} does not go with these arguments")
+        found = [chosen]
+    if not found and hasattr(measurement, "dtype"):
+        found = [MRI()] * as_tensor(measurement, "measurement").is_complex()
+    if len(found) != 1:
+        raise InputError(
+            "give one of kernel (or scale, or both), mask, fourier_mask and operator; "
+            "for a chain of them, compose an operator"
+        )
+    if given.boundary is not None:
+        require_choice(given.boundary, BOUNDARIES, "boundary")
+        if not isinstance(found[0], Deblurring):
+            raise InputError("boundary goes with kernel or scale")
+    return found[0]
