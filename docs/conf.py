@@ -8,9 +8,10 @@ import unrolled
 sys.path.insert(0, str(Path(__file__).parent / "sphinx"))
 
 project, release = "unrolled", unrolled.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "pages", "mathematics"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+extensions += ["sphinx_gallery.gen_gallery", "pages", "mathematics"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "datasets/*.md", "unrolled/pretrained/*.md"]
+include_patterns = ["*.md", "docs/**", "datasets/*.md", "unrolled/pretrained/*.md"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -20,6 +21,17 @@ autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 add_module_names = False
 toc_object_entries_show_parents = "hide"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "docs/gallery",
+    "filename_pattern": ".",
+    "ignore_pattern": "reproduce_papers",
+    "within_subsection_order": "FileNameSortKey",
+    "run_stale_examples": True,
+    "abort_on_example_error": True,
+    "write_computation_times": False,
+}
 
 html_theme = "furo"
 html_title = "unrolled"

@@ -1,6 +1,12 @@
-"""Basis pursuit: min ‖x‖₁ subject to Ax = b, by Kim's accelerated ADMM with restarts."""
+"""
+Basis pursuit
+=============
+
+Basis pursuit: min ‖x‖₁ subject to Ax = b, by Kim's accelerated ADMM with restarts.
+"""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -20,8 +26,9 @@ print(
     f"support {(solution.x[0] > 0.5).nonzero().flatten().tolist()}, gap {solution.gap.item():.1e}"
 )
 
-
-def draw(axes):
-    axes.plot(torch.linalg.pinv(A) @ b[0], ".", label="least ℓ2 norm")
-    axes.plot(solution.x[0], "o", fillstyle="none", label="least ℓ1 norm")
-    axes.set(xlabel="entry", ylabel="x")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+axes.plot(torch.linalg.pinv(A) @ b[0], ".", label="least ℓ2 norm")
+axes.plot(solution.x[0], "o", fillstyle="none", label="least ℓ1 norm")
+axes.set(xlabel="entry", ylabel="x")
+axes.legend(fontsize=8)
+plt.show()

@@ -1,5 +1,11 @@
-"""The game min over u, max over v of <a, u> + <Ku, v> − <b, v>, by Kim's accelerated PDHG."""
+"""
+Bilinear game
+=============
 
+The game min over u, max over v of <a, u> + <Ku, v> − <b, v>, by Kim's accelerated PDHG.
+"""
+
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -20,9 +26,10 @@ torch.testing.assert_close(u, b @ torch.linalg.pinv(K).T)
 torch.testing.assert_close(v, v_star)
 print(f"the value of the game is {(a * u).sum():.6f}")
 
-
-def draw(axes):
-    for name, layer in {"plain": unrolled.algorithms.pdhg(0.15), "accelerated": method}.items():
-        states = unrolled.Network([layer] * 300).states(problem)
-        axes.semilogy([(s.estimate.multiplier - v_star).norm() for s in states], label=name)
-    axes.set(xlabel="iteration", ylabel="distance of v from the saddle point")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+for name, layer in {"plain": unrolled.algorithms.pdhg(0.15), "accelerated": method}.items():
+    states = unrolled.Network([layer] * 300).states(problem)
+    axes.semilogy([(s.estimate.multiplier - v_star).norm() for s in states], label=name)
+axes.set(xlabel="iteration", ylabel="distance of v from the saddle point")
+axes.legend(fontsize=8)
+plt.show()

@@ -1,6 +1,12 @@
-"""A finite sum by consensus: four sites fit one non-negative model, each on its own data."""
+"""
+Consensus
+=========
+
+A finite sum by consensus: four sites fit one non-negative model, each on its own data.
+"""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -21,9 +27,10 @@ cp.Problem(cp.Minimize(cp.sum_squares(misfit))).solve(cp.CLARABEL)
 torch.testing.assert_close(x, torch.tensor(v.value), atol=1e-6, rtol=0)
 print("the sites agree on", x.numpy().round(3))
 
-
-def draw(axes):
-    for i in range(4):
-        axes.plot(torch.linalg.pinv(A[i]) @ b[i, 0], ".", label=f"site {i + 1} alone")
-    axes.plot(x, "ko", fillstyle="none", label="together, and non-negative")
-    axes.set(xlabel="entry", ylabel="x")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+for i in range(4):
+    axes.plot(torch.linalg.pinv(A[i]) @ b[i, 0], ".", label=f"site {i + 1} alone")
+axes.plot(x, "ko", fillstyle="none", label="together, and non-negative")
+axes.set(xlabel="entry", ylabel="x")
+axes.legend(fontsize=8)
+plt.show()

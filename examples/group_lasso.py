@@ -1,6 +1,12 @@
-"""Group lasso: min ½‖Ax − b‖² + w·Σ‖x_g‖, by Boţ and Csetnek's inertial ADMM."""
+"""
+Group lasso
+===========
+
+Group lasso: min ½‖Ax − b‖² + w·Σ‖x_g‖, by Boţ and Csetnek's inertial ADMM.
+"""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -22,7 +28,8 @@ cp.Problem(cp.Minimize(fit + 3 * cp.sum(cp.norm(v, axis=1)))).solve(cp.CLARABEL)
 torch.testing.assert_close(x, torch.tensor(v.value), atol=1e-4, rtol=0)
 print(f"{(x.norm(dim=1) > 1e-6).sum()} of 10 groups are active, as with CVXPY")
 
-
-def draw(axes):
-    axes.bar(range(10), x.norm(dim=1), label="length of the group")
-    axes.set(xlabel="group")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+axes.bar(range(10), x.norm(dim=1), label="length of the group")
+axes.set(xlabel="group")
+axes.legend(fontsize=8)
+plt.show()

@@ -1,5 +1,11 @@
-"""Matrix completion: the least nuclear norm that fits the seen entries, by Douglas–Rachford."""
+"""
+Matrix completion
+=================
 
+Matrix completion: the least nuclear norm that fits the seen entries, by Douglas–Rachford.
+"""
+
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -18,7 +24,7 @@ x = unrolled.solve(problem, unrolled.algorithms.inertial_douglas_rachford(3.0), 
 torch.testing.assert_close(x, truth, atol=1e-6, rtol=0)
 print(f"rank {torch.linalg.matrix_rank(x[0], rtol=1e-6)}, from 60% of the entries")
 
-
-def draw(axes):
-    axes.imshow(torch.cat([(truth / seen.mask * seen.mask)[0], x[0]], 1), "RdBu")
-    axes.set(title="the entries that were seen, and the completed matrix", xticks=[], yticks=[])
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+axes.imshow(torch.cat([(truth / seen.mask * seen.mask)[0], x[0]], 1), "RdBu")
+axes.set(title="the entries that were seen, and the completed matrix", xticks=[], yticks=[])
+plt.show()

@@ -1,9 +1,14 @@
-"""Steering a cart to rest with a bounded force, by prox-ADMM (Attouch 2020, §1.2).
+"""
+Optimal control
+===============
+
+Steering a cart to rest with a bounded force, by prox-ADMM (Attouch 2020, §1.2).
 
 x holds the states, y the controls, and Ax − By = c is the state equation.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -27,8 +32,9 @@ cp.Problem(cp.Minimize(cp.sum_squares(x)), rules).solve(cp.CLARABEL)
 torch.testing.assert_close(states, torch.tensor(x.value), atol=1e-5, rtol=0)
 print("positions", states[::2].numpy().round(2))
 
-
-def draw(axes):
-    for name, values in {"position": states[::2], "speed": states[1::2], "force": y.value}.items():
-        axes.plot(values, "o-", label=name)
-    axes.set(xlabel="step")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+for name, values in {"position": states[::2], "speed": states[1::2], "force": y.value}.items():
+    axes.plot(values, "o-", label=name)
+axes.set(xlabel="step")
+axes.legend(fontsize=8)
+plt.show()

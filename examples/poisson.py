@@ -1,9 +1,14 @@
-"""−u″ = 1 on (0, 1) with u(0) = u(1) = 0, on two subdomains that must meet in the middle.
+"""
+Poisson
+=======
+
+−u″ = 1 on (0, 1) with u(0) = u(1) = 0, on two subdomains that must meet in the middle.
 
 f and g are the two halves' energies, and A and B take the value at the interface
 (Attouch 2020, §1.2).
 """
 
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -30,9 +35,10 @@ t = 0.05 * torch.arange(1, LEFT + 1).double()
 torch.testing.assert_close(u, t * (1 - t) / 2)
 print(f"u(0.4) = {u[-1]:.6f} at the interface, as t(1 − t)/2 gives")
 
-
-def draw(axes):
-    everywhere = torch.linspace(0, 1, 100)
-    axes.plot(everywhere, everywhere * (1 - everywhere) / 2, label="exact")
-    axes.plot(t, u, "o", label="left subdomain")
-    axes.set(xlabel="t", ylabel="u")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+everywhere = torch.linspace(0, 1, 100)
+axes.plot(everywhere, everywhere * (1 - everywhere) / 2, label="exact")
+axes.plot(t, u, "o", label="left subdomain")
+axes.set(xlabel="t", ylabel="u")
+axes.legend(fontsize=8)
+plt.show()

@@ -1,4 +1,8 @@
-"""A potential game: min f(x) + g(y) + Q(x, y) with a shared resource (Attouch 2020, §1.2).
+"""
+Potential game
+==============
+
+A potential game: min f(x) + g(y) + Q(x, y) with a shared resource (Attouch 2020, §1.2).
 
 Two players each want to be near their own ideal and near each other, within their own limits,
 and must use up the resource between them. Their joint action is one variable, so that the
@@ -6,6 +10,7 @@ coupling Q joins the least-squares term. PIMM solves it.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -30,8 +35,9 @@ cp.Problem(cp.Minimize(potential), rules).solve(cp.CLARABEL)
 torch.testing.assert_close(actions, torch.tensor([*x.value, *y.value]), atol=1e-5, rtol=0)
 print("the equilibrium is", actions.view(2, 3).numpy().round(3).tolist())
 
-
-def draw(axes):
-    names = ["x₁", "x₂", "x₃", "y₁", "y₂", "y₃"]
-    axes.bar(names, actions, label="equilibrium")
-    axes.plot(names, ideals, "ko", label="each player's ideal")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+names = ["x₁", "x₂", "x₃", "y₁", "y₂", "y₃"]
+axes.bar(names, actions, label="equilibrium")
+axes.plot(names, ideals, "ko", label="each player's ideal")
+axes.legend(fontsize=8)
+plt.show()

@@ -1,6 +1,12 @@
-"""TV least squares: min ½‖Hx − b‖² + w·‖Dx‖₁ (Kim 2021, Example 6.3), by over-relaxed ADMM."""
+"""
+TV least squares
+================
+
+TV least squares: min ½‖Hx − b‖² + w·‖Dx‖₁ (Kim 2021, Example 6.3), by over-relaxed ADMM.
+"""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -24,8 +30,9 @@ cp.Problem(cp.Minimize(cp.sum_squares(H.numpy() @ v - b[0].numpy()) / 2 + cp.tv(
 torch.testing.assert_close(x, torch.tensor(v.value), atol=1e-5, rtol=0)
 print(f"30 unknowns from 15 measurements, to {(x - signal).norm() / signal.norm():.1%}")
 
-
-def draw(axes):
-    axes.plot(signal, label="signal")
-    axes.plot(x, "o", label="recovered")
-    axes.set(xlabel="entry")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+axes.plot(signal, label="signal")
+axes.plot(x, "o", label="recovered")
+axes.set(xlabel="entry")
+axes.legend(fontsize=8)
+plt.show()

@@ -1,5 +1,11 @@
-"""A learned method against the plain one and Kim's, on average and in the worst case."""
+"""
+Worst case
+==========
 
+A learned method against the plain one and Kim's, on average and in the worst case.
+"""
+
+import matplotlib.pyplot as plt
 import torch
 
 import unrolled
@@ -42,8 +48,9 @@ for name in networks:
     print(f"{name:>31}   {average[name]:.1e}   {worst[name]:.1e}")
 assert min(average, key=average.get) == "learned" and min(worst, key=worst.get) == "Kim"
 
-
-def draw(axes):
-    axes.semilogy(list(average), list(average.values()), "o", label="average")
-    axes.semilogy(list(worst), list(worst.values()), "^", label="worst case")
-    axes.set(ylabel="squared residual")
+axes = plt.figure(figsize=(6.5, 3.2), layout="constrained").subplots()
+axes.semilogy(list(average), list(average.values()), "o", label="average")
+axes.semilogy(list(worst), list(worst.values()), "^", label="worst case")
+axes.set(ylabel="squared residual")
+axes.legend(fontsize=8)
+plt.show()

@@ -1,16 +1,13 @@
-"""Writes the pages that come from code: the reference, and the examples with their pictures."""
+"""Writes the pages that come from code: the reference, and the links to it."""
 
-import ast
-import contextlib
 import inspect
-import io
-import runpy
 import shutil
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from matplotlib.figure import Figure
+from docutils import nodes
+from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 
 import unrolled
@@ -18,7 +15,6 @@ import unrolled
 ROOT = Path(__file__).parents[2]
 GENERATED = ROOT / "docs/generated"
 MODULES = ["unrolled", *(f"unrolled.{name}" for name in unrolled._MODULES)]
-EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/reproduce_papers.py"})
 CARDS = sorted(ROOT.glob("unrolled/pretrained/*.md"))
 CONTENTS = {
     "Guide": [
@@ -35,6 +31,7 @@ CONTENTS = {
     ],
     "Results": ["models", "benchmarks", "limits"],
     "Reference": ["api", "commands", "configs", "formats", "../datasets/README"],
+    "Project": ["../CHANGELOG", "../CONTRIBUTING"],
 }
 
 
@@ -58,32 +55,11 @@ def _documented_members(kind: type) -> list[str]:
     ]
 
 
-def _example(path: Path) -> str:
-    """Its section of the gallery. The example is run, and so checks itself."""
-    source, printed = path.read_text("utf-8"), io.StringIO()
-    with contextlib.redirect_stdout(printed):
-        draw = runpy.run_path(str(path))["draw"]
-    figure = Figure((6.5, 3.2), layout="constrained")
-    draw(axes := figure.subplots())
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=8)
-    figure.savefig(GENERATED / f"{path.stem}.png", dpi=100)
-    tree = ast.parse(source)
-    code = "\n".join(source.splitlines()[tree.body[0].end_lineno :]).strip()
-    title = path.stem.replace("_", " ").capitalize().replace("Tv", "TV")
-    return (
-        f"## {title}\n\n{ast.get_docstring(tree)}\n\n![{title}]({path.stem}.png)\n\n"
-        f"```python\n{code}\n```\n\n```text\n{printed.getvalue()}```\n"
-    )
-
-
 def _generate(app: Sphinx) -> None:
     shutil.rmtree(GENERATED, ignore_errors=True)
     GENERATED.mkdir()
     for name in MODULES:
         (GENERATED / f"{name}.rst").write_text(_reference(import_module(name)), "utf-8")
-    gallery = "\n".join(["# Examples\n", *map(_example, EXAMPLES)])
-    (GENERATED / "examples.md").write_text(gallery, "utf-8")
 
 
 def _toctree(pages: list[str], *options: str) -> str:
@@ -94,7 +70,7 @@ def _add_contents(app: Sphinx, name: str, source: list[str]) -> None:
     """The tables of contents are added here, as they would be noise in the repository."""
     if name == "README":
         for caption, pages in CONTENTS.items():
-            pages = [*pages, "generated/examples"] if caption == "Guide" else pages
+            pages = [*pages, "gallery/index"] if caption == "Guide" else pages
             paths = [f"docs/{page}" for page in pages]
             source[0] += _toctree(paths, ":hidden:", f":caption: {caption}")
     elif name == "docs/api":
@@ -102,6 +78,29 @@ def _add_contents(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] += _toctree([f"generated/{module}" for module in MODULES], ":maxdepth: 1")
     elif name == "docs/models":
         source[0] += _toctree([f"/unrolled/pretrained/{card.stem}" for card in CARDS], ":hidden:")
+
+
+def _targets() -> dict[str, str]:
+    """Each public name, whole and in the short forms that have one meaning."""
+    whole = [f"{module}.{name}" for module in MODULES for name in import_module(module).__all__]
+    found: dict[str, list[str]] = {}
+    for name in whole:
+        for first in range(name.count(".") + 1):
+            found.setdefault(name.split(".", first)[-1], []).append(name)
+    return {short: names[0] for short, names in found.items() if len(names) == 1}
+
+
+def _link_names(app: Sphinx, tree: nodes.document) -> None:
+    """In the guides, a name in backticks leads to its entry in the reference."""
+    if app.env.docname.startswith("docs/generated"):
+        return
+    targets = _targets()
+    for literal in list(tree.findall(nodes.literal)):
+        target = targets.get(literal.astext().partition("(")[0])
+        if target and not isinstance(literal.parent, nodes.reference | pending_xref | nodes.title):
+            link = pending_xref("", refdomain="py", reftype="obj", reftarget=target)
+            literal.replace_self(link)
+            link += literal
 
 
 def _add_index(app: Sphinx, error: Exception | None) -> None:
@@ -112,4 +111,5 @@ def _add_index(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", _generate)
     app.connect("source-read", _add_contents)
+    app.connect("doctree-read", _link_names)
     app.connect("build-finished", _add_index)

@@ -5,15 +5,15 @@ import runpy
 import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
-from matplotlib.figure import Figure
 from support import config
 
 from unrolled.cli.arguments import build_parser
 from unrolled.training.overrides import prepare_words
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/reproduce_papers.py"})
 
 
@@ -21,11 +21,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_example(path, capsys):
-    axes = Figure().subplots()
-    runpy.run_path(str(path), run_name="__main__")["draw"](axes)
-    assert axes.has_data()
+def test_example(path, capsys, monkeypatch):
+    plt.switch_backend("Agg")
+    monkeypatch.setattr(plt, "show", lambda: None)
+    runpy.run_path(str(path), run_name="__main__")
+    assert plt.gcf().axes[0].has_data()
+    plt.close("all")
     assert capsys.readouterr().out and "assert" in path.read_text("utf-8")
 
 

@@ -1,6 +1,6 @@
 """The pictures of a run. They use no pyplot, and so no global state or display."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -51,21 +51,27 @@ def draw_examples(case: Case, answer: Tensor, path: Path) -> None:
 
 
 def draw_errors(
-    case: Case, outputs: Mapping[str, Sequence[Tensor]], objective: bool, path: Path
+    cases: Sequence[Case],
+    outputs: Mapping[str, Callable[[Case], Iterable[Tensor]]],
+    objective: bool,
+    path: Path,
 ) -> None:
+    """Each method's mean over the cases, after each layer."""
     figure = Figure((6.5, 4), layout="constrained")
     axes = figure.subplots()
-    for name, answers in outputs.items():
-        errors = [case.objective_error(answer) if objective else None for answer in answers]
-        values = [error.mean().item() for error in errors if error is not None]
-        if values:
+
+    def score(case: Case, answer: Tensor) -> float:
+        if objective and (error := case.objective_error(answer)) is not None:
             axes.set(yscale="log", ylabel="relative error of the objective")
-        elif case.clean is None:
-            values = [case.problem.objective(answer).mean().item() for answer in answers]
+            return error.mean().item()
+        if case.clean is None:
             axes.set(yscale="log", ylabel="objective")
-        else:
-            values = [case.distortion(answer) * (1 if case.is_sparse else -1) for answer in answers]
-            axes.set_ylabel("NMSE, dB" if case.is_sparse else "PSNR, dB")
+            return case.problem.objective(answer).mean().item()
+        axes.set_ylabel("NMSE, dB" if case.is_sparse else "PSNR, dB")
+        return case.distortion(answer) * (1 if case.is_sparse else -1)
+
+    for name, run in outputs.items():
+        values = torch.tensor([[score(case, x) for x in run(case)] for case in cases]).mean(0)
         axes.plot(range(1, len(values) + 1), values, "o-", markersize=4, label=name)
     axes.set_xlabel("layer")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

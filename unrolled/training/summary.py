@@ -94,11 +94,12 @@ def _scores_beside_baselines(
         name: {**score(cases, [run(case.problem) for case in cases], objective)}
         for name, run in methods.items()
     }
-    outputs = {"untrained": _outputs(untrained, cases[0])}
+    outputs: dict[str, Any] = {"untrained": partial(_outputs, untrained)}
     for name, run in baselines.items():
-        rows[name]["settings"], outputs[name] = str(run), list(run.outputs(cases[0].problem))
-    outputs["learned"] = _outputs(model, cases[0])
-    pictures.draw_errors(cases[0], outputs, objective, folder / "error_by_layer.png")
+        rows[name]["settings"] = str(run)
+        outputs[name] = lambda case, run=run: run.outputs(case.problem)
+    outputs["learned"] = partial(_outputs, model)
+    pictures.draw_errors(cases, outputs, objective, folder / "error_by_layer.png")
     return rows
 
 
