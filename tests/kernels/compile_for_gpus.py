@@ -1,5 +1,7 @@
 """Builds each kernel's binary for sm_75, sm_80 and sm_90, which needs no GPU."""
 
+import re
+
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
@@ -24,4 +26,9 @@ for kernel, pointer, values in variants:
         built = triton.compile(
             ASTSource(kernel, signature, constants), GPUTarget("cuda", capability, 32)
         )
+        # An index that is a product of 32-bit numbers overflows on a large batch.
+        narrow = re.findall(
+            r"arith\.muli (%\S+), (%\S+) : (?:i32|tensor<\d+xi32>)", built.asm["ttir"]
+        )
+        assert kernel.fn.__module__ != tv_loops.__name__ or not narrow, (kernel.__name__, narrow)
         print(kernel.__name__, capability, len(built.asm["cubin"]), "bytes")

@@ -12,6 +12,7 @@ from support import close, gated, uneven_noise
 
 import unrolled
 from unrolled.kernels import _availability
+from unrolled.steps import TVData, plain_sweeps
 
 pytest.importorskip("triton")
 from unrolled.kernels.gpu import gate_loops, gates, tv_loops, tv_solver
@@ -65,14 +66,16 @@ def test_tv_takes_the_layers_steps_in_two_launches_and_waits_only_at_checks(
     assert len(reads) == measure.count <= 1 + dual.count / 4
 
 
-def test_inpainting_agrees_with_the_layers():
-    image, mask = torch.rand(3, 4, 5, device=DEVICE), torch.rand(4, 5) < 0.7
+def test_inpainting_agrees_with_the_layers(monkeypatch):
+    image, mask = torch.rand(3, 5, 4, device=DEVICE).mT, (torch.rand(5, 4) < 0.7).T
+    primal = Counted(tv_loops, "primal", monkeypatch)
     with pytest.warns(unrolled.errors.ConvergenceWarning):
         options = {"mask": mask, "max_iterations": 1, "tol": 6e-5}
         fused, plain = (
             unrolled.restore_tv(image, 0.05, fused=on, **options) for on in (True, False)
         )
     close(fused.x, plain.x, 1e-5)
+    assert primal.count >= 64
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 9, 15), (1, 1, 19, 5)])
@@ -119,3 +122,26 @@ def test_every_kernel_compiles_for_three_generations_of_gpu(tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, Path(__file__).with_name("compile_for_gpus.py")]
     assert subprocess.check_output(command, env=environment, text=True).count("bytes") == 3 * 13
+
+
+def test_the_tv_kernel_reads_strided_tensors():
+    image, fidelity = (torch.rand(2, 1, 5, 4, device=DEVICE).double().mT for _ in range(2))
+    data = TVData(image, torch.rand(4, device=DEVICE).double()[::2], fidelity=fidelity)
+    run, table = tv_solver.GPURun(data), np.full((2, 3, 3), 0.3)
+    run.advance(run.everyone, table, False)
+    plain = plain_sweeps(data, None, torch.tensor(table))
+    close(run.estimate(False).x, plain.x)
+    run.retarget(fidelity)
+    run.advance(run.everyone, table, False)
+    close(
+        run.estimate(False).x,
+        plain_sweeps(data._replace(image=fidelity), plain, torch.tensor(table)).x,
+    )
+
+
+def test_a_first_use_within_a_checkpoint_keeps_its_tensors_to_itself():
+    _availability._passes.cache_clear()
+    model, image = gated(depth=2).to(DEVICE), torch.rand(1, 1, 8, 8, device=DEVICE)
+    output = torch.utils.checkpoint.checkpoint(model, image, 0.1, use_reentrant=False)
+    output.sum().backward()
+    assert _availability._passes.cache_info().misses and "Triton" not in _availability._failed

@@ -35,25 +35,45 @@ class _ExactProducts:
 
     def __init__(self) -> None:
         self.lock, self.entries = threading.Lock(), 0
-        self.changed: list[tuple[Any, str]] = []
+        self.undo = ExitStack()
         backends: Any = torch.backends
         self.switches = [backends.mkldnn.matmul, backends.mkldnn.conv]
-        self.switches += [backends.cuda.matmul, backends.cudnn.conv]
+        self.switches += [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
 
     def __enter__(self) -> None:
         with self.lock:
             self.entries += 1
             if self.entries == 1:
-                settings = [(switch, switch.fp32_precision) for switch in self.switches]
-                self.changed = [pair for pair in settings if pair[1] in ("tf32", "bf16")]
-                for switch, _ in self.changed:
-                    switch.fp32_precision = "ieee"
+                self._switch_off()
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.entries -= 1
-            for switch, setting in () if self.entries else self.changed:
-                switch.fp32_precision = setting
+            if not self.entries:
+                self.undo.close()
+
+    def _switch_off(self) -> None:
+        """PyTorch has an older interface too, and raises when the two disagree."""
+        older = cudnn = None
+        with suppress(RuntimeError):
+            older = torch.get_float32_matmul_precision()
+        with suppress(RuntimeError):
+            cudnn = torch.backends.cudnn.allow_tf32
+        reduced = [x for x in self.switches if x.fp32_precision in ("tf32", "bf16")]
+        for switch in self.switches if older not in (None, "highest") else reduced:
+            setting, switch.fp32_precision = switch.fp32_precision, "none"
+            is_inherited = switch.fp32_precision == setting
+            self.undo.callback(
+                setattr, switch, "fp32_precision", "none" if is_inherited else setting
+            )
+        if older not in (None, "highest"):
+            torch.set_float32_matmul_precision("highest")
+            self.undo.callback(torch.set_float32_matmul_precision, older)
+        if cudnn:
+            torch.backends.cudnn.allow_tf32 = False
+            self.undo.callback(setattr, torch.backends.cudnn, "allow_tf32", True)
+        for switch in reduced:
+            switch.fp32_precision = "ieee"
 
 
 _exact_products = _ExactProducts()
@@ -69,6 +89,11 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def _holds_code(*arguments: object) -> bool:
+    """Whether any may be the user's own, and count on their default device."""
+    return any(callable(x) or hasattr(x, "residual") for x in arguments)
+
+
 def shielded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run in full precision, and after a fork on one thread. The settings are put back."""
 
@@ -80,6 +105,10 @@ def shielded(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             for device in ("cpu", "cuda"):
                 if torch.is_autocast_enabled(device):
                     stack.enter_context(torch.autocast(device, enabled=False))
+            if torch.get_default_device().type != "cpu" and not _holds_code(
+                *args, *kwargs.values()
+            ):
+                stack.enter_context(torch.device("cpu"))  # our own tensors follow the data
             if is_forked() and torch.get_num_threads() > 1:
                 stack.enter_context(_one_thread())
             return function(*args, **kwargs)

@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unrolled._utils.checks import one_per_sample, require_finite
+from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 
 ArrayLike = Tensor | NDArray[Any]
 Numbers = float | ArrayLike | list[float]
+
+_MOST_SOFT = 0.15  # of a mask's values; with more it is some other picture
 
 
 def as_tensor(value: object, name: str) -> Tensor:
@@ -21,6 +24,8 @@ def as_tensor(value: object, name: str) -> Tensor:
         raise InputError(f"{name} is a masked array; fill it first")
     try:
         array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):  # a frame with mixed columns
+            array = array.astype(np.float64)
         # PyTorch takes neither negative strides, foreign byte order nor read-only memory.
         return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     except (TypeError, ValueError) as error:
@@ -29,7 +34,7 @@ def as_tensor(value: object, name: str) -> Tensor:
 
 def as_system(A: ArrayLike, b: ArrayLike) -> tuple[Tensor, Tensor]:
     """A as (m, n) and b as (N, m), finite, in the wider of their two dtypes."""
-    matrix, vectors = as_tensor(A, "A"), as_tensor(b, "b")
+    matrix, vectors = as_tensor(A.toarray() if hasattr(A, "toarray") else A, "A"), as_tensor(b, "b")
     if matrix.layout != torch.strided:
         matrix = matrix.to_dense()
     dtype = torch.promote_types(matrix.dtype, vectors.dtype)
@@ -41,6 +46,16 @@ def as_system(A: ArrayLike, b: ArrayLike) -> tuple[Tensor, Tensor]:
         require_real_floats(x, name)
         require_finite(x, name)
     return matrix, vectors.reshape(-1, matrix.shape[0])
+
+
+def is_in_columns(b: Tensor, length: int) -> bool:
+    """Whether `b` holds its vectors of this `length` as columns. A square one holds rows."""
+    if b.shape == (length, length) and length > 1:
+        warn(
+            "b is square, and its rows were taken as the vectors; b[None] says so, and b.T "
+            "takes its columns"
+        )
+    return b.ndim == 2 and b.shape[0] == length != b.shape[1]
 
 
 def require_system(shape: tuple[int, ...], device: torch.device, b: Tensor) -> None:
@@ -77,5 +92,9 @@ def as_mask(value: object, name: str) -> Tensor:
     mask = mask if mask.is_complex() else mask.float()
     require_finite(mask, name)
     if (mask != 0).any() and (mask[mask != 0] != mask[mask != 0][0]).any():
-        raise InputError(f"{name} must have two values, zero and one other")
+        shares = mask.abs() / mask.abs().max()
+        if ((shares - 0.5).abs() < 0.4).float().mean() > _MOST_SOFT or (mask.real < 0).any():
+            raise InputError(f"{name} must have two values, zero and one other")
+        warn(f"{name} has soft edges; only values above 75% of its largest were taken as known")
+        return shares > 0.75
     return mask != 0

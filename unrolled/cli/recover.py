@@ -28,14 +28,14 @@ def run(arguments: Namespace) -> int:
     if A.ndim != 2 or b.ndim not in (1, 2):
         raise InputError(f"A must be 2-D and B 1-D or 2-D, not {tuple(A.shape)}, {tuple(b.shape)}")
     in_columns = b.ndim == 2 and _in_columns(A.shape[0], b.shape[0], b.shape[1], arguments.vectors)
-    b = b.T if in_columns else b
+    b = (b.T if in_columns else b)[None]  # which leaves no doubt about a square one
     if arguments.weight is None:
         model = stored_model(arguments.model or DEFAULT_RECOVERER, arguments, device)
         x, report = recover(A, b, model=model), ""
     else:
         solution = lasso(A, b, arguments.weight, tol=arguments.tol)
         x, report = solution.x, f", {describe(solution)}"
-    matrices.write(arguments.output, (x.T if in_columns else x).cpu().numpy())
+    matrices.write(arguments.output, (x[0].T if in_columns else x[0]).cpu().numpy())
     print(f"{arguments.output}: {x.numel() // A.shape[1]} vector(s) of {A.shape[1]}{report}")
     return 0
 

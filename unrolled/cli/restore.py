@@ -73,7 +73,12 @@ class _Job:
     def from_pixels(self, kernel: Tensor | None, mask: Tensor | None) -> Picture:
         arguments, scale, pages = self.arguments, self.arguments.scale, []
         picture = images.read(arguments.input, arguments.max_pixels)
-        prepared = with_whites(picture, arguments.white)
+        hidden = (
+            picture
+            if mask is None
+            else replace(picture, pages=[_hidden(x, mask) for x in picture.pages])
+        )
+        prepared = with_whites(hidden, arguments.white)
         for original, (page, white) in zip(picture.pages, prepared, strict=True):
             known = _known_pixels(original, mask) if kernel is None and scale == 1 else None
             image = units.to_tensor(page.pixels, white).to(self.device)[None]
@@ -84,7 +89,7 @@ class _Job:
             )
             result = self._restored(image, kernel=kernel, mask=fitting, white=1.0).flatten(0, 1)
             del image  # as large as the result
-            page = replace(page, pixels=units.from_tensor(result, page.pixels.dtype, white))
+            page = replace(original, pixels=units.from_tensor(result, page.pixels.dtype, white))
             if scale > 1:
                 stretched = original.pixels.repeat(scale, 0).repeat(scale, 1)
                 original = with_larger_pixels(original, stretched)
@@ -100,6 +105,12 @@ class _Job:
     def from_k_space(self, array: Pixels) -> Pixels:
         arguments = self.arguments
         samples = self._planes(array, arguments.input)
+        if samples.shape[:2] != (1, 1):
+            note(
+                f"note: {arguments.input} was read as {len(samples)} slice(s) from "
+                f"{samples.shape[1]} "
+                "coil(s); store it as (slices, coils, rows, columns) to say otherwise"
+            )
         mask, gains = _pattern(arguments.fourier_mask, MRI(), arguments), arguments.sensitivities
         if arguments.centred or arguments.centred_image:
             samples = torch.fft.ifftshift(samples, (-2, -1))
@@ -114,18 +125,29 @@ class _Job:
                 matrices.read(gains, "sensitivities", matrix_options(arguments)), gains
             )
         options = {"fourier_mask": mask, "sensitivities": gains, "white": arguments.white}
-        return self._restored(samples[None], **options)[0, 0].cpu().numpy()
+        return self._restored(samples, **options)[:, 0].squeeze(0).cpu().numpy()
 
     def _planes(self, array: Pixels, path: Path) -> Tensor:
-        array = array.squeeze()
-        if array.ndim not in (2, 3):
+        """(slices, coils, rows, columns)."""
+        is_one_coil = (
+            array.ndim == 4 and array.shape[1] == 1 and array.shape[2] > 1 < array.shape[3]
+        )
+        array = array if is_one_coil else array.squeeze()
+        if array.ndim not in (2, 3, 4):
             raise InputError(
-                f"{path}: expected one slice, from one coil or several, not {array.shape}"
+                f"{path}: expected slices, coils, rows and columns at most, not {array.shape}"
             )
         require_within(array.size, self.arguments.max_pixels)
-        array = (
-            array[None] if array.ndim == 2 else np.moveaxis(array, find_coil_axis(array.shape), 0)
-        )
+        if array.ndim == 4:  # the image is the largest pair of neighbouring axes
+            rows = max((2, 1, 0), key=lambda axis: min(array.shape[axis : axis + 2]))
+            array = np.moveaxis(array, (rows, rows + 1), (2, 3))
+        else:
+            array = (
+                array[None]
+                if array.ndim == 2
+                else np.moveaxis(array, find_coil_axis(array.shape), 0)
+            )
+            array = array[None]
         return torch.tensor(np.ascontiguousarray(array), dtype=torch.complex64, device=self.device)
 
     def _restored(self, batch: Tensor, white: float | None, **operator: Any) -> Tensor:
@@ -173,6 +195,13 @@ def _k_space(arguments: Namespace) -> Pixels | None:
     return array if np.iscomplexobj(array) else None
 
 
+def _hidden(page: Page, mask: Tensor) -> Page:
+    """With the unknown pixels marked as missing, so that they do not set the units."""
+    if mask.shape != page.pixels.shape[:2]:
+        return page
+    return replace(page, masked=~mask.numpy() | (False if page.masked is None else page.masked))
+
+
 def _known_pixels(page: Page, mask: Tensor | None) -> Tensor:
     """(1 or C, H, W): those of the mask that the file does not mark as missing."""
     missing = missing_values(page)
@@ -192,5 +221,7 @@ def _write_scan(image: Pixels, output: Path) -> list[str]:
         matrices.write(output, image)
         return ["the image is complex, and is written so; an image format gets its magnitude"]
     notes = ["the image is complex, and its magnitude is written"] * np.iscomplexobj(image)
-    pixels = (np.abs(image) if notes else image).astype(np.float32)[..., None]
-    return notes + images.write(output, Picture([Page(pixels, "grey")]))
+    slices = (
+        (np.abs(image) if notes else image).astype(np.float32).reshape(-1, *image.shape[-2:], 1)
+    )
+    return notes + images.write(output, Picture([Page(pixels, "grey") for pixels in slices]))

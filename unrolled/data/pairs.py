@@ -46,6 +46,8 @@ def looks_like_pairs(folder: Path) -> bool:
 
 def match_folders(inputs: Path, targets: Path) -> dict[str, tuple[Path, Path]]:
     """The files of two folders, matched by their names without extensions or words like "noisy"."""
+    if inputs.is_file() and targets.is_file():
+        return {inputs.stem: (inputs, targets)}
     if inputs.resolve() == targets.resolve():
         return find_pairs(inputs) or _refuse_same(inputs)
     sides = []
@@ -105,5 +107,10 @@ def read_pairs(pairs: dict[str, tuple[Path, Path]], max_pixels: int) -> Iterator
             whites = [units.white_level(page) for page in pages]
             if pages[0].dtype == pages[1].dtype:  # then they are in the same units
                 whites = [max(whites)] * 2
+            elif (
+                min(whites) > 1
+                and (floats := [x.dtype.kind == "f" for x in pages]).count(True) == 1
+            ):
+                whites = [whites[floats.index(False)]] * 2  # the floats are counts too
             label = name if len(noisy) == 1 else f"{name}, page {number}"
             yield Pair(label, *map(units.to_tensor, pages, whites))

@@ -84,7 +84,10 @@ def split_files(folder: Path, read: Callable[[str], list[list[Tensor]]], patch: 
     else:
         files = _large_enough(read(""), folder, patch)
         if len(files) < 3:
-            return _strips([page for pages in files for page in pages], folder, patch)
+            pages = [page for pages in files for page in pages]
+            if len(pages) < 3 or all(max(page.shape[1:]) >= 3 * patch for page in pages):
+                return _strips(pages, folder, patch)
+            files = [[page] for page in pages]
         groups = [[files[i] for i in numbers] for numbers in held_out(len(files), _MOST_HELD_OUT)]
     return Splits(*([page for pages in group for page in pages] for group in groups))
 

@@ -4,11 +4,12 @@ import io
 import json
 import math
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import h5py
@@ -68,10 +69,17 @@ def _limit_memory(size: int) -> None:
 def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
     import scipy.io
 
-    def variable(name: str) -> Any:
-        return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
+    def variable(name: str, as_its_class: bool = False) -> Any:
+        options = {"variable_names": [name], "appendmat": False, "mat_dtype": as_its_class}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that a complex array loses its imaginary part
+            return scipy.io.loadmat(path, **options)[name]
 
-    def parts(name: str, value: Any, depth: int) -> Loaders:
+    def in_its_class(stored: Any, typed: Any) -> tuple[Pixels, dict[str, Any]]:
+        """MATLAB stores small whole numbers in fewer bytes than their class has."""
+        return (typed if stored.dtype.kind in "iu" and typed.dtype != bool else stored), {}
+
+    def parts(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
         if isinstance(value, np.ndarray) and depth < _DEEPEST and value.dtype.hasobject:
             for number, item in enumerate(value.ravel("F"), 1):
                 if value.dtype.names is None:
@@ -80,15 +88,16 @@ def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
                     index = f"({number})" if value.size > 1 else ""
                     yield from parts(f"{name}{index}.{field}", item[field], depth + 1)
         elif value.dtype.kind in "biufc":
-            yield name, lambda: (value, {})
+            yield name, value
 
     def whole(name: str, shape: tuple[int, ...]) -> tuple[Pixels, dict[str, Any]]:
         require_few_values(math.prod(shape), most)
-        return variable(name), {}
+        return in_its_class(variable(name), variable(name, True))
 
     for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
         if kind in ("cell", "struct"):
-            yield from parts(name, variable(name), 0)
+            stored, typed = (dict(parts(name, variable(name, x), 0)) for x in (False, True))
+            yield from ((key, partial(in_its_class, stored[key], typed[key])) for key in stored)
         elif kind != "char":
             yield name, partial(whole, name, (max(shape),) if kind == "sparse" else shape)
 
@@ -105,7 +114,8 @@ def _in_hdf5(path: Path, wanted: str, most: int) -> Loaders:
         elif isinstance(node, h5py.Group):
             for key in node:
                 # A link to another file would be followed without a word.
-                if key[0] != "#" and not isinstance(node.get(key, getlink=True), h5py.ExternalLink):
+                is_here = not isinstance(node.get(key, getlink=True), h5py.ExternalLink)
+                if key[0] != "#" and is_here and node.get(key) is not None:
                     inner = f"{name}{'.' if matlab_class else '/'}{key}" if name else key
                     yield from parts(inner, node[key], depth + 1)
         elif matlab_class == b"cell":
@@ -118,7 +128,7 @@ def _in_hdf5(path: Path, wanted: str, most: int) -> Loaders:
                 lambda: (
                     (_values(node, most).T, {})
                     if matlab_class
-                    else (_values(node, most), _attributes(node))
+                    else (_values(node, most), _surroundings(node))
                 ),
             )
 
@@ -144,6 +154,15 @@ def _matlab_sparse(node: Any, most: int) -> Any:
     return scipy.sparse.csc_matrix((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
 
 
+def _surroundings(dataset: Any) -> dict[str, Any]:
+    """Its attributes, those of the groups that hold it, and its fill value."""
+    groups = {
+        str(x): _attributes(dataset.file[str(x)]) for x in PurePosixPath(dataset.name).parents
+    }
+    fill = dataset.fillvalue.item() if dataset.dtype.kind in "iuf" else None
+    return {"own": _attributes(dataset), "groups": groups, "fill": fill}
+
+
 def _attributes(node: Any) -> dict[str, Any]:
     """Those that are numbers or text. None stands for any other."""
 
@@ -152,6 +171,8 @@ def _attributes(node: Any) -> dict[str, Any]:
         if array.dtype.kind == "S":
             array = np.char.decode(array, "utf-8", "replace")
         is_text = array.dtype.kind == "U" or all(isinstance(item, str) for item in array.flat)
-        return array.tolist() if is_text or array.dtype.kind in "biuf" else None
+        if array.dtype.kind in "biuf":
+            return {"numbers": array.tolist(), "as_dtype": array.dtype.str}
+        return array.tolist() if is_text else None
 
     return {key: plain(value) for key, value in node.attrs.items()}

@@ -29,6 +29,7 @@ class Entry(NamedTuple):
     others: list[str]
     """The names of the file's other arrays."""
     attributes: dict[str, Any]
+    """From HDF5: its "own", those of its "groups" by path, and its "fill" value."""
 
 
 def read(
@@ -63,12 +64,20 @@ def _entries(paths: list[Path], *request: Any) -> Iterator[tuple[Path, Entry]]:
         raise InputError("it is damaged: reading it crashed the parser")
     reply = io.BytesIO(done.stdout)
     while line := reply.readline():
-        about = json.loads(line)
+        about = json.loads(line, object_hook=_with_dtype)
         if "error" in about:
             raise InputError(about["error"])
         data = reply.read(about.pop("bytes"))
         load = import_module("scipy.sparse").load_npz if data.startswith(b"PK") else np.load
         yield Path(about.pop("path")), Entry(load(io.BytesIO(data)), **about)
+
+
+def _with_dtype(node: dict[str, Any]) -> Any:
+    return (
+        np.array(node["numbers"], node["as_dtype"])
+        if node.keys() == {"numbers", "as_dtype"}
+        else node
+    )
 
 
 def write(path: Path, form: str, array: Pixels, name: str, attributes: dict[str, Any]) -> None:
@@ -82,4 +91,8 @@ def write(path: Path, form: str, array: Pixels, name: str, attributes: dict[str,
     import h5py
 
     with h5py.File(path, "w") as file:
-        file.create_dataset(name, data=array).attrs.update(attributes)
+        dataset = file.create_dataset(name, data=array, fillvalue=attributes.get("fill"))
+        dataset.attrs.update(attributes.get("own", {}))
+        for group, own in attributes.get("groups", {}).items():
+            if own and group != dataset.name:
+                file.require_group(group).attrs.update(own)

@@ -23,7 +23,8 @@ _MARKS = (
 )
 _NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _STARTS_AS_NUMBER = re.compile(
-    r"[-+($€£]*[.,]?\d[\d.,\s']*[%)$€£-]?|[-+]?(nan|inf(inity)?)|#.*[!?]|#?N/?A|null", re.I
+    r"[-+($€£]*[.,]?\d[\d.,\s']*[%)$€£-]?|[-+]?(nan|inf(inity)?)|#.*[!?]|#?N/?A|null|true|false",
+    re.I,
 )
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
@@ -203,6 +204,8 @@ def _decimal_mark(body: list[Row], delimiter: str) -> str:
 
 
 def _number(cell: str, mark: str, line: int) -> float:
+    if cell.lower() in ("true", "false"):
+        return float(cell.lower() == "true")
     group = re.escape("." if mark == "," else ",")
     grouped = rf"[1-9]\d{{0,2}}(?:[{group}\s']\d{{3}})+"
     pattern = rf"[-+]?(?:{grouped}|\d*)(?:{re.escape(mark)}\d*)?(?:[eE][-+]?\d+)?"

@@ -11,6 +11,7 @@ from unrolled.io._csv import decoded
 from unrolled.io.limits import require_few_values
 
 SUFFIXES = (".svm", ".libsvm", ".svmlight")
+_FEW_COLUMNS = 2**23
 
 
 def read(path: Path, name: str, most_values: int) -> Any:
@@ -39,6 +40,10 @@ def read(path: Path, name: str, most_values: int) -> Any:
         return np.array(targets)
     first, last = min([1, *columns]), max(columns, default=0)
     require_few_values(last, most_values)
+    if last > max(_FEW_COLUMNS, 1000 * len(values)):  # each column takes memory, even if empty
+        raise InputError(
+            f"it has the index {last:,} but only {len(values)} values; renumber its columns"
+        )
     return csr_matrix(
         (values, np.array(columns, np.int64) - first, starts), (len(targets), last + 1 - first)
     )

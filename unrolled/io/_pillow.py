@@ -39,6 +39,9 @@ def read(path: Path, max_pixels: int) -> Picture:
         require_within(image.width * image.height * count, max_pixels, pages=count)
         data = path.read_bytes() if image.format in ("PNG", "JPEG2000") else b""
         exif, info = image.getexif(), dict(image.info)
+        plays = info.get("loop", 0)
+        if image.format == "GIF":  # which counts the repeats, and plays once if it has no count
+            plays = plays and plays + 1 if "loop" in info else 1
         orientation = exif.pop(ExifTags.Base.Orientation, 1)
         pages, durations = _frames(image, data, max_pixels, notes)
         extras = {"png": _png.carried_chunks(data)} if image.format == "PNG" else {}
@@ -48,9 +51,7 @@ def read(path: Path, max_pixels: int) -> Picture:
             except (struct.error, TypeError, ValueError, KeyError, OSError):
                 notes.append("its EXIF data are damaged, and were left out")
     if len(pages) > 1 and any(durations):
-        extras["timing"] = Extra(
-            (durations, info.get("loop", 0)), ("PNG", "WEBP"), ("the durations",)
-        )
+        extras["timing"] = Extra((durations, plays), ("PNG", "WEBP"), ("the durations",))
     if (dpi := info.get("dpi")) and all(0 < float(value) < 65536 for value in dpi):
         extras["dpi"] = resolution((float(dpi[0]), float(dpi[1])))
     for key, what in {"xmp": "the XMP data", "comment": "the comment"}.items():

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,11 +19,11 @@ from unrolled.io._tiff_writing import Block
 from unrolled.io.limits import MAX_PAGES, require_within
 from unrolled.io.picture import Extra, Page, Picture, Pixels, is_display_table, resolution
 
-_GEO_TAGS = {33550, 33922, 34264, 34735, 34736, 34737, 50844}
+GEO_TAGS = {33550, 33922, 34264, 34735, 34736, 34737, 50844}
 _NODATA_TAG = 42113
 # Names, dates, credits, the orientation, the tone curve, the colour space, and GDAL's two.
 _CARRIED_TAGS = {269, 271, 272, 274, 285, 286, 287, 297, 301, 306, 315, 316, 318, 319, 700, 33432}
-_CARRIED_TAGS |= {42112, _NODATA_TAG} | _GEO_TAGS
+_CARRIED_TAGS |= {42112, _NODATA_TAG} | GEO_TAGS
 # These say how the values are stored, or are written from the block's own fields.
 _STRUCTURAL_TAGS = {254, 255, 256, 257, 258, 259, 262, 266, 270, 273, 277, 278, 279, 280, 281, 282}
 _STRUCTURAL_TAGS |= {283, 284, 292, 293, 296, 305, 317, 320, 322, 323, 324, 325, 330, 332, 338, 339}
@@ -166,7 +167,7 @@ def _block(source: Any, file: tifffile.TiffFile, pages: list[Page], notes: list[
     axes, shape = source.axes + "S" * widened, (*source.shape, *(3,) * widened)
     if kind == "imagej":
         own = file.imagej_metadata or {}
-        metadata = {key: value for key, value in own.items() if key not in _IMAGEJ_COUNTS}
+        metadata = {key: _escaped(key, x) for key, x in own.items() if key not in _IMAGEJ_COUNTS}
         options["metadata"] = metadata | {"axes": axes.replace("I", "Z").replace("Q", "Z")}
     elif kind == "shaped":
         own = tifffile.tifffile.shaped_description_metadata(first.shaped_description)
@@ -192,9 +193,9 @@ def _features(file: tifffile.TiffFile, blocks: list[Block]) -> Iterator[str]:
         yield "the axes, pixel size and channel names"
     elif any(block.options.get("metadata") or block.options.get("description") for block in blocks):
         yield "the description"
-    if codes & _GEO_TAGS:
+    if codes & GEO_TAGS:
         yield "the georeferencing"
-    if codes - _GEO_TAGS - {_NODATA_TAG}:
+    if codes - GEO_TAGS - {_NODATA_TAG}:
         yield "the TIFF tags"
     if any(block.masks for block in blocks):
         yield "the mask"
@@ -211,14 +212,22 @@ def _dpi(first: Any) -> tuple[float, float] | None:
     return (across, down) if 0 < min(across, down) <= max(across, down) < 65536 else None
 
 
+def _escaped(key: str, value: Any) -> Any:
+    """ImageJ's description is ASCII, with escapes. Its "Info" is kept elsewhere, as Unicode."""
+    if not isinstance(value, str) or key == "Info":
+        return value
+    return "".join(x if x.isascii() else f"\\u{ord(x):04X}" for x in value)
+
+
 @contextmanager
 def _refusing_damage() -> Iterator[None]:
     """tifffile only logs a broken chain of pages, and returns those before the break."""
     damage = []
 
     def refuse(record: logging.LogRecord) -> bool:
-        text = record.getMessage().lower()
-        if (record.levelno >= logging.ERROR and "page" in text) or "missing" in text:
+        text = re.sub(r"'[^']*'", "", record.getMessage().lower())  # less the file's name
+        is_error = record.levelno >= logging.ERROR and "page" in text and "bytecounts" not in text
+        if is_error or re.search(r"are zeroed|series (is )?missing|missing data offset", text):
             damage.append(text)
         return False
 

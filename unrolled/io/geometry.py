@@ -1,14 +1,15 @@
 """What a picture's metadata say about its shape, for work that depends on that or changes it."""
 
+import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from unrolled.errors import InputError
+from unrolled.io._tiff_reading import GEO_TAGS
 from unrolled.io.picture import Page, Picture, Pixels, resolution
-
-_TIED_TO_THE_SIZE = ("tiff", "nifti", "attributes")
 
 
 def require_one_stack(picture: Picture) -> None:
@@ -41,11 +42,59 @@ def with_larger_pixels(page: Page, pixels: Pixels) -> Page:
 def enlarged(picture: Picture, pages: list[Page], scale: int) -> Picture:
     """With `pages` that are `scale` times as large, and a note on metadata that cannot hold."""
     extras, notes = dict(picture.extras), list(picture.unread)
-    for key in extras.keys() & set(_TIED_TO_THE_SIZE):
-        notes += [f"enlarging it left out {loss}" for loss in extras.pop(key).losses]
+    for key, enlarge in {"tiff": _larger_tiff, "nifti": _larger_nifti}.items():
+        if key in extras:
+            extras[key] = replace(
+                extras[key], value=enlarge(extras[key].value, picture, scale, notes)
+            )
+    if (attributes := picture.extra("attributes")) and attributes["own"]:
+        notes.append("its attributes were kept as they were; correct any that give the pixel size")
     if (dpi := picture.extra("dpi")) is not None:
         extras["dpi"] = resolution((scale * dpi[0], scale * dpi[1]))
     if (axes := picture.extra("axes")) is not None:
         shape = [size * scale ** (0 <= i - axes.rows < 2) for i, size in enumerate(axes.shape)]
         extras["axes"] = replace(extras["axes"], value=axes._replace(shape=tuple(shape)))
     return Picture(pages, extras, tuple(notes))
+
+
+def _larger_nifti(value: Any, picture: Picture, scale: int, notes: list[str]) -> Any:
+    kind, old, *scaling = value
+    header, finer = old.copy(), np.diag([1 / scale, 1 / scale, 1, 1])
+    finer[:2, 3] = (1 / scale - 1) / 2  # the outer edges of the voxels stay where they were
+    zooms, shape = old.get_zooms(), old.get_data_shape()
+    header.set_data_shape((shape[0] * scale, shape[1] * scale, *shape[2:]))
+    header.set_zooms((zooms[0] / scale, zooms[1] / scale, *zooms[2:]))
+    for form in ("qform", "sform"):
+        affine, code = getattr(old, f"get_{form}")(coded=True)
+        if code:
+            getattr(header, f"set_{form}")(affine @ finer, int(code))
+    return kind, header, *scaling
+
+
+def _larger_tiff(value: Any, picture: Picture, scale: int, notes: list[str]) -> Any:
+    blocks, ome = value
+    larger, first = [], 0
+    for block in blocks:
+        options, shape = dict(block.options), block.shape
+        if "resolution" in options:
+            options["resolution"] = tuple(
+                scale * top / bottom for top, bottom in options["resolution"]
+            )
+        tags = [x for x in options["extratags"] if x[0] not in GEO_TAGS]
+        if len(tags) < len(options["extratags"]):
+            notes.append("enlarging it left out the georeferencing")
+        if shape is not None:
+            bands = picture.pages[first].with_alpha.shape[2] > 1 and not block.planar
+            image = [i for i in range(len(shape) - bands) if shape[i] > 1][-2:]
+            shape = tuple(size * scale ** (i in image) for i, size in enumerate(shape))
+        masks = [mask.repeat(scale, -2).repeat(scale, -1) for mask in block.masks]
+        larger.append(
+            replace(block, shape=shape, masks=masks, options=options | {"extratags": tags})
+        )
+        first += block.pages
+
+    def resized(found: re.Match[str]) -> str:
+        size = repr(float(found[3]) / scale) if found[2] else int(found[3]) * scale
+        return f'{found[1]}="{size}"'
+
+    return larger, ome and re.sub(r'\b((Physical)?Size[XY])="([^"]+)"', resized, ome)

@@ -46,6 +46,8 @@ def file_of(path: Path) -> Path:
 
 def list_images(folder: Path) -> tuple[list[Path], list[Path]]:
     """The images in a folder and its subfolders, in name order, and the stray files."""
+    if file_of(folder).is_file():  # one stack
+        return [folder], []
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     files = sorted(path for path in folder.rglob("*") if path.is_file())
@@ -141,17 +143,23 @@ def _from_container(path: Path, name: str, form: str, max_pixels: int) -> Pictur
     except InputError as error:
         raise InputError(with_remedy(error, "--max-pixels")) from error
     picture = _arrays.as_picture(entry.array, form, max_pixels)
-    attributes = {key: value for key, value in entry.attributes.items() if value is not None}
+    found = {"": entry.attributes.get("own", {}), **entry.attributes.get("groups", {})}
+    groups = {
+        at: {key: x for key, x in each.items() if x is not None} for at, each in found.items()
+    }
+    lost = [key for at, each in found.items() for key in each.keys() - groups[at].keys()]
+    losses, attributes = ("the attributes",) * any(groups.values()), groups.pop("")
+    kept = {"own": attributes, "groups": groups, "fill": entry.attributes.get("fill")}
     extras = {
         "name": Extra(entry.name, ("MAT", "HDF5"), ()),
-        "attributes": Extra(attributes, ("HDF5",), ("the attributes",) * bool(attributes)),
+        "attributes": Extra(kept, ("HDF5",), losses),
     }
     nodata = np.ravel(attributes.get("_FillValue", []))
     pages = [
         replace(page, nodata=float(nodata[0])) if len(nodata) else page for page in picture.pages
     ]
     unread = list(picture.unread)
-    if left := [*entry.others, *(entry.attributes.keys() - attributes.keys())]:
+    if left := [*entry.others, *lost]:
         unread.append(f"only {entry.name} was read, and not {listed(left, _MOST_NAMED)}")
     return Picture(pages, picture.extras | extras, tuple(unread))
 

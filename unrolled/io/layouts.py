@@ -1,7 +1,7 @@
 """Images as people hold them, brought to (N, C, H, W) and back."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -43,6 +43,12 @@ class Images:
     def is_deep(self) -> bool:
         """Whether its type leaves white to be guessed from its values."""
         return self.integer_type is not None and self.integer_type.itemsize > 1
+
+    def each(self) -> list["Images"]:
+        """The images of a batch, each as a batch of one."""
+        alphas = [None] * len(self.values) if self.alpha is None else self.alpha.split(1)
+        pairs, shape = zip(self.values.split(1), alphas, strict=True), (1, *self.shape[1:])
+        return [replace(self, values=x, alpha=alpha, shape=shape) for x, alpha in pairs]
 
     def on_unit_scale(self) -> Tensor:
         return self.values if self.white == 1 else self.values / self.white

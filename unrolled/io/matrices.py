@@ -21,6 +21,9 @@ _WIDEST_VALUE = 16  # bytes
 _SAVED_NONE = 300  # bytes; it is how NumPy stores a part that is absent
 
 
+decoded = _csv.decoded
+
+
 class Options(NamedTuple):
     """What the commands' flags of these names say about how to read a matrix."""
 

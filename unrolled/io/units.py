@@ -4,9 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.warning import warn
 from unrolled.io.picture import Pixels
 
 _BLOCK = 4
+_MOST_ROUNDING = 0.1
 # Floats whose smoothed values span no more than this are taken to be on the unit scale already.
 _WIDEST_UNIT_SPAN = 2.0
 
@@ -66,4 +68,10 @@ def _fitted(values: Pixels, dtype: np.dtype) -> Pixels:
         return values.clip(float(np.finfo(dtype).min), float(np.finfo(dtype).max), out=values)
     limits = np.iinfo(dtype)
     top = np.nextafter(float(limits.max), 0) if limits.bits > 53 else limits.max
-    return values.round(out=values).clip(limits.min, top, out=values)
+    exact, rounded = values.sum(), values.round(out=values).sum()
+    if abs(rounded - exact) > max(_MOST_ROUNDING * abs(exact), values.size**0.5):
+        warn(
+            f"rounding to {dtype} changed the sum of the values by {abs(rounded / exact - 1):.0%}; "
+            "for such faint counts, convert the input to floats"
+        )
+    return values.clip(limits.min, top, out=values)

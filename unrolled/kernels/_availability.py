@@ -76,7 +76,9 @@ def _numba_loads() -> bool:
 @shielded
 def _passes(check: str, *variant: object) -> bool:
     try:
-        with torch.inference_mode(False), torch.enable_grad():
+        # Its saved tensors are its own, and must not count among those of a checkpoint.
+        hooks = torch.autograd.graph.saved_tensors_hooks(lambda x: x, lambda x: x)
+        with torch.inference_mode(False), torch.enable_grad(), hooks:
             getattr(import_module("unrolled.kernels.gpu.checks"), check)(*variant)
     except Exception as error:  # the compiler, its assembler and the driver each have their own
         _give_up("Triton", error)

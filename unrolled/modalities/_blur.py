@@ -1,15 +1,18 @@
 """Blur, and reduction in size."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from unrolled._utils.arguments import as_tensor
+from unrolled._utils.checks import require_finite
 from unrolled._utils.draws import below, uniform
 from unrolled._utils.tensors import Scalar
-from unrolled.io.layouts import ImageLike
+from unrolled._utils.warning import warn
+from unrolled.errors import InputError
+from unrolled.io.layouts import ImageLike, Images, as_images
 from unrolled.modalities import _random
 from unrolled.modalities._base import Modality, stretches
 from unrolled.modalities._measurements import (
@@ -18,7 +21,7 @@ from unrolled.modalities._measurements import (
     Pattern,
     Scenes,
     Variety,
-    as_measured_images,
+    measured_from,
 )
 from unrolled.modalities._noise_level import of_a_photograph
 from unrolled.operators import (
@@ -63,17 +66,26 @@ class Deblurring(Modality):
         channel_axis: int | None,
         white: float | None,
     ) -> list[Measured]:
-        images = as_measured_images(measurement, channel_axis, white)
+        images, scale = as_images(measurement, channel_axis, white), int(given.scale)
+        require_finite(images.values, "measurement")
         kernel = (
-            bicubic_kernel(given.scale)
-            if given.kernel is None
-            else as_tensor(given.kernel, "kernel")
+            bicubic_kernel(scale) if given.kernel is None else as_tensor(given.kernel, "kernel")
         )
-        kernel = normalised_kernel(kernel[None] if kernel.ndim == 1 else kernel, "kernel")
-        size = images.values.shape[2], images.values.shape[3]
-        boundary = given.boundary or "unknown"
-        blur = Blur(kernel.to(images.values.device), size, int(given.scale), boundary)
-        return [replace(images, operator=blur)]
+        kernels = _by_image_and_channel(kernel, images).to(images.values.device)
+        if scale > 1 and any((taps - scale) % 2 for taps in kernels.shape[2:]):
+            warn(
+                "this kernel has no centre on a block, so the result is shifted by half a pixel; "
+                f"give one whose sides are {'odd' if scale % 2 else 'even'}"
+            )
+        size, boundary = (
+            (images.values.shape[2], images.values.shape[3]),
+            given.boundary or "unknown",
+        )
+        parts = zip([images] if len(kernels) == 1 else images.each(), kernels, strict=True)
+        return [
+            measured_from(part, Blur(own[0] if len(own) == 1 else own[None], size, scale, boundary))
+            for part, own in parts
+        ]
 
     def seen_part(self, operator: Operator, images: Tensor) -> Tensor:
         return images[(..., *operator.frame)] if isinstance(operator, Blur) else images
@@ -93,7 +105,7 @@ class Deblurring(Modality):
 
     def tiling(self, operator: Operator) -> tuple[int, int] | None:
         blur = cast(Blur, operator)
-        return None if blur.periodic else (blur.scale, max(blur.kernel.shape))
+        return None if blur.periodic else (blur.scale, max(blur.kernel.shape[-2:]))
 
     def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
         blur, (height, width) = cast(Blur, operator), values[tile].shape[2:]
@@ -106,6 +118,28 @@ class Deblurring(Modality):
         given = cast(Blur, operator)
         blur = Blur(given.kernel, given.size, given.scale, boundary or "mirror", roomy=False)
         return as_convolution(blur), lambda images: self.seen_part(blur, images)
+
+
+def _by_image_and_channel(kernel: Tensor, images: Images) -> Tensor:
+    """(N or 1, C or 1, h, w), each summing to 1."""
+    (count, channels), shape = images.values.shape[:2], tuple(kernel.shape)
+    if kernel.ndim == 3 and shape[2] == channels != shape[0] and images.channel_axis is not None:
+        kernel = kernel.movedim(2, 0)  # laid out as the image
+    elif kernel.ndim == 3 and shape[0] == count > 1:
+        if count == channels:
+            raise InputError(
+                f"give the kernels as ({count}, 1, h, w) by image, or (1, {count}, h, w) by channel"
+            )
+        kernel = kernel[:, None]
+    kernel = kernel[(None,) * (4 - kernel.ndim)]
+    if kernel.ndim > 4 or kernel.shape[0] not in (1, count) or kernel.shape[1] not in (1, channels):
+        raise InputError(
+            f"kernel: expected a real 2-D array, or one for each of {count} image(s) or "
+            f"{channels} channel(s), not {shape}"
+        )
+    return torch.stack([normalised_kernel(x, "kernel") for x in kernel.flatten(0, 1)]).view(
+        kernel.shape
+    )
 
 
 def varied_reductions(turn: int, count: int, side: int, scenes: Scenes) -> Variety:
@@ -124,7 +158,7 @@ def _variety(each: list[Tensor], scale: int, side: int, scenes: Scenes) -> Varie
 
 def as_convolution(blur: Blur) -> Operator:
     """The public operator that does the same, where there is one."""
-    if blur.scale > 1 or blur.boundary == "unknown":
+    if blur.scale > 1 or blur.boundary == "unknown" or blur.kernel.ndim > 2:
         return blur
     return Convolution(blur.kernel, "periodic" if blur.periodic else "reflect")
 

@@ -10,8 +10,10 @@ from torch import Tensor
 from unrolled._utils.arguments import as_mask
 from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import Scalar
+from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike, as_images
+from unrolled.io.units import white_level
 from unrolled.modalities import _random
 from unrolled.modalities._base import Modality, stretches
 from unrolled.modalities._measurements import (
@@ -20,12 +22,12 @@ from unrolled.modalities._measurements import (
     Pattern,
     Scenes,
     Variety,
-    as_measured_images,
+    measured_from,
 )
 from unrolled.modalities._noise_level import of_a_photograph
 from unrolled.operators import Mask, Operator, smooth_guess
 
-_MOSTLY_KNOWN = 0.8
+_MOSTLY_KNOWN, _FEW_KNOWN = 0.8, 0.3
 
 
 class Inpainting(Modality):
@@ -62,7 +64,7 @@ class Inpainting(Modality):
         channel_axis: int | None,
         white: float | None,
     ) -> list[Measured]:
-        images = as_measured_images(measurement, channel_axis, white, has_gaps=True)
+        images = as_images(measurement, channel_axis, white)
         known = as_mask(given.mask, "mask")
         shape, wanted = tuple(known.shape), images.values.shape
         if known.ndim > 2:
@@ -82,7 +84,10 @@ class Inpainting(Modality):
             raise InputError("the mask is zero everywhere, so nothing is known")
         values = images.values.where(known, 0)
         require_finite(values, "measurement, where the mask says that it is known,")
-        return [replace(images, values=values, operator=Mask(known))]
+        if white is None and images.is_deep:  # the unknown pixels must not set the units
+            images = replace(images, white=white_level(values.long().cpu().numpy()))
+        _warn_if_inverted(known)
+        return [measured_from(replace(images, values=values), Mask(known))]
 
     def measured_part(self, operator: Operator, values: Tensor) -> Tensor:
         return values * (operator.mask != 0) if isinstance(operator, Mask) else values
@@ -118,6 +123,14 @@ class Inpainting(Modality):
 def mask_from(values: Tensor, source: str) -> Tensor:
     if not values.any():
         raise InputError(f"{source}: the mask is zero everywhere, so nothing is known")
-    if len(values.unique()) > 2:
-        raise InputError(f"{source}: a mask has two values, zero and one other; avoid JPEG for it")
-    return values != 0
+    return as_mask(values, f"{source}: the mask")
+
+
+def _warn_if_inverted(known: Tensor) -> None:
+    share = known.float().mean().item()
+    solid = known[..., 1:, 1:] & known[..., :-1, 1:] & known[..., 1:, :-1]
+    if share < _FEW_KNOWN and solid.sum() > known.sum() / 2:
+        warn(
+            f"the mask says that only {share:.1%} of the pixels are known; if it marks the "
+            "holes, invert it"
+        )

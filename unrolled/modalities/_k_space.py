@@ -42,7 +42,9 @@ def as_scans(
     if fourier_mask is None:
         mask = (samples != 0).any(1, keepdim=True)
     else:
-        mask = laid_out(as_mask(fourier_mask, "fourier_mask"))
+        mask = as_mask(fourier_mask, "fourier_mask")
+        is_by_scan = given.ndim == 4 and mask.shape == (len(samples), *samples.shape[2:])
+        mask = mask[:, None].to(given.device) if is_by_scan else laid_out(mask)
         if mask.ndim > 4 or any(
             a not in (1, b) for a, b in zip(mask.shape, samples.shape, strict=True)
         ):
@@ -76,7 +78,7 @@ def as_scans(
         # With a peak of 1, no square leaves the range of floating-point numbers.
         peak = own.detach().abs().max().item() or 1.0
         plain, known = own.detach() / peak, mask[number % len(mask)][None]
-        _require_zero_first(plain, known)
+        _require_zero_first(plain, known, needs_centre=gains is None)
         operator = _operator(plain, known, None if gains is None else gains[number % len(gains)])
         unit = white or peak * _brightest(operator.adjoint(plain))
         scans.append(Measured(own / unit, operator, given.ndim == 4, partial(as_given, unit)))
@@ -134,9 +136,9 @@ def _is_of_real_images(samples: Tensor, mask: Tensor) -> bool:
     return True
 
 
-def _require_zero_first(samples: Tensor, mask: Tensor) -> None:
+def _require_zero_first(samples: Tensor, mask: Tensor, needs_centre: bool) -> None:
     hint = "if that is in the middle, apply ifftshift, or add --centred or --centred-image"
-    if not mask[..., 0, 0].all():
+    if needs_centre and not mask[..., 0, 0].all():
         raise InputError(f"the mask lacks the zero frequency; {hint}")
     near = [torch.fft.fftfreq(size, device=mask.device).abs() < 1 / 8 for size in mask.shape[2:]]
     energy, corners = squared(samples).sum((0, 1)), near[0][:, None] & near[1]

@@ -12,7 +12,7 @@ from torch import Tensor
 from unrolled._utils.arguments import ArrayLike, as_tensor
 from unrolled._utils.checks import require_data, require_finite
 from unrolled.errors import InputError
-from unrolled.io.layouts import ImageLike, as_images
+from unrolled.io.layouts import ImageLike, Images, as_images
 from unrolled.operators import Identity, Operator
 
 Pattern = Tensor | Operator
@@ -55,16 +55,18 @@ class Variety(NamedTuple):
 
 
 def as_measured_images(
-    measurement: ImageLike, channel_axis: int | None, white: float | None, has_gaps: bool = False
+    measurement: ImageLike, channel_axis: int | None, white: float | None
 ) -> Measured:
     images = as_images(measurement, channel_axis, white)
-    if not has_gaps:
-        require_finite(images.values, "measurement")
+    require_finite(images.values, "measurement")
+    return measured_from(images, Identity())
 
+
+def measured_from(images: Images, operator: Operator) -> Measured:
     def as_given(x: Tensor) -> Tensor:
         return images.in_own_layout(images.in_own_units(x))
 
-    return Measured(images.on_unit_scale(), Identity(), images.is_batch, as_given)
+    return Measured(images.on_unit_scale(), operator, images.is_batch, as_given)
 
 
 def under_own_operator(

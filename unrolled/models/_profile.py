@@ -18,7 +18,9 @@ _TOLERANCE = 0.2
 @torch.no_grad()
 def image_profile(operator: Operator, like: Tensor) -> list[float]:
     """The operator's gain on images shaped as `like`, in rings and directions of frequency."""
-    probe = torch.randn(like.shape[1:], generator=torch.Generator().manual_seed(0)).to(like)
+    probe = torch.randn(
+        like.shape[1:], device="cpu", generator=torch.Generator().manual_seed(0)
+    ).to(like)
     echo = operator.adjoint(operator(probe.expand_as(like)))[0]
     sent, received = (torch.fft.fft2(x.cpu()) for x in (probe, echo))
     rows, columns = torch.fft.fftfreq(like.shape[2])[:, None], torch.fft.fftfreq(like.shape[3])

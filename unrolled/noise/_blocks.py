@@ -40,7 +40,9 @@ def band_means(values: Tensor) -> Tensor:
 
 def knots_for(brightness: Tensor) -> Tensor:
     low, high = brightness.aminmax()
-    shares = torch.linspace(0, 1, KNOTS, device=brightness.device) ** _KNOT_POWER
+    shares = (
+        torch.linspace(0, 1, KNOTS, dtype=brightness.dtype, device=brightness.device) ** _KNOT_POWER
+    )
     return low + (high - low).clamp(min=1e-4) * shares
 
 
@@ -68,4 +70,4 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
     with torch.inference_mode(False):  # the cache outlives the caller's mode
         members = band_members(SIDE, device)
         members[0] = 0  # a block's mean is not noise
-        return cosine_matrix(SIDE, device).float(), members / members.sum(0)
+        return cosine_matrix(SIDE, device).float(), (members / members.sum(0)).float()

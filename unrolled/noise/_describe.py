@@ -16,6 +16,7 @@ from unrolled.problems import Noise, stacked, take, white_noise
 _LEAST_CONTRAST = 0.15
 _WIDEST_UNIT_SPAN = 2.0
 _SAMPLED_SIDE = 128
+_FEW_PIXELS = 64 * 64
 
 
 @shielded
@@ -93,8 +94,10 @@ def describe(images: Tensor, opponent: bool) -> Noise:
 def _one(image: Tensor) -> Noise:
     units = Stretch.of(image)
     noise = estimate_description(units.apply(image).float())
-    if noise is None:
-        return replace(take(white_noise(_of_few_blocks(image), len(image)), 0), opponent=False)
+    is_small = image[0].numel() < _FEW_PIXELS  # where the network takes noise for texture
+    white = _of_few_blocks(image) if noise is None or is_small else image.new_zeros(1)
+    if noise is None or white.item() * units.scale > 1.2 * noise.sigma.item():
+        return replace(take(white_noise(white, len(image)), 0), opponent=False)
     spectrum, brightness, gain = (
         x.to(image.dtype) for x in (noise.spectrum, noise.brightness, noise.gain)
     )

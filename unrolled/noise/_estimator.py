@@ -163,12 +163,12 @@ def _sectors(device: torch.device) -> Tensor:
         radius, angle = torch.hypot(index[:, None], index), torch.atan2(index[:, None], index)
         sector = (angle / (torch.pi / 2) * 3).long().clamp(max=2) + 3 * (radius >= 10)
         members = nn.functional.one_hot(sector.flatten()) * (radius >= 4).flatten()[:, None]
-        return members / members.sum(0)
+        return (members / members.sum(0)).float()
 
 
 @cache
 def _shipped(device: torch.device) -> NoiseEstimator:
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
-        estimator = NoiseEstimator()
+        estimator = NoiseEstimator().float()
         estimator.load_state_dict(load_file(PRETRAINED / "noise-estimator.safetensors"))
         return estimator.requires_grad_(False).to(device)

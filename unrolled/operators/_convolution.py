@@ -47,8 +47,8 @@ class Convolution(Operator):
         self._is_symmetric()  # reading the kernel synchronises a GPU, so it must precede the layers
 
     def __call__(self, x: Tensor) -> Tensor:
-        if x.ndim <= self.kernel.ndim:
-            raise InputError(f"the kernel needs a batch of signals, not shape {tuple(x.shape)}")
+        if x.ndim < self.kernel.ndim:
+            raise InputError(f"the kernel has more dimensions than the input, {tuple(x.shape)}")
         if self.periodic:
             return self._circular(x, conjugate=False)
         if self._sums_directly:

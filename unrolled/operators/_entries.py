@@ -24,7 +24,9 @@ def row_sizes(operator: Operator, x: Tensor) -> Tensor:
     if type(plain) is Sparse:
         squares = Sparse(plain.matrix * plain.matrix.conj())
         return (squares if plain is operator else Adjoint(squares))(x * x.conj()).real.sqrt()
-    probes = torch.randn(_PROBES, *x.shape[1:], generator=torch.Generator().manual_seed(0))
+    probes = torch.randn(
+        _PROBES, *x.shape[1:], device="cpu", generator=torch.Generator().manual_seed(0)
+    )
     energies = [squared(operator(x * probe)) for probe in probes.to(x.device, x.real.dtype)]
     return torch.stack(energies).mean(0).sqrt()
 

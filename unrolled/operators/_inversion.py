@@ -52,7 +52,6 @@ def _filled(weighted: Tensor, weights: Tensor) -> Tensor:
     return weighted + (1 - weights) * below[..., : weighted.shape[2], : weighted.shape[3]]
 
 
-@torch.no_grad()
 def unknown_by_frequency(operator: Operator, like: Tensor, weight: Tensor) -> Tensor:
     """The diagonal of (I + weight·AᵀA)⁻¹ on the half spectrum of `like`, (N, rows, columns).
 
@@ -79,7 +78,7 @@ def unknown_by_pixel(operator: Operator, like: Tensor, weight: Tensor) -> Tensor
 def _flat_probe(like: Tensor) -> Tensor:
     """Noise with a power of 1 at every frequency, the same every time."""
     noise = torch.randn(
-        like.shape[1:], dtype=like.dtype, generator=torch.Generator().manual_seed(0)
+        like.shape[1:], dtype=like.dtype, device="cpu", generator=torch.Generator().manual_seed(0)
     )
     probe = torch.fft.ifft2(torch.fft.fft2(noise.to(like.device)).sgn(), norm="ortho")
     return (probe if like.is_complex() else probe.real).expand_as(like)

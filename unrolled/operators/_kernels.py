@@ -103,6 +103,13 @@ def normalised_kernel(kernel: Tensor, name: str) -> Tensor:
             f"{name}: its peak is in the corner, as an FFT has it, but a kernel is taken to be "
             "centred; apply fftshift to it"
         )
+    border = torch.cat([kernel[0], kernel[-1], kernel[:, 0], kernel[:, -1]]).detach()
+    floor, is_flat = border.median(), border.std() < 0.3 * border.median()
+    if is_flat and kernel.max() > 2 * floor and floor * kernel.numel() > 0.1 * kernel.sum():
+        warn(
+            f"{name}: it lies on a background of {floor:.3g}, which was taken for blur; "
+            "subtract that"
+        )
     return kernel / kernel.sum()
 
 

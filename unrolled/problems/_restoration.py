@@ -75,6 +75,7 @@ class DescribedRestoration(TVRestoration, Described):
     def _relative(self, local: Tensor | None) -> Tensor:
         if local is None:
             return torch.ones_like(self.start.x[:, :1, ::2, ::2])
+        local = torch.complex(local, local) if self.canvas.is_complex else local
         local = self.canvas.mirrored(local).mean(1, keepdim=True)
         local = avg_pool2d(avg_pool2d(local, 2), 3, 1, 1, count_include_pad=False)
         return local / local.mean((1, 2, 3), keepdim=True)

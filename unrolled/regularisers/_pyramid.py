@@ -112,4 +112,4 @@ def by_scale(joined: Tensor) -> list[Tensor]:
 
 def scattered(*shape: int) -> Tensor:
     """Standard normal numbers that are the same every time, and leave the global seed alone."""
-    return torch.randn(shape, generator=torch.Generator().manual_seed(sum(shape)))
+    return torch.randn(shape, device="cpu", generator=torch.Generator().manual_seed(sum(shape)))

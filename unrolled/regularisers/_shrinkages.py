@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
 
+from unrolled._utils.tensors import is_traced
 from unrolled.errors import InputError
+from unrolled.operators import mirror
 from unrolled.schedules import level_weights, non_negative, up_to_one
 
 KNOTS = (0.5, 1.0, 2.0, 3.0, 5.0, 9.0)
+
+_STRIDE = 64  # of the deepest U-Net that is usual
 
 
 class Soft(nn.Module):
@@ -135,5 +140,15 @@ class PlugAndPlay(nn.Module):
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
         """Denoise `v`, at the noise level that `threshold` implies. `level` is not used."""
         sigma = (threshold.flatten().sqrt().expand(len(v)),) if self.takes_sigma else ()
-        denoised: Tensor = self.denoiser(v, *sigma)
-        return denoised.to(v.dtype)
+        may_pad = v.ndim == 4 and not is_traced(v) and any(size % _STRIDE for size in v.shape[2:])
+        with suppress(*[RuntimeError] * may_pad):  # a module with strides takes only some sizes
+            denoised: Tensor = self.denoiser(v, *sigma)
+            if not may_pad or denoised.shape == v.shape:
+                return denoised.to(v.dtype)
+        padded = mirror(v, [(0, -size % _STRIDE) for size in v.shape[2:]])
+        if (denoised := self.denoiser(padded, *sigma)).shape != padded.shape:
+            shapes = tuple(padded.shape), tuple(denoised.shape)
+            raise InputError(
+                "the denoiser must keep its input's shape, but took {} to {}".format(*shapes)
+            )
+        return denoised[..., : v.shape[2], : v.shape[3]].to(v.dtype)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled._utils.checks import require_positive
+from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.schedules._coefficients import Range, positive
 
@@ -31,7 +32,13 @@ RuleLike = Rule | float | Sequence[float]
 def as_rule(value: RuleLike) -> Rule:
     if isinstance(value, Rule):
         return value
-    return Table(value) if isinstance(value, Sequence | Tensor) else Constant(value)
+    if isinstance(value, Tensor) and value.ndim == 1 and len(value) > 1:
+        warn(
+            "a tensor of coefficients is a table by iteration, not one value for each "
+            "sample; pass a list to say so"
+        )
+    is_table = isinstance(value, Sequence) or getattr(value, "ndim", 0) > 0
+    return Table(value) if is_table else Constant(value)  # type: ignore[arg-type]
 
 
 class Constant(Rule):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,25 +11,27 @@ from torch import Tensor
 
 from unrolled import algorithms
 from unrolled._utils.ambient import shielded
-from unrolled._utils.arguments import Numbers, as_per_sample
+from unrolled._utils.arguments import Numbers, as_per_sample, as_tensor
 from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.core import Outcome, Watch, note
 from unrolled.errors import InputError
+from unrolled.functions import L1, GroupL21, LeastSquares
 from unrolled.io.layouts import ImageLike
 from unrolled.kernels import TV_CHECKS, solve_tv, solve_tv_signals
-from unrolled.operators import solve_normal
-from unrolled.problems import Estimate, TVDenoising
+from unrolled.operators import FiniteDifferences, solve_normal
+from unrolled.problems import Constrained, Estimate, TVDenoising
 from unrolled.solver import (
     Gradient,
     Solution,
     attach_implicit_gradient,
     require_options,
     run_to_tolerance,
+    solve,
 )
 from unrolled.steps import TVData
 from unrolled.tasks import _tv_method
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
-from unrolled.tasks._grids import as_grids
+from unrolled.tasks._grids import Grids, as_grids
 
 # Below this tolerance float32 cannot certify TV, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 1e-5
@@ -63,7 +66,8 @@ def denoise_tv(
     Args:
         image: An image or a batch, in any form that `denoise` takes; or a signal or a volume.
         weight: The weight of TV, as a share of white: a number, or one for each image. About
-            0.7 times the noise's standard deviation suits a grey photograph.
+            0.7 times the noise's standard deviation suits a grey photograph. One weight for each
+            pixel is taken too, by the slower general solver.
         ndim: The number of spatial axes. The default is 2, or 1 for a 1-D array. With 3, `image` is
             (D, H, W), with channels and a batch as for an image. With 1, it is signals (..., L),
             whose white is 1. The CPU kernel solves each of those exactly, unless `channel_axis`
@@ -92,6 +96,19 @@ def denoise_tv(
     """
     require_options(tol, max_iterations, gradient)
     given = as_grids(image, ndim, spacing, channel_axis, white)
+    if given.is_complex and not isotropic:
+        raise InputError("a complex image needs isotropic=True, as its two parts share one root")
+    if (
+        np.ndim(weight)
+        and np.shape(weight) != (len(given.values),)
+        and np.shape(weight)[-1] == given.values.shape[-1] > 1
+    ):
+        settings: dict[str, Any] = {
+            "tol": tol,
+            "max_iterations": max_iterations,
+            "gradient": gradient,
+        }
+        return _by_pixel(given, weight, isotropic, **settings, history=history, progress=progress)
     weight = as_per_sample(weight, given.values, "weight") * given.weight_factor
     with Watch(given.samples, tol, history, progress) as watch:
         outcome = _exactly(given.values, weight) if fused and given.are_signals else None
@@ -102,6 +119,29 @@ def denoise_tv(
     x = given.in_own_layout(outcome.estimate.x)
     found = shaped_solution(x, outcome.measure, outcome.iterations, given.samples, tol)
     return replace(found, history=watch.history)
+
+
+def _by_pixel(given: Grids, weight: Numbers, isotropic: bool, **options: Any) -> Solution:
+    """With a weight for each pixel, which only the general solver takes."""
+    image, weights = given.values.double(), as_tensor(weight, "weight")
+    size = image.shape[2:]
+    is_alike = [x for x in weights.shape if x > 1][-sum(x > 1 for x in size) :] == [
+        x for x in size if x > 1
+    ]
+    if not is_alike or weights.numel() not in (size.numel(), len(image) * size.numel()):
+        raise InputError(
+            f"weight must be a number, one for each image, or {tuple(size)}, not "
+            f"{tuple(weights.shape)}"
+        )
+    weights = given.weight_factor * weights.to(image).reshape(-1, 1, 1, *size)
+    norm = GroupL21(weights, dim=(1, 2)) if isotropic else L1(weights)
+    differences = FiniteDifferences(len(size), spacing=given.spacing)
+    found = solve(Constrained(LeastSquares(image), norm, differences, x=image), **options)
+    names = ("gap", "converged", "iterations", "status")
+    scores = {name: getattr(found, name).reshape(given.samples) for name in names}
+    return Solution(
+        given.in_own_layout(found.x.to(given.values.dtype)), **scores, history=found.history
+    )
 
 
 def _exactly(signals: Tensor, weight: Tensor) -> Outcome | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unrolled._utils.arguments import as_tensor
@@ -23,6 +24,8 @@ class Grids(NamedTuple):
     samples: tuple[int, ...]
     are_signals: bool
     in_own_layout: Callable[[Tensor], Tensor]
+    is_complex: bool
+    """Then the real and imaginary parts are channels."""
 
 
 def as_grids(
@@ -39,22 +42,30 @@ def as_grids(
     steps, several = checked_spacing(spacing, ndim), ndim == 1 < len(shape) and channel_axis is None
     if several:
         image, channel_axis = as_tensor(image, "image").flatten(0, -2)[:, None], 1
-    images = as_images(image, channel_axis, white, ndim)
-    own, least = images.values.shape, min(steps)
+    is_complex = hasattr(image, "dtype") and (x := as_tensor(image, "image")).is_complex()
+    parts = [
+        as_images(part, channel_axis, white, ndim)
+        for part in ((x.real, x.imag) if is_complex else [image])
+    ]
+    images = parts[0]
+    values = torch.cat([part.values for part in parts], 1) if is_complex else images.values
+    own, least = values.shape, min(steps)
     solid = ndim == 3 or least < max(steps)
     added = 2 + solid - ndim
     relative = [step / least for step in steps]
     relative[-1:-1] = [_IDLE_STEP] * added
 
     def back(x: Tensor) -> Tensor:
-        x = images.in_own_layout(x.reshape(own))
+        x = x.reshape(own)
+        x = images.in_own_layout(torch.complex(*x.chunk(2, 1)) if is_complex else x)
         return x.reshape(shape) if several else x
 
     return Grids(
-        images.values.reshape(*own[:-1], *[1] * added, own[-1]),
+        values.reshape(*own[:-1], *[1] * added, own[-1]),
         tuple(relative) if solid else None,
         images.white / least,
         shape[:-1] if several else own[: images.is_batch],
         ndim == 1 == own[1],
         back,
+        is_complex,
     )

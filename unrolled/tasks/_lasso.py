@@ -58,7 +58,7 @@ def lasso(
         A: The matrix, (m, n): real or complex, as an array, a tensor, a data frame, or a sparse
             matrix of SciPy or PyTorch. A sparse one is made dense only where no CPU kernel runs, or
             at a weight of 0.
-        b: One right-hand side, (m,) or (m, 1), or several, (..., m).
+        b: One right-hand side, (m,) or (m, 1), or several: (..., m), or as columns, (m, k).
         weight: A number, or one for each right-hand side. It is m times scikit-learn's alpha. At 0
             the answer is the least-squares solution of least norm.
         feature_weights: A factor on the weight for each column. At 0 a column is not penalised.
@@ -74,7 +74,7 @@ def lasso(
         progress: As in `solve`.
 
     Returns:
-        A `Solution`, whose `x` is (..., n), or (n, 1) for a column b.
+        A `Solution`, whose `x` is (..., n), or (n, k) for columns.
 
     Example:
         >>> lasso(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), 1.0, tol=1e-6).x.round(decimals=2)
@@ -134,7 +134,8 @@ def as_solution(
         gap = torch.where((weight == 0) & (gap == 0), 0, wider)
     x = x.reshape(*samples, -1)
     x, intercept = (x[..., :-1], x[..., -1]) if given.has_intercept else (x, None)
-    x = x[:, None] if given.is_column and not samples else x
+    if given.is_column and samples == given.samples:
+        x = torch.atleast_2d(x).T
     return replace(shaped_solution(x, gap, iterations, samples, tol), intercept=intercept)
 
 

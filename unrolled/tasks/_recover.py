@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.ambient import shielded
-from unrolled._utils.arguments import ArrayLike, as_system
+from unrolled._utils.arguments import ArrayLike, as_system, as_tensor, is_in_columns
 from unrolled._utils.tensors import choose, norm, ratio
 from unrolled._utils.warning import warn
 from unrolled.errors import RangeWarning
@@ -45,13 +45,13 @@ def recover(A: ArrayLike, b: ArrayLike, *, model: ModelLike = DEFAULT_RECOVERER)
     not both sparse and true to the data.
 
     Args:
-        A: The matrix, (m, n).
-        b: One vector of measurements, (m,), or several, (..., m).
+        A: The matrix, (m, n), dense or sparse.
+        b: One vector of measurements, (m,), or several: (..., m), or as columns, (m, k).
         model: A shipped name, a run's folder, a model file, a `Network` for the lasso, or any
             module that is called as `model(A, b)`.
 
     Returns:
-        x, as a tensor (..., n).
+        x, as a tensor (..., n), or (n, k) for columns.
 
     Example:
         >>> A, x = torch.randn(100, 200), torch.zeros(200)
@@ -59,6 +59,9 @@ def recover(A: ArrayLike, b: ArrayLike, *, model: ModelLike = DEFAULT_RECOVERER)
         >>> bool((recover(A, A @ x) - x).norm() < 1e-2)
         True
     """
+    given = as_tensor(b, "b")
+    if np.ndim(A) == 2 and is_in_columns(given, np.shape(A)[0]):
+        return recover(A, given.T[None], model=model)[0].T
     matrix, vectors = as_system(A, b)
     module = resolve(model, SparseRecovery, TaskSpec("sparse", weight=0.03), matrix.device)
     if not isinstance(module, SparseRecovery):

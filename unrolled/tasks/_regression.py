@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.arguments import as_tensor, require_system
+from unrolled._utils.arguments import as_tensor, is_in_columns, require_system
 from unrolled._utils.checks import require_finite, require_floating
 from unrolled._utils.tensors import inner, needs_gradient, ratio
 from unrolled.errors import InputError
@@ -24,8 +24,8 @@ class Regression:
     def __init__(self, A: object, b: object, feature_weights: object, fit_intercept: bool) -> None:
         matrix, vectors = _as_matrix(A), as_tensor(b, "b")
         entries = matrix if isinstance(matrix, Tensor) else as_tensor(matrix.data, "A")
-        self.is_column = vectors.ndim == 2 and vectors.shape[1] == 1 != matrix.shape[0]
-        vectors = vectors[:, 0] if self.is_column else vectors
+        self.is_column = matrix.ndim == 2 and is_in_columns(vectors, matrix.shape[0])
+        vectors = vectors.T.squeeze(0) if self.is_column else vectors
         require_system(matrix.shape, entries.device, vectors)
         dtype = torch.promote_types(entries.dtype, vectors.dtype)
         self.dtype = dtype if dtype.is_floating_point or dtype.is_complex else torch.float64
@@ -57,7 +57,7 @@ class Regression:
     def reduced_start(self, start: object) -> Tensor:
         x = as_tensor(start, "start").detach().to(self.b.device)
         columns = self.matrix.shape[1]
-        x = x[..., 0] if self.is_column and x.shape == (columns, 1) else x
+        x = x.T.squeeze(0) if self.is_column and x.shape == (columns, len(self.b)) else x
         if (
             x.shape not in ((columns,), (*self.samples, columns))
             or x.is_complex() > self.b.is_complex()
@@ -113,6 +113,7 @@ def _as_matrix(A: Any) -> Any:
         require_valid_indices(A)
         return _canonical(A.tocsc()) if A.ndim == 2 else as_tensor(A.toarray(), "A")
     array = np.asarray(A) if hasattr(A, "to_numpy") else A
+    array = A if getattr(array, "dtype", None) is np.dtype(object) else array
     if isinstance(array, np.ndarray) and array.ndim == 2 and array.flags.f_contiguous:
         return as_tensor(array.T, "A").T
     return as_tensor(array, "A")

@@ -55,7 +55,8 @@ def restore(
         measurement: An image or a batch, in any form that `denoise` takes. It may hold NaN where a
             mask says unknown. K-space is (H, W), (coils, H, W) or (N, coils, H, W): the orthonormal
             FFT, with the zero frequency first.
-        kernel: The blur, (h, w). It is scaled to sum to 1, and its centre is at `size // 2`.
+        kernel: The blur, (h, w); or (N, 1, h, w) or (1, C, h, w), for one to each image or channel.
+            It is scaled to sum to 1, and its centre is at `size // 2`.
             `unrolled.operators` makes a Gaussian, a disc or a straight motion from its size.
         mask: Not zero at the pixels that are known: (H, W), or laid out as the measurement.
         fourier_mask: Not zero at the frequencies that are known.

@@ -1,6 +1,7 @@
 """Lightning's `load_from_checkpoint`, with no say for the file in what code may run."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 
 class RunsNoStoredCode:
@@ -14,3 +15,7 @@ class RunsNoStoredCode:
             own["weights_only"] = True
         load = super().load_from_checkpoint  # type: ignore[misc]
         return load(checkpoint_path, *options, **own | arguments)
+
+
+RESUMED_AT: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+"""By trainer. Workers draw their first batches before Lightning has restored its count of steps."""

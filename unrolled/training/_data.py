@@ -12,7 +12,7 @@ from unrolled._utils.checks import require_fields
 from unrolled.data.batches import Batch, Batches
 from unrolled.errors import InputError
 from unrolled.models import TaskSpec
-from unrolled.training._checkpoints import RunsNoStoredCode
+from unrolled.training._checkpoints import RESUMED_AT, RunsNoStoredCode
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,7 @@ class _Steps(Sampler[int]):
         return self.count
 
     def __iter__(self) -> Iterator[int]:
-        first = self.trainer.global_step * self.trainer.accumulate_grad_batches
+        done = max(self.trainer.global_step, RESUMED_AT.get(self.trainer, 0))
+        first = done * self.trainer.accumulate_grad_batches
         for step in range(first, first + self.count):
             yield step * self.trainer.world_size + self.trainer.global_rank

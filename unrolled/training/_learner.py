@@ -22,7 +22,7 @@ from unrolled.models import Denoiser, Model, described, middle_sigma, rebuilt
 from unrolled.operators import Operator
 from unrolled.problems import Problem
 from unrolled.tasks import BARE_DENOISER_TASK, estimate_noise, resolve
-from unrolled.training._checkpoints import RunsNoStoredCode
+from unrolled.training._checkpoints import RESUMED_AT, RunsNoStoredCode
 from unrolled.training._problem_data import ProblemData
 from unrolled.training.calibration import calibrate, slowed_parameters
 from unrolled.training.losses import LOSSES, LossFunction, errors_and_output, errors_on_problems
@@ -109,6 +109,7 @@ class Learner(RunsNoStoredCode, LightningModule):
         """The model's state at the lowest validation loss."""
         self._inputs = ModelInputs(self.model.task)
         self._slowed: list[tuple[list[torch.nn.Parameter], float]] = []
+        self._scored: dict[str, Tensor] = {}
         self._losses: list[float] = []
         self._scores: list[dict[str, float]] = []
 
@@ -151,6 +152,8 @@ class Learner(RunsNoStoredCode, LightningModule):
         """Score `batch`. Its number `batch_idx` seeds any draw that the loss makes."""
         if self.trainer.sanity_checking and self.history:  # resumed, so already scored
             return
+        if not self._scores:  # a callback may swap averaged weights in only for this long
+            self._scored = copy.deepcopy(self.model.state_dict())
         batch = self._completed(batch)
         with torch.random.fork_rng(devices=[self.device] * (self.device.type == "cuda")):
             torch.manual_seed(batch_idx)
@@ -164,6 +167,8 @@ class Learner(RunsNoStoredCode, LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         """Record the scores, and keep the weights if they are the best so far."""
+        if self.trainer.sanity_checking and self.trainer.num_sanity_val_steps < math.inf:
+            self._scores = []  # a few batches cannot be compared with all of them
         if not self._scores:
             return
         row = {
@@ -173,8 +178,11 @@ class Learner(RunsNoStoredCode, LightningModule):
             row["train_loss"] = sum(self._losses) / len(self._losses)
         self._scores, self._losses = [], []
         if all(row["val_loss"] < earlier["val_loss"] for earlier in self.history):
-            self.best = copy.deepcopy(self.model.state_dict())
+            self.best = self._scored
         self.history.append({"step": self.global_step, **row})
+        if self.trainer.state.fn != "fit":
+            self.log_dict(row)  # which `validate` returns
+            return
         self.log_dict(row, logger=False)  # for callbacks and schedulers to watch
         for logger in self.loggers:
             logger.log_metrics(row, self.global_step)
@@ -218,6 +226,9 @@ class Learner(RunsNoStoredCode, LightningModule):
         Those are `gradient_clip_val` and `gradient_clip_algorithm`.
         """
         limit = self.clip if gradient_clip_val is None else math.inf
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        if scaler is not None and getattr(optimizer, "_step_supports_amp_scaling", False):
+            limit *= scaler.get_scale()  # a fused optimiser unscales only within its step
         size = torch.nn.utils.clip_grad_norm_(self.parameters(), limit, foreach=True)
         if self.trainer.precision != "16-mixed":  # whose scaler skips such steps itself
             self._finite(size.item(), "gradient")
@@ -247,6 +258,8 @@ class Learner(RunsNoStoredCode, LightningModule):
         if record.get("version") != CHECKPOINT_VERSION:
             raise InputError("the checkpoint is foreign, or comes from a newer release")
         self.history, self.best = record["history"], record["best"]
+        if self._trainer is not None:
+            RESUMED_AT[self._trainer] = checkpoint.get("global_step", 0)
 
     def _completed(self, batch: Any) -> Batch | ProblemBatch:
         """A plain batch, with the operator and the noise level that it lacks."""

@@ -20,6 +20,7 @@ from unrolled._utils.resources import CONFIGS
 from unrolled.errors import DivergenceError, InputError, NotApplicableError
 from unrolled.io.run_folder import FAILURE, RESULTS
 from unrolled.training.config import Config, parse
+from unrolled.training.config_files import with_plain_configs
 from unrolled.training.overrides import key_of, prepare_words
 from unrolled.training.run import resumable_config, train
 from unrolled.training.start import with_architecture_of_start
@@ -43,9 +44,9 @@ def main(overrides: list[str]) -> None:
 
     previous = os.environ.get("HYDRA_FULL_ERROR")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # have Hydra raise, so that errors are worded once
-    sys.argv = [command[0], *overrides]
     try:
-        with _lazy_help_accepted():
+        with _lazy_help_accepted(), with_plain_configs(overrides) as words:
+            sys.argv = [command[0], *words]
             job()
     except HydraException as error:
         raise InputError(_short(error)) from error
@@ -79,7 +80,7 @@ def _run(raw: DictConfig, allow: list[str]) -> float:
         config = parse(raw)
         if config.resume is None:
             config = _completed(config, typed, allow)
-            return train(config, Path(config.output), allow)
+            return train(config, Path(config.output).expanduser(), allow)
         if typed != {"resume"}:
             raise InputError("resume= takes the run's own config, and so no other overrides")
         return train(resumable_config(Path(config.resume), allow), Path(config.resume), allow)

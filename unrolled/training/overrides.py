@@ -1,6 +1,8 @@
 """Makes the command line mean to Hydra what a user means by it."""
 
+import os
 import re
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 from unrolled._utils.resources import CONFIGS
@@ -19,6 +21,7 @@ _IMPLIED_DATA = {
     "data.operator._target_": "operator",
 }
 _MATRIX_FLAGS = {"--decimal": "decimal", "--header": "header", "--max-values": "max_values"}
+_TAKE_A_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _SWEEP = re.compile(r"(choice|glob|range|interval|sort|shuffle)\(")
 
 
@@ -89,13 +92,19 @@ def _without_flags(words: list[str]) -> tuple[list[str], list[str]]:
             allow.append(value)
         else:
             keys.append(f"++data.{_MATRIX_FLAGS[flag]}='{value}'")
-    # Hydra needs all of its overrides side by side.
-    at = next((i for i, word in enumerate(rest) if "=" in word and word[0] != "-"), len(rest))
-    return [*rest[:at], *keys, *rest[at:]], allow
+    # Hydra needs its overrides side by side, and DDP adds more of them at the end.
+    is_override = [
+        word[:1] != "-" and ("=" in word or word[:1] in "+~") and before not in _TAKE_A_VALUE
+        for before, word in pairwise(["", *rest])
+    ]
+    flags = [word for word, is_one in zip(rest, is_override, strict=True) if not is_one]
+    return [*flags, *keys, *compress(rest, is_override)], allow
 
 
 def _quoted(value: str, sweeping: bool) -> str:
     """A path as Hydra's grammar needs it, which has its own uses for = ( ) and much else."""
+    if value.lstrip("'\"").startswith("~/"):  # a shell leaves it after "=", or within quotes
+        value = value.replace("~", os.path.expanduser("~"), 1)  # noqa: PTH111
     if value in ("", "null") or value[0] in "'\"" or (sweeping and _SWEEP.match(value)):
         return value
     parts = value.split(",") if sweeping else [value]

@@ -1,6 +1,9 @@
 """One training run, from a config to a folder."""
 
 import json
+import shlex
+import signal
+import sys
 import time
 from collections.abc import Collection
 from dataclasses import replace
@@ -9,6 +12,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import MarkedYAMLError, YAMLError
@@ -20,6 +24,7 @@ from unrolled.io.run_folder import CHECKPOINT, CONFIG, FAILURE, RESULTS
 from unrolled.models import MODEL_FILE, SHIPPED, names_no_foreign_code, save
 from unrolled.training._problem_data import ProblemData
 from unrolled.training.config import PATH_KEYS, Config, as_written, parse
+from unrolled.training.config_files import plain_yaml
 from unrolled.training.fitting import quiet_lightning
 from unrolled.training.parts import build_trainer, prepare, untrained_network
 
@@ -39,7 +44,14 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
     with quiet_lightning():
         if any(parameter.requires_grad for parameter in learner.parameters()):
             resumed = checkpoint if checkpoint.exists() and not is_trial else None
-            trainer.fit(learner, data, ckpt_path=resumed)
+            try:
+                trainer.fit(learner, data, ckpt_path=resumed)
+            except SIGTERMException:  # which would exit with 0
+                print(
+                    f"stopped; go on with: unrolled train resume={shlex.quote(str(folder))}",
+                    file=sys.stderr,
+                )
+                raise SystemExit(128 + signal.SIGTERM) from None
             # Without a validation after training began, the best would be the untrained weights.
             if any(row["step"] for row in learner.history):
                 model.load_state_dict(learner.best)
@@ -94,7 +106,7 @@ def _stored(folder: Path) -> DictConfig:
     if not path.is_file():
         raise InputError(f"{folder} holds no {CONFIG}, so it is not a run")
     try:
-        raw = OmegaConf.load(path)
+        raw = OmegaConf.create(plain_yaml(path))
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         line = f", line {mark.line + 1}" if mark else ""
@@ -112,7 +124,7 @@ def _as_stored(config: Config, folder: Path) -> Config:
     paths = {key: str(Path(path).expanduser().resolve()) for key, path in paths.items() if path}
     config = replace(config, data=replace(config.data, **paths), output=str(folder), resume=None)
     if config.start_from is not None and config.start_from not in SHIPPED:
-        config.start_from = str(Path(config.start_from).resolve())
+        config.start_from = str(Path(config.start_from).expanduser().resolve())
     if not (folder / CONFIG).exists():
         if (folder / MODEL_FILE).exists() or (folder / CHECKPOINT).exists():
             raise InputError(f"{folder} already holds a model; choose another output=")

@@ -14,7 +14,7 @@ BLOCK = tl.constexpr(256)
 @triton.jit
 def _place(samples: tensor, pixels: tensor) -> tuple[tensor, ...]:
     blocks = tl.cdiv(pixels, BLOCK)
-    sample = tl.load(samples + tl.program_id(0) // blocks)
+    sample = tl.load(samples + tl.program_id(0) // blocks).to(tl.int64)
     pixel = (tl.program_id(0) % blocks).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     return sample, pixel, pixel < pixels
 
@@ -63,6 +63,7 @@ def dual(
     AXES: tl.constexpr,
     ISOTROPIC: tl.constexpr,
 ) -> None:
+    pixels, channels = pixels.to(tl.int64), channels.to(tl.int64)
     sample, pixel, inside = _place(samples, pixels)
     penalty, weight = tl.load(table + 3 * (sample * rows + row)), tl.load(weights + sample)
     theta = tl.load(table + 3 * (sample * rows + row) + 2)
@@ -72,14 +73,14 @@ def dual(
     if ISOTROPIC:
         for c in range(channels):
             for axis in tl.static_range(AXES):
-                at = first + (axis * channels + c) * pixels.to(tl.int64)
+                at = first + (axis * channels + c) * pixels
                 step = _difference(x + c * pixels, pixel, inside, geometry, scales, axis)
                 moved = tl.load(z + at, inside, 0) + penalty * step
                 size += moved * moved
         size = tl.sqrt(size)
     for c in range(channels):
         for axis in tl.static_range(AXES):
-            at = first + (axis * channels + c) * pixels.to(tl.int64)
+            at = first + (axis * channels + c) * pixels
             old = tl.load(z + at, inside, 0)
             moved = old + penalty * _difference(
                 x + c * pixels, pixel, inside, geometry, scales, axis
@@ -107,8 +108,9 @@ def primal(
     AXES: tl.constexpr,
     WEIGHTED: tl.constexpr,
 ) -> None:
+    pixels, channels = pixels.to(tl.int64), channels.to(tl.int64)
     sample, pixel, inside = _place(samples, pixels)
-    tau, apart = tl.load(table + 3 * (sample * rows + row) + 1), channels * pixels.to(tl.int64)
+    tau, apart = tl.load(table + 3 * (sample * rows + row) + 1), channels * pixels
     for c in range(channels):
         own = ahead + sample * AXES * apart + c * pixels + pixel
         pull = _adjoint(own, pixel, inside, apart, geometry, scales, AXES)
@@ -135,8 +137,9 @@ def measure(
     ISOTROPIC: tl.constexpr,
 ) -> None:
     """Each block's share of the gap, of ½‖x − image‖², and of TV(x)."""
+    pixels, channels = pixels.to(tl.int64), channels.to(tl.int64)
     sample, pixel, inside = _place(samples, pixels)
-    apart, blocks = channels * pixels.to(tl.int64), tl.cdiv(pixels, BLOCK)
+    apart, blocks = channels * pixels, tl.cdiv(pixels, BLOCK)
     size = tl.zeros((BLOCK,), scales.dtype.element_ty)
     slack, fit = size, size
     for c in range(channels):
