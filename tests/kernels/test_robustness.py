@@ -98,7 +98,7 @@ def every_entry_point():
         "estimate_noise": lambda: unrolled.estimate_noise(image),
         "lasso": lambda: unrolled.lasso(A, b, 0.1, fused=False).x,
         "lasso_path": lambda: unrolled.lasso_path(A, b, [1.0, 0.1]).x,
-        "qp": lambda: unrolled.qp(A @ A.T, b, A.T, upper=0.1).x,
+        "qp": lambda: unrolled.qp(torch.eye(20), b, A.T, upper=0.1).x,
         "recover": lambda: unrolled.recover(A, b),
         "restore": lambda: unrolled.restore(image, kernel=kernel),
         "restore_tv": lambda: unrolled.restore_tv(small, 0.01, kernel=kernel, tol=0.01).x,

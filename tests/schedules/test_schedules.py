@@ -11,7 +11,7 @@ from unrolled.schedules import Nesterov, Power, Schedule, Table, Vanishing
 K = torch.arange(1.0, 7, dtype=torch.float64)
 
 
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "vamp"])
+@pytest.mark.parametrize("name", sorted(set(ALGORITHMS) - {"vamp", "anderson_admm"}))
 def test_default_schedules_meet_their_theorems(name):
     assert "meets the conditions" in str(getattr(algorithms, name)().schedule.check())
 

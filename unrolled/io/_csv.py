@@ -206,6 +206,8 @@ def _decimal_mark(body: list[Row], delimiter: str) -> str:
 def _number(cell: str, mark: str, line: int) -> float:
     if cell.lower() in ("true", "false"):
         return float(cell.lower() == "true")
+    if negative := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell):  # as in accounts
+        return -_number(negative[1] or negative[2], mark, line)
     group = re.escape("." if mark == "," else ",")
     grouped = rf"[1-9]\d{{0,2}}(?:[{group}\s']\d{{3}})+"
     pattern = rf"[-+]?(?:{grouped}|\d*)(?:{re.escape(mark)}\d*)?(?:[eE][-+]?\d+)?"

@@ -96,7 +96,7 @@ def _one(image: Tensor) -> Noise:
     noise = estimate_description(units.apply(image).float())
     is_small = image[0].numel() < _FEW_PIXELS  # where the network takes noise for texture
     white = _of_few_blocks(image) if noise is None or is_small else image.new_zeros(1)
-    if noise is None or white.item() * units.scale > 1.2 * noise.sigma.item():
+    if noise is None or white.item() * units.scale > 1.5 * noise.sigma.item():
         return replace(take(white_noise(white, len(image)), 0), opponent=False)
     spectrum, brightness, gain = (
         x.to(image.dtype) for x in (noise.spectrum, noise.brightness, noise.gain)

@@ -22,6 +22,8 @@ def plain_yaml(path: Path) -> str:
     data = path.read_bytes()
     text = decoded(data)
     text = data.decode("cp1252", "replace") if "\ufffd" in text else text
+    # Hydra looks for "# @package" only above any other line. A fence comes with text from a chat.
+    text = re.sub(r"^(---|```\w*|%YAML .*)[ \t]*\r?$", "", text, flags=re.MULTILINE)
     lines = [re.match(r"""(.*?)(['"].*)?$""", line) for line in text.splitlines()]
     # Within quotes, every character is meant.
     return "".join(
@@ -39,14 +41,15 @@ def with_plain_configs(words: list[str]) -> Iterator[list[str]]:
         originals: dict[str, str] = {}
         for at in (i + 1 for i, word in enumerate(words[:-1]) if word in _FLAGS):
             folder, copy = Path(words[at]).expanduser(), Path(scratch, str(at))
-            found = [x for depth in range(_DEEPEST) for x in folder.glob("*/" * depth + "*.yaml")]
+            found = [x for depth in range(_DEEPEST) for x in folder.glob("*/" * depth + "*.[yY]*")]
+            found = [path for path in found if path.suffix.lower() in (".yaml", ".yml")]
             texts = {path: plain_yaml(path) for path in found if path.is_file()}
-            if any(path.read_bytes() != text.encode() for path, text in texts.items()):
-                for path, text in texts.items():
-                    (target := copy / path.relative_to(folder)).parent.mkdir(
+            if any(x.suffix != ".yaml" or x.read_bytes() != texts[x].encode() for x in texts):
+                for path in sorted(texts, key=lambda path: path.suffix == ".yaml"):
+                    (target := copy / path.relative_to(folder).with_suffix(".yaml")).parent.mkdir(
                         parents=True, exist_ok=True
                     )
-                    target.write_text(text, "utf-8")
+                    target.write_text(texts[path], "utf-8")
                 originals[str(copy)], words[at] = words[at], str(copy)
         try:
             yield words
