@@ -10,7 +10,7 @@ import scipy.io
 import scipy.ndimage
 import torch
 from PIL import Image
-from support import close, photograph, psnr, shake
+from support import close, gated, photograph, psnr, shake
 
 import unrolled
 from unrolled.modalities import named
@@ -190,3 +190,14 @@ def test_exported_programs_run_without_the_package_and_give_the_same_output(cli)
     subprocess.run([sys.executable, "-c", program], check=True)
     for task, output in torch.load("outputs.pt").items():
         close(output, expected[task], 1e-4)
+
+
+def test_an_exported_program_moves_to_another_device(cli):
+    save(model := gated(depth=1), "gate.safetensors")
+    cli("export", "gate.safetensors", "-o", "gate.pt2")
+    program, inputs = (
+        torch.export.load("gate.pt2").module(),
+        (torch.rand(2, 1, 20, 24), torch.ones(2) / 9),
+    )
+    close(program(*inputs), model(*inputs), 1e-4)
+    assert program.to("meta")(*(x.to("meta") for x in inputs)).is_meta

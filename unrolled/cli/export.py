@@ -11,7 +11,7 @@ from tqdm import tqdm
 from unrolled._utils.checks import require_count
 from unrolled._utils.files import replacing, require_writable
 from unrolled.cli._common import matrix_options
-from unrolled.cli.graphs import fold_constants, simplify
+from unrolled.cli.graphs import fold_constants, follow_the_input, simplify
 from unrolled.cli.onnx_file import require_onnx, write_onnx
 from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
@@ -62,6 +62,7 @@ def run(arguments: Namespace) -> int:
                 inputs = dict(zip(signature.split(", "), example, strict=True))
                 write_onnx(program, inputs, module(*example), partial, bar)
             else:
+                follow_the_input(program)
                 program.example_inputs = None  # they would be stored as a pickle
                 torch.export.save(program, partial, extra_files=extras)
     if as_onnx:

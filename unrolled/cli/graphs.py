@@ -2,6 +2,7 @@
 
 import operator
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -45,6 +46,37 @@ def simplify(program: torch.export.ExportedProgram) -> None:
             _drop_idle_nodes(module.graph)
             _merge_repeated_work(module.graph)
             module.recompile()
+
+
+def follow_the_input(program: torch.export.ExportedProgram) -> None:
+    """Have constants and new tensors go to the input's device, so that the program can move."""
+    graph, signature, aten = program.graph, program.graph_signature, torch.ops.aten
+    inputs = [node for node in graph.nodes if node.op == "placeholder"]
+    like = next(node for node in inputs if node.name in signature.user_inputs)
+    for node in list(graph.nodes):
+        value: Any = node.meta.get("val")
+        users = list(node.users)
+        if node.target is aten.to.device:
+            node.target, node.args, node.kwargs = aten.to.dtype, (node.args[0], value.dtype), {}
+        elif "device" in node.kwargs or node.name in signature.inputs_to_lifted_tensor_constants:
+            with graph.inserting_before((inputs[-1] if node.op == "placeholder" else node).next):
+                sizes = [
+                    size
+                    if isinstance(size, int)
+                    else _added(graph, size, aten.sym_size.int, node, dim)
+                    for dim, size in enumerate(value.shape)
+                ]
+                empty = _added(graph, value, aten.new_empty.default, like, sizes, dtype=value.dtype)
+                moved = _added(graph, value, aten.copy.default, empty, node)
+            for user in users:
+                user.replace_input_with(node, moved)
+    program.graph_module.recompile()
+
+
+def _added(graph: Graph, value: Any, target: Any, *args: Any, **kwargs: Any) -> Node:
+    node = graph.call_function(target, args, kwargs)
+    node.meta["val"] = value
+    return node
 
 
 def _calls(graph: Graph) -> list[Node]:

@@ -16,8 +16,8 @@ def aligned(weight: Scalar, like: Tensor) -> Scalar:
     """
     if not isinstance(weight, Tensor) or weight.ndim == 0:
         return weight
-    if weight.ndim == 1 and len(weight) in (1, len(like)):
-        if like.ndim == 2 and 1 < len(weight) == like.shape[1] and not is_traced(like):
+    if weight.ndim == 1 and weight.shape[0] in (1, like.shape[0]):
+        if not is_traced(like) and like.ndim == 2 and 1 < len(weight) == like.shape[1]:
             count = len(weight)
             warn(
                 f"{count} weights were taken as one for each of the {count} samples. Give them the "
@@ -41,7 +41,7 @@ def is_uniform(weight: Scalar, like: Tensor) -> bool:
     """Whether all entries of a sample have one weight."""
     if not isinstance(weight, Tensor) or weight.numel() == 1:
         return True
-    return weight.ndim in (1, like.ndim) and weight.numel() == len(weight) == len(like)
+    return weight.ndim in (1, like.ndim) and weight.numel() == weight.shape[0] == like.shape[0]
 
 
 def leaves_none_free(weight: Scalar) -> bool:

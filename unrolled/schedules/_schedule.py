@@ -186,9 +186,11 @@ def all_at_once(
     schedules: Sequence[Schedule], like: Tensor, level: Tensor | None
 ) -> Coefficients | None:
     """Schedule i at k = i + 1, as tables (depth, N or 1); None unless they are plain and alike."""
+    if any(type(each) not in (Schedule, YosidaSchedule) for each in schedules):
+        return None
     kinds = {(type(each), getattr(each, "cap", None), *each.rules) for each in schedules}
     first = schedules[0]
-    if len(kinds) > 1 or type(first) not in (Schedule, YosidaSchedule) or "history" in first.rules:
+    if len(kinds) > 1 or "history" in first.rules:
         return None
     counts = torch.arange(1, len(schedules) + 1, dtype=like.dtype, device=like.device)
     rules = zip(*(each.rules.values() for each in schedules), strict=True)
