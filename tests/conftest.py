@@ -11,6 +11,15 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores between t
 if not torch.cuda.is_available():  # Triton reads this as it is imported
     os.environ["TRITON_INTERPRET"] = "1"
 
+# These files train, trace or compile in nearly every test, so `make test` leaves them to `.ci/run`.
+SLOW_FILES = {"test_devices", "test_families", "test_gpu", "test_kernels", "test_own_problems"}
+SLOW_FILES |= {"test_shipped", "test_training"}
+
+
+def pytest_itemcollected(item):
+    if item.path.stem in SLOW_FILES:
+        item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(autouse=True)
 def _seed():

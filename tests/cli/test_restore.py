@@ -31,7 +31,7 @@ def test_a_blur_by_its_size(cli, words, kernel):
     assert psnr(Image.open("out.png"), 255 * CLEAN) > psnr(blurred, 255 * CLEAN) + 3
 
 
-def test_upscaling_keeps_alpha_and_the_printed_size_and_says_what_it_cannot(cli):
+def test_upscaling_keeps_alpha_and_the_printed_size_and_the_axes(cli):
     Image.fromarray((255 * CLEAN[:20, :30]).astype(np.uint8)).convert("LA").save(
         "in.png", dpi=(100, 100)
     )
@@ -43,7 +43,9 @@ def test_upscaling_keeps_alpha_and_the_printed_size_and_says_what_it_cannot(cli)
     cli("restore", "in.npy", "--scale", "2", "-o", "out.npy")
     assert np.load("out.npy").shape == (5, 40, 60)
     tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZYX", "spacing": 2})
-    assert "left out" in cli("restore", "in.tif", "--scale", "2", "-o", "out.tif")
+    cli("restore", "in.tif", "--scale", "2", "-o", "out.tif")
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.imagej_metadata["spacing"] == 2 and file.series[0].axes == "ZYX"
 
 
 def test_missing_values_are_the_mask(cli):

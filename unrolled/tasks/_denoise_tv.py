@@ -1,5 +1,6 @@
 """`denoise_tv`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -98,11 +99,8 @@ def denoise_tv(
     given = as_grids(image, ndim, spacing, channel_axis, white)
     if given.is_complex and not isotropic:
         raise InputError("a complex image needs isotropic=True, as its two parts share one root")
-    if (
-        np.ndim(weight)
-        and np.shape(weight) != (len(given.values),)
-        and np.shape(weight)[-1] == given.values.shape[-1] > 1
-    ):
+    sides = sum(size > 1 for size in given.values.shape[2:])
+    if np.ndim(weight) >= sides > 0 and math.prod(np.shape(weight)) > len(given.values):
         settings: dict[str, Any] = {
             "tol": tol,
             "max_iterations": max_iterations,
