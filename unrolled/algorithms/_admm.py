@@ -131,7 +131,7 @@ def anderson_admm(
 
         uₖ₊₁ = Σⱼ aⱼ·(uⱼ + λₖ(T(uⱼ) − uⱼ))
 
-    Choose it to train on small problems, where it mostly ends nearest to the solution. A layer
+    Choose it to train on small problems, where it often ends nearest to the solution. A layer
     costs about twice as much. It has no safeguard and so no guarantee: to run to a tolerance, build
     a `Layer` with `Anderson()`.
 
