@@ -77,3 +77,23 @@ def test_what_masked_pixels_hold(weight, cli):
         x = (unrolled.restore_tv if weight else unrolled.restore)(given, *weight, mask=KNOWN)
         results.append([x.x if weight else x, np.load("out.npy")])
     np.testing.assert_array_equal(*map(np.stack, results))
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (images, "denoise in.npy --white {}"),
+        (images, "denoise in.npy --white {} --weight 0.03 --tol 1e-6"),
+        (images, "restore in.npy --white {} --gaussian 1"),
+        (scans, "restore in.npy"),
+        (vectors, "recover A.npy in.npy"),
+    ],
+)
+def test_the_commands_follow_the_units(make, words, cli):
+    np.save("A.npy", A)
+    data, results = make()[0].squeeze().numpy(), []
+    for unit in (1e-4, 1e4):
+        np.save("in.npy", unit * data)
+        cli(*words.format(unit).split(), "-o", "out.npy", "--overwrite")
+        results.append(np.load("out.npy") / unit)
+    np.testing.assert_allclose(*results, atol=2e-3)

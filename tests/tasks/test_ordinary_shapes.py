@@ -141,3 +141,15 @@ def test_a_denoiser_with_strides_takes_any_size():
     close(PlugAndPlay(halving)(torch.ones(1, 1, 5, 7), torch.ones(1)), torch.ones(1, 1, 5, 7))
     with pytest.raises(InputError, match="keep its input's shape"):
         PlugAndPlay(halving[0])(torch.ones(1, 1, 5, 7), torch.ones(1))
+
+
+@pytest.mark.parametrize("ndim", [None, 1])
+def test_a_signal_in_a_column(ndim):
+    step = torch.tensor([[0.0], [0.0], [1.0], [1.0]])
+    close(unrolled.denoise_tv(step, 0.2, ndim=ndim, tol=1e-6).x, [[0.1], [0.1], [0.9], [0.9]], 1e-3)
+
+
+def test_integers_of_different_depths_are_said_to_share_their_white():
+    counts = np.arange(16, dtype=np.uint16).reshape(1, 4, 4)
+    with pytest.warns(UserWarning, match="white at 16383, though alone one would have it at 255"):
+        unrolled.denoise_tv(np.stack([counts, 1000 * counts]), 0.01)

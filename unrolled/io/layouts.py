@@ -11,6 +11,7 @@ from torch.nn.functional import interpolate
 
 from unrolled._utils.arguments import as_tensor, require_real_floats
 from unrolled._utils.checks import require_positive
+from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.io.units import white_level
 
@@ -97,6 +98,8 @@ def as_images(
         pixels = x.cpu().numpy()
         integer_type, own_white = pixels.dtype, white_level(pixels)
         x = x.to(torch.float32 if own_white < _EXACT_IN_FLOAT32 else torch.float64)
+        if white is None and pixels.ndim == ndim + 2:
+            _warn_if_unlike(pixels, own_white)
         white = white or own_white
     require_real_floats(x, "image")
     channel_axis = _channel_axis(x.shape, channel_axis, ndim)
@@ -104,6 +107,15 @@ def as_images(
     values = x.reshape((1,) * (ndim + 2 - x.ndim) + tuple(x.shape))
     values, alpha = (values[:, :-1], values[:, -1:]) if has_alpha else (values, None)
     return Images(values, white or 1.0, tuple(x.shape), channel_axis, integer_type, alpha)
+
+
+def _warn_if_unlike(batch: "NDArray[Any]", white: float) -> None:
+    """Frames of a series share their units, but unrelated images would not."""
+    if (least := min(map(white_level, batch))) < white / 2:
+        warn(
+            f"all these images were taken to have white at {white:g}, though alone one would have "
+            f"it at {least:g}; give white to say so, or pass unrelated images one at a time"
+        )
 
 
 def informative_channels(image: Tensor) -> list[int]:

@@ -40,6 +40,8 @@ def as_grids(
     if ndim not in (1, 2, 3):
         raise InputError(f"ndim must be 1, 2 or 3, not {ndim!r}")
     steps, several = checked_spacing(spacing, ndim), ndim == 1 < len(shape) and channel_axis is None
+    if several and len(shape) == 2 and shape[1] == 1:  # one signal, in a column
+        several, channel_axis = False, 1
     if several:
         image, channel_axis = as_tensor(image, "image").flatten(0, -2)[:, None], 1
     is_complex = hasattr(image, "dtype") and (x := as_tensor(image, "image")).is_complex()
