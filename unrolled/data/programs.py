@@ -1,5 +1,6 @@
 """A family of quadratic programs, from one file or from a folder with a file for each."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +54,11 @@ def _program(arrays: dict[str, Any]) -> ProgramData:
             blocks.append(program_data(arrays["P"], arrays["q"], arrays.get(matrix), *bounds))
     if not blocks:
         raise InputError("it has no constraints: give A, l and u, or G and h")
-    data, identity = blocks[0], torch.eye(blocks[0].q.shape[1], dtype=torch.float64)
+    data = blocks[0]
+    identity = partial(torch.eye, data.q.shape[1], dtype=torch.float64)
     if len(blocks) == 1:
-        return data._replace(A=identity if data.A is None else data.A)
-    matrices = [identity if x.A is None else as_torch(x.A, data.q).to_dense() for x in blocks]
+        return data._replace(A=identity() if data.A is None else data.A)
+    matrices = [identity() if x.A is None else as_torch(x.A, data.q).to_dense() for x in blocks]
     lower, upper = (
         _side_by_side([getattr(x, side) for x in blocks], -1) for side in ("lower", "upper")
     )

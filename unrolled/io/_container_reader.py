@@ -92,7 +92,8 @@ def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
 
     def whole(name: str, shape: tuple[int, ...]) -> tuple[Pixels, dict[str, Any]]:
         require_few_values(math.prod(shape), most)
-        return in_its_class(variable(name), variable(name, True))
+        stored = variable(name)
+        return in_its_class(stored, variable(name, True) if stored.dtype.kind in "iu" else stored)
 
     for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
         if kind in ("cell", "struct"):

@@ -55,15 +55,16 @@ def solve_fused(
     checks: Checks,
 ) -> Outcome | None:
     """What `run_to_tolerance` gives, if a kernel has these layers and solves every sample."""
-    layers = [*(prefix or ()), method]
     if type(problem) is not TVDenoising or start is not None or is_watched():
         return None
+    layers = [*(prefix or ()), method]
     image, D = problem.f.target, cast(FiniteDifferences, problem.A)
     tensors = [image, problem.weight, *(x for layer in layers for x in layer.parameters())]
     if image.ndim != 4 or needs_gradient(*tensors) or not all(map(_has_no_momentum, layers)):
         return None
     if (run := _tv_run(TVData(image, problem.weight, problem.isotropic))) is None:
         return None
+    squared_norm = D.norm(image) ** 2
 
     def timetable(done: int, until: int) -> Array:
         rows = []
@@ -73,11 +74,7 @@ def solve_fused(
                 k if k < len(layers) - 1 else k + 1 - len(layers),
             )
             c = layer.schedule(as_real(own + 1, image), problem.level)
-            parts = (
-                c.step_size,
-                c.relative_step / (c.step_size * D.norm(image) ** 2),
-                c.extrapolation,
-            )
+            parts = c.step_size, c.relative_step / (c.step_size * squared_norm), c.extrapolation
             rows.append(torch.stack([as_real(x, image).expand(len(image)) for x in parts], 1))
         return torch.stack(rows, 1).detach().double().cpu().numpy()
 
@@ -171,13 +168,11 @@ def descend_lasso(
     return working_sets.descend(design, b, weight, positive, start, tol, max_iterations)
 
 
+@or_none
 def program_solver(P: Any, A: Any, shift: float) -> "Programs | None":
     """The solver of quadratic programs with these matrices, which are on the host."""
-    return _programs(P, A, shift) if can_compile() else None
-
-
-@or_none
-def _programs(P: Any, A: Any, shift: float) -> "Programs":
+    if not can_compile():
+        return None
     from unrolled.kernels.cpu.qp import Programs
 
     return Programs(P, A, shift)
