@@ -1,11 +1,14 @@
 """Data, timing and tables for the benchmarks."""
 
+import argparse
 import platform
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,3 +55,23 @@ def machine() -> str:
 
 def show(header: list[str], rows: list[list[str]]) -> None:
     print(markdown(header, rows), end="\n\n", flush=True)
+
+
+def psnr(image, clean) -> float:
+    """Of the clipped image, with 1 for white."""
+    error = np.asarray(image, np.float64).clip(0, 1) - np.asarray(clean)
+    return float(-10 * np.log10(np.mean(error**2)))
+
+
+def run_jobs(description: str, jobs: list[Callable[[Path], None]]) -> None:
+    """Run those that the command line names, or all, on its data folder."""
+    named = {job.__name__: job for job in jobs}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=list(named), default=list(named))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(machine(), end="\n\n")
+    with torch.no_grad():
+        for name in options.only:
+            named[name](options.data)

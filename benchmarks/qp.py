@@ -7,19 +7,16 @@ and robots/ (.npz files from qpsolvers/mpc_qpbenchmark). It needs osqp, piqp, da
 cvxpylayers.
 """
 
-import argparse
 import csv
 import statistics
 import time
-import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import programs
 import scipy.sparse
 import torch
-from common import machine, seconds, show
+from common import run_jobs, seconds, show
 
 import unrolled
 from unrolled import algorithms
@@ -184,17 +181,5 @@ def learned(folder):
     show([*header, "ms to 1e-6, without → with", "the same with polish=False"], rows)
 
 
-def main():
-    parts = {part.__name__: part for part in (single, batches, gradients, learned)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    print(machine(), end="\n\n")
-    for name in options.only:
-        parts[name](options.folder)
-
-
 if __name__ == "__main__":
-    main()
+    run_jobs(__doc__, [single, batches, gradients, learned])

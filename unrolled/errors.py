@@ -1,6 +1,7 @@
 """The errors and warnings that the library raises on purpose."""
 
 __all__ = [
+    "AdjointError",
     "ConvergenceWarning",
     "DivergenceError",
     "InputError",
@@ -36,3 +37,7 @@ class UnreadableFileWarning(UserWarning):
 
 class RangeWarning(UserWarning):
     """A trained model met input unlike what it was trained for."""
+
+
+class AdjointError(InputError):
+    """What was given as an operator's adjoint is not its adjoint."""

@@ -23,6 +23,7 @@ CONTENTS = {
         "quadratic",
         "denoising",
         "restoring",
+        "scans",
         "training",
         "algorithms",
         "papers",

@@ -11,7 +11,7 @@ from unrolled.operators import Dense
 
 _rng = np.random.default_rng(0)
 M, T, S = _rng.normal(size=(3, 6)), _rng.normal(size=3), _rng.normal(size=6)
-LABELS = np.sign(S)
+LABELS, COUNTS = np.sign(S), np.array([0.0, 3, 1, 0.5, 7, 2])
 
 
 def row(array):
@@ -40,6 +40,11 @@ CASES = {
         F.Logistic(row(LABELS)),
         (6,),
         lambda x: (cp.sum(cp.logistic(-cp.multiply(LABELS, x))), []),
+    ),
+    "poisson": (
+        F.Poisson(row(COUNTS), 0.3, row(S > -0.5)),
+        (6,),
+        lambda x: (cp.sum(cp.kl_div(COUNTS[S > -0.5], x[S > -0.5] + 0.3)), []),
     ),
     "linear": (F.Linear(row(S)), (6,), lambda x: (S @ x, [])),
     "box": (F.Box(-0.3, 0.8), (6,), lambda x: (0, [x >= -0.3, x <= 0.8])),

@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -46,6 +47,9 @@ def test_one_file_adds_a_kind(cli, plugin):
     )
     assert psnr(unrolled.restore(measured, modality="stripes", sigma=0.005), clean) > plain + 1
     assert unrolled.restore_tv(measured, 0.001, modality="stripes", tol=1e-2).converged
+    np.save("rows.npy", measured[0, 0].numpy())
+    cli("restore", "rows.npy", "--modality", "stripes", "--sigma", 0.005, "-o", "whole.npy")
+    assert psnr(np.load("whole.npy"), clean) > plain + 1
     with pytest.raises(InputError, match="trained for data=stripes, not for deblur"):
         unrolled.restore(clean, kernel=torch.ones(3, 3), model="run")
 

@@ -1,21 +1,28 @@
 import pytest
 import scipy.ndimage
+import scipy.sparse
 import torch
 from support import close, randn
 
 from unrolled._utils.tensors import inner
 from unrolled.errors import InputError
 from unrolled.operators import (
+    Adjoint,
     Convolution,
     Dense,
+    External,
     FilterBank,
     FiniteDifferences,
+    Hessian,
     Identity,
     LinearMap,
     Mask,
+    Radon,
     Sparse,
     Stack,
     SubsampledFourier,
+    VolumeBlur,
+    Wavelet,
     solve_normal,
 )
 
@@ -52,6 +59,14 @@ CASES = {
     "real Fourier": lambda: (SubsampledFourier(torch.rand(4, 5) < 0.5, real=True), randn(2, 4, 5)),
     "composition": lambda: (FiniteDifferences(1) @ Dense(randn(4, 5)), randn(2, 5)),
     "stack": lambda: (Stack([Identity(), FiniteDifferences(1)], randn(1, 5)), randn(2, 5)),
+    "Hessian": lambda: (Hessian(2, spacing=(0.5, 2)), randn(2, 6, 7)),
+    "periodic Hessian": lambda: (Hessian(3, "periodic"), randn(2, 4, 2, 4)),
+    "wavelet": lambda: (Wavelet(3), randn(2, 7, 10)),
+    "synthesis": lambda: (Adjoint(Wavelet(2, ndim=3)), randn(2, 4, 1, 5)),
+    "Radon": lambda: (Radon([3, 50, 90, 200], (5, 8), 9, 3.3), randn(2, 5, 8)),
+    "volume": lambda: (VolumeBlur(torch.rand(2, 3, 5), (3, 4, 4), "periodic"), randn(2, 3, 4, 4)),
+    "external": lambda: (External(scipy.sparse.random(4, 5, 0.6, random_state=0)), randn(2, 5)),
+    "spectral stack": lambda: (Stack([blur(), Hessian(2)], randn(1, 6, 7)), randn(2, 6, 7)),
     "callable": lambda: (LinearMap(lambda x: x.cumsum(1)[:, ::2], randn(1, 5)), randn(2, 5)),
 }
 every_operator = pytest.mark.parametrize("case", CASES)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import is_forward_mode, needs_gradient
+from unrolled._utils.tensors import is_forward_mode, is_transformed, needs_gradient
 from unrolled.errors import NotApplicableError
 
 Linear = Callable[[Tensor], Tensor]
@@ -85,3 +85,36 @@ class _Refusal(torch.autograd.Function):
         raise NotApplicableError(f"there is no second derivative through {ctx.what}")
 
     jvp = backward
+
+
+def linear(x: Tensor, forward: Linear, adjoint: Linear) -> Tensor:
+    """`forward` on the batch `x`, with derivatives of every order though autograd cannot see in."""
+    if not (needs_gradient(x) or is_transformed()):
+        return forward(x)
+    result: Tensor = _Linear.apply(x, forward, adjoint)
+    return result
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, forward: Linear, adjoint: Linear) -> Tensor:
+        return forward(x.detach()).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.pair, ctx.is_real = inputs[1:], not inputs[0].is_complex()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        pulled = linear(gradients[0], *ctx.pair[::-1])
+        return pulled.real if ctx.is_real else pulled, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        result: Tensor = _Linear.apply(tangents[0], *ctx.pair)
+        return result
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[Any, ...], x: Tensor, *pair: Any) -> tuple[Tensor, int]:
+        x = x.movedim(dims[0], 0)
+        return linear(x.flatten(0, 1), *pair).unflatten(0, x.shape[:2]), 0

@@ -63,12 +63,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="also write the input, the result and what was removed, side by side",
     )
 
-    restore = command("restore", "deblur, inpaint, upscale, or reconstruct from k-space")
+    restore = command("restore", "deblur, inpaint, upscale, or reconstruct an MRI or CT scan")
     restore.add_argument(
-        "input", type=Path, metavar="IN", help="an image, or k-space as .npy, .mat or .h5"
+        "input", type=Path, metavar="IN", help="an image, a stack, k-space or a sinogram"
     )
     _add_output(restore, "an image")
-    measured = _add_operator(restore, "the blur; it is scaled to sum to 1")
+    measured = _add_operator(restore, "the blur, or a volume's 3-D PSF; it is scaled to sum to 1")
     measured.add_argument("--gaussian", type=_number, metavar="PX", help="a blur of this deviation")
     measured.add_argument("--disc", type=_number, metavar="PX", help="a defocus of this diameter")
     measured.add_argument("--motion", type=_number, metavar="PX", help="a streak of this length")
@@ -81,6 +81,15 @@ def build_parser() -> argparse.ArgumentParser:
         choices=["unknown", "mirror", "periodic"],
         help="what a blur reads past the frame; default: unknown for `restore`, else mirror",
     )
+    restore.add_argument(
+        "--angles", metavar="FILE|FIRST:END", help="of a sinogram's views, such as 0:180 degrees"
+    )
+    restore.add_argument("--centre", type=_number, help="the axis's detector; default: found")
+    restore.add_argument("--operator", metavar="MATRIX", help="from the flat image to the input")
+    restore.add_argument("--modality", metavar="NAME", help="your own kind of measurement")
+    restore.add_argument(
+        "--shape", type=int, nargs="+", metavar="N", help="of the image, for --operator or CT"
+    )
     restore.add_argument("--sensitivities", type=Path, help="of the coils; default: estimated")
     centring = restore.add_mutually_exclusive_group()
     centring.add_argument(
@@ -91,7 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="so has the image, as in most MRI tools: fftshift(fft2(ifftshift(x)))",
     )
-    _add_method(restore, "default: restore, or mri for k-space", "solve TV at this weight")
+    _add_method(restore, "default: restore, mri or volume", "solve TV at this weight")
     _add_image_options(restore, "default: estimated")
 
     recover = command("recover", "recover sparse x from A and b = Ax")
@@ -118,6 +127,8 @@ def build_parser() -> argparse.ArgumentParser:
     job = _add_operator(evaluate, "blur by this file, or by those of this folder in turn")
     job.add_argument("--kept", type=_number, metavar="SHARE", help="keep these of the pixels")
     job.add_argument("--lines", type=_number, metavar="SHARE", help="keep these of k-space's lines")
+    job.add_argument("--views", type=int, metavar="N", help="CT from this many angles")
+    job.add_argument("--psf", type=Path, help="blur volumes by this, and count --photons")
     evaluate.add_argument("--phase", action="store_true", help="k-space: add a smooth phase")
     evaluate.add_argument("--sigma", type=_number, help="the noise to add, such as 25/255")
     evaluate.add_argument(
@@ -127,7 +138,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--quality", type=int, default=75, help="jpeg: default %(default)s")
     evaluate.add_argument(
-        "--photons", type=_number, default=30.0, help="poisson: at white; default %(default)s"
+        "--photons",
+        type=_number,
+        default=30.0,
+        help="poisson, --psf: at white; default %(default)s",
     )
     evaluate.add_argument(
         "--fit-truth", action="store_true", help="pairs: fit each clean image to its noisy one"

@@ -5,21 +5,26 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.devices import choose_device
 from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.cli._common import check_numbers, matrix_options, require_unit_sigma, stored_model
+from unrolled.data.batches import seeded
 from unrolled.data.pairs import find_pairs, read_pairs
-from unrolled.data.patterns import read_patterns
+from unrolled.data.patterns import read_pattern, read_patterns
 from unrolled.data.photographs import read_folder
 from unrolled.errors import InputError
 from unrolled.evaluation import blind, protocols
 from unrolled.evaluation.restoration import Protocol, on_measurements
 from unrolled.evaluation.tables import score_table
-from unrolled.modalities import MRI, Deblurring, Denoising
+from unrolled.modalities import MRI, Deblurring, Denoising, Microscopy, specimen
 from unrolled.models import REFERENCE_SIGMA, Denoiser, Model
 
 _BLUR_SIGMA = 2.55 / 255
+_CT_SIGMA = 0.002
+_SPECIMENS, _FRAME = 8, (31, 79, 79)
 _DENSITY = 0.1  # for a model that was trained on a range
 _SPARSE = "snr", "density", "condition"
 
@@ -42,7 +47,8 @@ def run(arguments: Namespace) -> int:
         not modality.can_draw or (modality.has_operator and model.reads_noise)
     ):
         raise InputError(
-            "name a job for this model: --kernel, --kept, --scale, --fourier-mask or --lines"
+            "name a job for this model: --kernel, --kept, --scale, --fourier-mask, --lines, "
+            "--views or --psf"
         )
     foreign = _SPARSE if modality.is_of_images else ("folder", "sigma", "weight", "tune_on")
     for name in foreign:
@@ -104,12 +110,20 @@ def _protocol(arguments: Namespace) -> Protocol | None:
     protocol = Protocol(
         sigma, kernels, arguments.kept, scale, mask, arguments.lines, arguments.phase
     )
+    if arguments.views is not None:
+        require_count(arguments.views, "--views")
+        sigma = _CT_SIGMA if arguments.sigma is None else sigma
+        protocol = replace(protocol, sigma=sigma, views=arguments.views)
+    if arguments.psf is not None:
+        require_positive(arguments.photons, "--photons")
+        psf = read_pattern(arguments.psf, Microscopy(), arguments.max_pixels, options)
+        protocol = replace(protocol, sigma=arguments.photons**-0.5, psf=psf)
     shares = [share for share in (arguments.kept, arguments.lines) if share is not None]
     if not all(0 < share <= 1 for share in shares) or not 1 <= scale <= 4:
         raise InputError("--kept and --lines are shares in (0, 1], and --scale is at most 4")
     if arguments.phase and not protocol.is_scan:
         raise InputError("--phase goes with --fourier-mask or --lines")
-    named = bool(kernels or shares or protocol.is_scan)
+    named = bool(kernels or shares or protocol.is_scan or arguments.views or arguments.psf)
     if named and scale > 1:
         raise InputError("--scale is a job of its own; give it alone")
     return protocol if named or scale > 1 else None
@@ -121,9 +135,19 @@ def _restoring(
     for name in ("noise", "weight", "tune_on", *_SPARSE, "fit_truth", "per_image"):
         if getattr(arguments, name):
             raise InputError(f"--{name.replace('_', '-')} does not apply to this job")
-    files = read_folder(arguments.folder or PHOTOGRAPHS / "test", None, arguments.max_pixels)
-    rows = on_measurements(model, [page for pages in files for page in pages], protocol, settings)
     where = arguments.folder or "the bundled test images"
+    if protocol.psf is not None and arguments.folder is None:
+        where, shape = (
+            "simulated cells",
+            [a + b for a, b in zip(_FRAME, protocol.psf.shape, strict=True)],
+        )
+        with seeded(arguments.seed):
+            clean = [specimen(tuple(shape))[None] for _ in range(_SPECIMENS)]
+    else:
+        files = read_folder(arguments.folder or PHOTOGRAPHS / "test", None, arguments.max_pixels)
+        clean = [page for pages in files for page in pages]
+        clean = clean if protocol.psf is None else [torch.stack(list(x), 1) for x in files]
+    rows = on_measurements(model, clean, protocol, settings)
     return _show(
         rows, f"{arguments.model}, not told sigma {255 * protocol.sigma:g}/255: {where}", arguments
     )

@@ -96,8 +96,7 @@ class Layer(nn.Module):
         if self.regulariser is not None:
             problem = self.regulariser(constrained(problem, "a learned regulariser"), estimate)
         if not is_number(c.weight, 1):
-            problem = constrained(problem, "a learned weight")
-            problem = problem.with_regulariser(problem.g.__rmul__(c.weight))
+            problem = constrained(problem, "a learned weight").with_weight(c.weight)
         return BoundStep(self.step, problem, c)
 
 

@@ -22,12 +22,26 @@ def read_pattern(
 ) -> Tensor:
     """A kernel that sums to 1, or a boolean mask."""
     if matrices.is_matrix(path):
-        values = np.atleast_2d(matrices.read(path, modality.pattern_name, options))
-    else:
+        values = matrices.read(path, modality.pattern_name, options)
+        values = values.squeeze() if values.ndim > modality.pattern_ndim else values
+        values = np.atleast_2d(values if values.imag.any() else values.real)
+    elif modality.pattern_ndim == 2:
         values = _one_plane(path, modality, max_pixels)
-    if values.ndim != 2 or np.iscomplexobj(values):
-        raise InputError(f"{path}: expected a real 2-D array, not {values.dtype} {values.shape}")
+    else:
+        values = np.stack([x.pixels.mean(2) for x in images.read_complete(path, max_pixels).pages])
+    if values.ndim != modality.pattern_ndim or np.iscomplexobj(values):
+        raise InputError(
+            f"{path}: expected a real {modality.pattern_ndim}-D array, "
+            f"not {values.dtype} {values.shape}"
+        )
     return modality.pattern_from(torch.tensor(values.astype(np.float64)), str(path))
+
+
+def is_volume(path: Path, max_pixels: int, options: matrices.Options) -> bool:
+    """Whether the file of a kernel holds a 3-D PSF."""
+    if matrices.is_matrix(path):
+        return matrices.read(path, "kernel", options).squeeze().ndim == 3
+    return len(images.read(path, max_pixels).pages) > 1
 
 
 def _one_plane(path: Path, modality: Modality, max_pixels: int) -> Pixels:

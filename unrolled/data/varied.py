@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.draws import below, chance, log_uniform, smooth_field, uniform
-from unrolled._utils.tensors import times
 from unrolled.data import scenes
 from unrolled.data.batches import Batch, SceneBatches
 
@@ -29,7 +28,7 @@ class VariedBatches(SceneBatches):
             lowest = min(3 * lowest, highest)
             sigma = lowest * (highest / lowest) ** torch.rand(self.size)
             real = sigma * torch.exp(0.05 * torch.randn(self.size))
-        noisy = modality.measured_part(operator, exact + times(real, torch.randn_like(exact)))
+        noisy = modality.measured_part(operator, modality.with_noise(exact, real))
         return Batch(noisy, modality.seen_part(operator, scene), sigma, operator)
 
     def _scenes(self, grey: bool, side: int, medical: bool = False) -> Tensor:

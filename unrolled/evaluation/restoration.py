@@ -17,12 +17,13 @@ from unrolled.data.batches import seeded
 from unrolled.errors import InputError
 from unrolled.evaluation.metrics import psnr, ssim
 from unrolled.evaluation.protocols import Rows, Settings
-from unrolled.modalities import MRI, Deblurring, Inpainting, Modality
+from unrolled.modalities import MRI, Deblurring, Inpainting, Microscopy, Modality, Tomography
 from unrolled.models import Model
-from unrolled.operators import Convolution, SubsampledFourier
+from unrolled.operators import Convolution, Radon, SubsampledFourier, VolumeBlur, richardson_lucy
 from unrolled.tasks import restore, restore_tv
 
-_TV_WEIGHTS = [1e-4 * 2**power for power in range(11)]
+_TV_WEIGHTS = [1e-4 * 2**power for power in range(18)]
+_PATIENCE, _MOST_ITERATIONS = 20, 1000
 _TV_TOL = 1e-2
 _TUNING_IMAGES = 8
 _CENTRAL_LINES = 0.08
@@ -48,6 +49,10 @@ class Protocol:
     fourier_mask: Tensor | None = None
     lines: float | None = None
     phase: bool = False
+    views: int | None = None
+    """For CT, where `sigma` is a share of each sinogram's peak."""
+    psf: Tensor | None = None
+    """For volumes (1, C, D, H, W), where `sigma` is the shot noise at white."""
 
     @property
     def is_scan(self) -> bool:
@@ -55,13 +60,21 @@ class Protocol:
 
     @property
     def modality(self) -> Modality:
+        if self.views or self.psf is not None:
+            return Tomography() if self.views else Microscopy()
         return MRI() if self.is_scan else Deblurring() if self.kept is None else Inpainting()
 
     @property
     def plain_name(self) -> str:
+        if self.views:
+            return "filtered back-projection"
         return "zero-filled" if self.is_scan else "bicubic" if self.scale > 1 else "input"
 
     def __call__(self, clean: Tensor, index: int) -> Trial:
+        if self.views:
+            return self._projected(clean.mean(1, keepdim=True), self.views)
+        if self.psf is not None:
+            return self._counted(clean, self.psf)
         if self.is_scan:
             return self._scanned(clean.mean(1, keepdim=True))
         if self.kernels:
@@ -90,6 +103,27 @@ class Protocol:
         return Trial(
             measurement, {"kernel": kernel, "boundary": "unknown"}, clean[valid], measurement
         )
+
+    def _projected(self, clean: Tensor, views: int) -> Trial:
+        size, angles = (clean.shape[2], clean.shape[3]), torch.arange(views) * 180 / views
+        radon = Radon(angles, size, math.ceil(math.hypot(*size)))
+        exact = radon(clean)
+        sinogram = exact + self.sigma * exact.max() * torch.randn_like(exact)
+        plain = radon.filtered_back_projection(sinogram)
+        return Trial(sinogram, {"angles": angles, "shape": size}, clean, plain)
+
+    def _counted(self, clean: Tensor, psf: Tensor) -> Trial:
+        """Only the part that the border does not reach is kept."""
+        sizes = zip(psf.shape, clean.shape[2:], strict=True)
+        valid: Any = (
+            ...,
+            *(slice((taps - 1) // 2, max(0, size - taps // 2)) for taps, size in sizes),
+        )
+        if not clean[valid].numel():
+            raise InputError(f"a volume is smaller than the PSF, {tuple(psf.shape)}")
+        exact = VolumeBlur(psf, tuple(clean.shape[2:]), "periodic")(clean)[valid]
+        counts = Microscopy().with_noise(exact, torch.tensor(self.sigma))
+        return Trial(counts, {"kernel": psf}, clean[valid], counts)
 
     def _scanned(self, clean: Tensor) -> Trial:
         mask, image = self.fourier_mask, clean + 0j
@@ -139,14 +173,28 @@ def on_measurements(
     rows: Rows = {protocol.plain_name: {**_scores(lambda trial: trial.plain, trials)}}
     del rows[protocol.plain_name]["milliseconds"]
     rows["model"] = {**_scores(by_model, trials)}
-    if settings.baselines and protocol.scale == 1:  # TV is very slow to certify an upscaling
+    if settings.baselines and protocol.psf is not None:
+        rows["Richardson–Lucy"] = {**_scores(_at_its_best, trials), "settings": "the best stop"}
+        del rows["Richardson–Lucy"]["milliseconds"]
+    elif settings.baselines and protocol.scale == 1:  # TV is very slow to certify an upscaling
         # An odd stride, so that every kernel of an even number has its turn.
         tuning = trials[:: len(trials) // _TUNING_IMAGES | 1]
-        weight = _best(
-            lambda weight: _scores(partial(by_tv, weight), tuning)["psnr"], protocol.sigma
-        )
+        sigma = protocol.sigma * (20 * tuning[0].measurement.max().item() if protocol.views else 1)
+        weight = _best(lambda weight: _scores(partial(by_tv, weight), tuning)["psnr"], sigma)
         rows["TV"] = {**_scores(partial(by_tv, weight), trials), "settings": f"weight {weight:.2g}"}
     return rows
+
+
+def _at_its_best(trial: Trial) -> Tensor:
+    """Richardson–Lucy at an unknown boundary, stopped where it is nearest to the truth."""
+    blur = VolumeBlur(trial.operator["kernel"], tuple(trial.measurement.shape[2:]))
+    least, best, when = math.inf, trial.measurement, 0
+    for count, scene in enumerate(richardson_lucy(blur, trial.measurement)):
+        if (error := (scene[blur.frame].clamp(0, 1) - trial.clean).norm().item()) < least:
+            least, best, when = error, scene[blur.frame], count
+        if count >= min(when + _PATIENCE, _MOST_ITERATIONS):
+            break
+    return best
 
 
 def _best(quality: Callable[[float], float], sigma: float) -> float:

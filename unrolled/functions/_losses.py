@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from unrolled._utils.checks import require_data, require_positive
+from unrolled._utils.checks import require_data, require_nonnegative, require_positive
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
     is_traced,
     largest,
     per_sample,
+    root,
     squared,
     times,
     total,
@@ -105,6 +106,62 @@ class Logistic(Function):
 
     def smoothness(self, like: Tensor) -> Scalar:
         return 0.25
+
+
+class Poisson(Function):
+    """The data term for photon counts: their negative log-likelihood, less its least value.
+
+        Σᵢ mᵢ − countᵢ + countᵢ·log(countᵢ/mᵢ),   m = x + background ≥ 0
+
+    The counts need not be whole, and scaling them with x scales the value alike.
+
+    Args:
+        counts: The batch of data, none of it negative.
+        background: The mean count where x is zero: a number, or a tensor that broadcasts to x.
+        known: False at entries that were not measured, where x is then free. It broadcasts to x.
+
+    Example:
+        >>> Poisson(torch.tensor([[0.0, 4.0]])).prox(torch.tensor([[0.5, 1.0]]), step=1.0)
+        tensor([[0., 2.]])
+    """
+
+    _acts_by_entry = True
+
+    def __init__(
+        self, counts: Tensor, background: Scalar = 0.0, known: Tensor | None = None
+    ) -> None:
+        require_data(counts, "the counts")
+        require_nonnegative(counts, "the counts")
+        require_nonnegative(background, "the background")
+        self.counts, self.background, self.known = counts, background, known
+
+    def __call__(self, x: Tensor) -> Tensor:
+        mean, counts = self._where_known(x + self.background, self.counts), self.counts
+        seen = counts > 0
+        logarithm = (mean.clamp(min=0).where(seen, 1) / counts.where(seen, 1)).log()
+        return total(mean - counts - counts * logarithm) + indicator(
+            largest(-mean), largest(counts)
+        )
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        step = per_sample(step, x)
+        half, product = (x + (self.background - step)) / 2, step * self.counts
+        larger = half.abs() + root(torch.addcmul(product, half, half))
+        # Of the quadratic's two roots, the form that does not cancel.
+        mean = torch.where(half >= 0, larger, product / larger.where(half < 0, 1))
+        return self._where_known(mean - self.background, x)
+
+    def conjugate_value(self, u: Tensor) -> Tensor:
+        inside = self._where_known(u, torch.zeros_like(u))
+        value = -torch.xlogy(self.counts, (1 - inside).clamp(min=0)) - self.background * inside
+        return total(value) + indicator(largest((inside - 1).maximum((u - inside).abs())), 1.0)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        slope = 1 - self.counts / (x + self.background).where(self.counts > 0, 1)
+        return self._where_known(slope, torch.zeros_like(x))
+
+    def _where_known(self, value: Tensor, otherwise: Tensor) -> Tensor:
+        return value if self.known is None else value.where(self.known, otherwise)
 
 
 def _newton(m: Tensor, margin: Tensor, step: Tensor) -> Tensor:

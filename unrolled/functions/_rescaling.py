@@ -7,12 +7,24 @@ from unrolled._utils.tensors import Scalar, per_sample, times
 from unrolled.functions._base import Function, QuadraticForm, Scaled, Sum, quadratic_forms
 from unrolled.functions._calculus import SeparableSum, Translated
 from unrolled.functions._indicators import Box, Origin
-from unrolled.functions._losses import Huber, Logistic
+from unrolled.functions._losses import Huber, Logistic, Poisson
 from unrolled.functions._norms import L1, ElasticNet, PositiveL1
 from unrolled.functions._quadratics import LeastSquares, Linear, SquaredL2, Zero
 from unrolled.operators import Identity, Mask, join, solve_normal, split
 
-_BY_ENTRY = (Box, ElasticNet, Huber, L1, Linear, Logistic, Origin, PositiveL1, SquaredL2, Zero)
+_BY_ENTRY = (
+    Box,
+    ElasticNet,
+    Huber,
+    L1,
+    Linear,
+    Logistic,
+    Origin,
+    PositiveL1,
+    SquaredL2,
+    Zero,
+    Poisson,
+)
 
 
 def possible_scale(function: Function, scale: Tensor) -> Tensor:

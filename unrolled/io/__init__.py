@@ -10,6 +10,7 @@ __all__ = [
     "missing",
     "picture",
     "run_folder",
+    "scans",
     "sparse",
     "units",
 ]

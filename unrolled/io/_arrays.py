@@ -2,7 +2,7 @@
 
 In NumPy's order the image is in the last axes: a last axis of up to 4 entries is channels, and
 failing that, so is a third-last axis of 1 or 3. MATLAB and NIfTI have the image in the first two,
-and in MATLAB a third axis of 3 is colour. Every other axis counts pages.
+and in MATLAB a third axis of 3 is colour. FITS has no channels. Every other axis counts pages.
 """
 
 import math
@@ -14,7 +14,7 @@ from unrolled.errors import InputError
 from unrolled.io.limits import require_within
 from unrolled.io.picture import Extra, Page, Picture, Pixels
 
-ARRAY_FORMATS = ("NPY", "HDF5", "MAT", "NIFTI")
+ARRAY_FORMATS = ("NPY", "HDF5", "MAT", "NIFTI", "FITS")
 
 
 class Axes(NamedTuple):
@@ -40,6 +40,8 @@ def axes_of(shape: tuple[int, ...], form: str, max_pixels: int) -> Axes:
         raise InputError(f"an image has at least 2 dimensions, not shape {shape}")
     if form in ("MAT", "NIFTI"):
         axes = Axes(shape, 0, 2 if form == "MAT" and shape[2:3] == (3,) else None)
+    elif form == "FITS":
+        axes = Axes(shape, last - 1, None)
     elif last > 1 and shape[last] <= 4:
         axes = Axes(shape, last - 2, last)
     else:

@@ -53,7 +53,7 @@ def read(path: Path, max_pixels: int) -> Picture:
                 ]
                 continue
             own = list(_planes(stored, first, file.is_imagej or file.is_ome, notes))
-            blocks.append(_block(source, file, own, notes))
+            blocks.append(replace(_block(source, file, own, notes), axes=source.axes))
             pages += own
         ome = file.ome_metadata if _is_whole_ome(file, blocks) else None
         extras = {"tiff": Extra((blocks, ome), ("TIFF",), tuple(_features(file, blocks)))}

@@ -30,6 +30,8 @@ class Block:
     options: dict[str, Any] = field(default_factory=dict)
     """For tifffile."""
     masks: list[Pixels] = field(default_factory=list)
+    axes: str = ""
+    """tifffile's letter for each axis of `shape`."""
 
 
 def write(path: Path, picture: Picture) -> None:

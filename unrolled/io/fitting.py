@@ -46,6 +46,8 @@ FORMATS = {
     ".mat": _HDF5._replace(name="MAT"),
     ".nii": _NIFTI,
     ".nii.gz": _NIFTI,
+    ".dcm": Format("DICOM", None, pages=True, longest_side=65535),
+    **dict.fromkeys((".fits", ".fit", ".fts"), _HDF5._replace(name="FITS")),
 }
 
 
@@ -73,7 +75,7 @@ def to_rgb(cmyk: Pixels, white: float) -> Pixels:
 def _fit_page(page: Page, form: Format, losses: list[str]) -> Page:
     if max(page.pixels.shape[:2]) > form.longest_side:
         raise InputError(f"{form.name} cannot hold a side above {form.longest_side} pixels")
-    if form.name != "TIFF":
+    if form.name not in ("TIFF", "DICOM"):
         page = _fit_display(page, form, losses)
     if form.deepest is not None:
         if page.colour == "bands":
@@ -101,7 +103,7 @@ def _fit_page(page: Page, form: Format, losses: list[str]) -> Page:
 
 
 def _fit_display(page: Page, form: Format, losses: list[str]) -> Page:
-    if page.nodata is not None and form.name != "HDF5":
+    if page.nodata is not None and form.name not in ("HDF5", "FITS"):
         losses.append(f"the fact that {page.nodata:g} means no data")
     if page.lookup is None and not page.inverted:
         return page

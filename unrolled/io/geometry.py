@@ -1,5 +1,6 @@
 """What a picture's metadata say about its shape, for work that depends on that or changes it."""
 
+import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,38 @@ def require_one_stack(picture: Picture) -> None:
     shapes += [block.shape for block in picture.extra("tiff", ([], None))[0] if block.shape]
     if len(picture.pages) == 1 or (len(shapes) == 1 and len(picture.pages) not in shapes[0]):
         raise InputError("a volume needs several pages, along one axis; split channels and times")
+
+
+def volumes_of(picture: Picture) -> list[list[int]]:
+    """The numbers of the pages of each volume: along Z, or else T, or else the fastest axis."""
+    groups, first = [], 0
+    blocks = [x for x in picture.extra("tiff", ([], None))[0] if x.shape is not None]
+    if not blocks or sum(block.pages for block in blocks) != len(picture.pages):
+        blocks = [None]
+    for block in blocks:
+        count, sizes = len(picture.pages), {"": len(picture.pages)}
+        if block is not None:
+            named = [
+                pair for pair in zip(block.axes, block.shape, strict=False) if pair[0] not in "YXS"
+            ]
+            count, sizes = block.pages, {f"{name}{i}": size for i, (name, size) in enumerate(named)}
+        elif (axes := picture.extra("axes")) is not None:
+            paged = axes.order[: -2 - (axes.channels is not None)]
+            sizes = {f"{'Z' * (axes.rows == 0)}{i}": axes.shape[i] for i in paged}
+        if math.prod(sizes.values()) != count:
+            sizes = {"": count}
+        long = [name for name, size in sizes.items() if size > 1 and name[:1] != "C"]
+        if not long:
+            raise InputError("a volume needs several planes, as pages")
+        depth = next((x for letter in "ZT" for x in long if x[:1] == letter), long[-1])
+        numbers = np.arange(first, first := first + count).reshape(list(sizes.values()))
+        groups += (
+            np.moveaxis(numbers, list(sizes).index(depth), -1).reshape(-1, sizes[depth]).tolist()
+        )
+    for group in groups:
+        if len({(picture.pages[i].pixels.shape, picture.pages[i].pixels.dtype) for i in group}) > 1:
+            raise InputError("its pages differ in size or type, so they are not one volume")
+    return groups
 
 
 def with_larger_pixels(page: Page, pixels: Pixels) -> Page:
@@ -47,6 +80,8 @@ def enlarged(picture: Picture, pages: list[Page], scale: int) -> Picture:
             extras[key] = replace(
                 extras[key], value=enlarge(extras[key].value, picture, scale, notes)
             )
+    if "fits" in extras:
+        notes.append("its header was kept as it was; correct any coordinates in it")
     if (attributes := picture.extra("attributes")) and attributes["own"]:
         notes.append("its attributes were kept as they were; correct any that give the pixel size")
     if (dpi := picture.extra("dpi")) is not None:

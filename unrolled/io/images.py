@@ -11,6 +11,8 @@ from unrolled.errors import InputError
 from unrolled.io import (
     _arrays,
     _containers,
+    _dicom,
+    _fits,
     _netpbm,
     _nifti,
     _pillow,
@@ -37,6 +39,11 @@ def is_image(path: Path) -> bool:
 
 def is_writable(path: Path) -> bool:
     return suffix_of(file_of(path)) in FORMATS
+
+
+def is_shallow(path: Path) -> bool:
+    """Whether its format holds only whole numbers."""
+    return FORMATS[suffix_of(file_of(path))].deepest is not None
 
 
 def file_of(path: Path) -> Path:
@@ -116,12 +123,18 @@ _WRITERS = {
     "PNG": _png.write,
     "PNM": _netpbm.write,
     "NIFTI": _nifti.write,
+    "DICOM": _dicom.write,
+    "FITS": _fits.write,
 }
 
 
 def _read(path: Path, name: str, max_pixels: int) -> Picture:
     with path.open("rb") as file:
-        signature = file.read(6)
+        start = file.read(132)
+    if _dicom.is_dicom(start):  # its preamble may be a TIFF's header
+        return _dicom.read(path, max_pixels)
+    if (signature := start[:6]) == _fits.SIGNATURE:
+        return _fits.read(path, max_pixels)
     if signature == b"\x93NUMPY":
         return _arrays.as_picture(np.load(path, mmap_mode="r"), "NPY", max_pixels)
     if signature[:4] in _TIFF_SIGNATURES:
@@ -132,6 +145,8 @@ def _read(path: Path, name: str, max_pixels: int) -> Picture:
         return _from_container(path, name, "MAT" if signature == b"MATLAB" else "HDF5", max_pixels)
     if suffix_of(path) in _containers.SUFFIXES:
         return _from_container(path, name, _containers.SUFFIXES[suffix_of(path)], max_pixels)
+    if suffix_of(path) == ".dcm":
+        return _dicom.read(path, max_pixels)
     if suffix_of(path).startswith(".nii"):
         return _nifti.read(path, max_pixels)
     return _pillow.read(path, max_pixels)

@@ -1,4 +1,4 @@
-"""Matrices in NumPy, MATLAB, HDF5, CSV and LIBSVM files."""
+"""Matrices in NumPy, MATLAB, HDF5, BART, CSV and LIBSVM files."""
 
 import math
 import zipfile
@@ -10,13 +10,13 @@ import numpy as np
 
 from unrolled._utils.files import replacing, require_file
 from unrolled.errors import InputError
-from unrolled.io import _containers, _csv, _libsvm
+from unrolled.io import _bart, _containers, _csv, _libsvm
 from unrolled.io._naming import pick, split_name
 from unrolled.io.limits import MAX_VALUES, require_few_values, with_remedy
 from unrolled.io.picture import Pixels
 from unrolled.io.sparse import checked
 
-SUFFIXES = (".npy", ".npz", *_containers.SUFFIXES, ".csv", ".tsv", ".txt")
+SUFFIXES = (".npy", ".npz", *_containers.SUFFIXES, ".cfl", ".csv", ".tsv", ".txt")
 _WIDEST_VALUE = 16  # bytes
 _SAVED_NONE = 300  # bytes; it is how NumPy stores a part that is absent
 
@@ -116,6 +116,8 @@ def write(target: Path, x: Pixels) -> None:
     require_format(target)
     path, name = split_name(target)
     suffix = path.suffix.lower()
+    if suffix == ".cfl":
+        return _bart.write(path, x)
     with replacing(path) as partial:
         if suffix in _containers.SUFFIXES:
             _containers.write(partial, _containers.SUFFIXES[suffix], x, name or "x", {})
@@ -136,6 +138,8 @@ def _load(path: Path, name: str, default: str, options: Options, keep_sparse: bo
         return _libsvm.read(path, pick(["A", "b"], name, default), most)
     if suffix in _containers.SUFFIXES:
         return _containers.read(path, name, default, most, keep_sparse).array
+    if suffix == ".cfl":
+        return _bart.read(path, most)
     if suffix not in (".npy", ".npz"):
         return _csv.read(path, options.decimal, options.header, most)
     with path.open("rb") as file:

@@ -158,7 +158,7 @@ def descend_lasso(
     max_iterations: int,
 ) -> Outcome | None:
     """Coordinate descent, which may stop short of `tol`."""
-    if not can_fuse(b):
+    if design.is_implicit or not can_fuse(b):
         return None
     from unrolled.kernels.cpu import lasso, working_sets
 

@@ -16,14 +16,18 @@ from unrolled.modalities._measurements import (
     Measured,
     Pattern,
     Scenes,
+    Tiling,
     Variety,
-    under_own_operator,
 )
-from unrolled.modalities._noise_level import of_known_pixels
+from unrolled.modalities._noise_level import of_known_pixels, of_what_no_image_fits
+from unrolled.modalities._own_operator import under_own_operator
 from unrolled.noise import Stretch
-from unrolled.operators import Multiple, Operator, as_operator, smooth_guess
+from unrolled.operators import Multiple, Operator, approach_ridge, as_operator, smooth_guess
+from unrolled.problems import Constrained, TVRestoration
 
+CONTEXT = 48  # pixels; next to nothing reaches a model's output from farther
 _PEAK, _PEAK_QUANTILE = 0.8, 0.999  # of a scan, as the models know it
+_LOOSE_FIT = 100.0  # brings out the contrast that a rough guess lacks
 
 
 class Modality:
@@ -48,6 +52,8 @@ class Modality:
     """Whether a measurement is itself a picture, in the units of the image."""
     pattern_name = "operator"
     """What its operators are given as: the key `data.NAME`, and the word in messages."""
+    pattern_ndim = 2
+    """The number of axes of a pattern that is read from a file."""
     is_masked = False
     """Whether its pattern is a mask, which an exported program takes as an input."""
     pattern_is_on_pixels = False
@@ -56,6 +62,12 @@ class Modality:
     """What its models need and ONNX does not have."""
     command: str | None = None
     """The command that runs one of its models."""
+    has_any_units = False
+    """Whether even a model with no gate needs its data scaled, and their noise estimated."""
+    arguments: tuple[str, ...] = ("shape",)
+    """Which of `boundary`, `centre` and `shape` it takes."""
+    convex_boundary: str | None = None
+    """The boundary that `restore_tv` takes if it is given none."""
 
     # For training and evaluation.
 
@@ -84,8 +96,23 @@ class Modality:
     ) -> tuple[Tensor, Pattern | None]:
         """A measurement of `clean` with noise of `sigma`, and its `pattern`, drawn for `task`."""
         pattern = self.draw(task, clean) if pattern is None else pattern
-        exact = (operator := self.operator(pattern))(clean)
-        return self.measured_part(operator, exact + times(sigma, torch.randn_like(exact))), pattern
+        operator = self.operator(pattern)
+        return self.measured_part(operator, self.with_noise(operator(clean), sigma)), pattern
+
+    def with_noise(self, exact: Tensor, sigma: Tensor) -> Tensor:
+        """The measurement `exact`, with random noise of the level `sigma`."""
+        return exact + times(sigma, torch.randn_like(exact))
+
+    def pose(
+        self, task: Any, values: Tensor, operator: Operator, sigma: Tensor
+    ) -> tuple[Constrained, Tensor | float]:
+        """The problem that a model with no gate solves, and the factor on its answer.
+
+        It is for `values` under `operator` with noise of `sigma`, by the `TaskSpec` `task`.
+        """
+        problem = TVRestoration(values, operator, task.weight_for(sigma), task.isotropic)
+        problem.level = sigma
+        return problem, 1.0
 
     def pattern_from(self, values: Tensor, source: str) -> Tensor:
         """The pattern in `values`, which are from the file `source`."""
@@ -122,8 +149,14 @@ class Modality:
 
         `given`, `channel_axis` and `white` are the arguments of `restore`.
         """
-        operator = given.operator or self.operator_behind(as_tensor(measurement, "measurement"))
-        return [under_own_operator(measurement, operator, channel_axis, white)]
+        operator = given.operator
+        if operator is None:
+            operator = self.operator_behind(as_tensor(measurement, "measurement"))
+        return [under_own_operator(measurement, operator, given.shape, channel_axis, white)]
+
+    def takes_models_for(self, other: "Modality") -> bool:
+        """Whether it can run a model that was trained for `other`."""
+        return other.name == self.name or other.is_general or self.is_general
 
     def default_model(self, operator: Operator | None = None) -> str:
         """The shipped model for `operator`, or a path."""
@@ -147,10 +180,11 @@ class Modality:
 
     def noise_level(self, operator: Operator, values: Tensor) -> Tensor:
         """σ for each sample of `values` under `operator`, or NaN where nothing shows it."""
+        sigma = of_what_no_image_fits(operator, values)
         if values.ndim != 4 or values.is_complex():
-            return values.real.new_full((len(values),), math.nan)
+            return sigma
         known = operator(torch.ones_like(operator.adjoint(values))) != 0
-        return values.new_tensor(list(map(of_known_pixels, values, known)))
+        return sigma.fmin(values.new_tensor(list(map(of_known_pixels, values, known))))
 
     def with_unit_norm(self, operator: Operator, values: Tensor) -> tuple[Operator, Scalar]:
         """`operator` on images such as those behind `values`, at a norm of 1; and its own norm."""
@@ -167,11 +201,9 @@ class Modality:
         They give its image the range of the training images.
         """
         if values.is_complex() and values.ndim == 4:
-            sizes = operator.adjoint(values).abs().flatten(1)
-            peak = sizes.kthvalue(math.ceil(_PEAK_QUANTILE * sizes.shape[1])).values
-            return peak.new_zeros(()), torch.where(peak > 0, _PEAK / peak, 1)
-        _, gain = stretches(list(self.first_guess(operator, values).real), values)
-        return gain.new_zeros(()), gain.clamp(max=1)  # a rough guess lacks contrast
+            return peak_units(operator.adjoint(values))
+        guess = self.first_guess(operator, values)
+        return peak_units(approach_ridge(operator, values, guess, _LOOSE_FIT, 0))
 
     def without_phase(self, operator: Operator, values: Tensor) -> tuple[Operator, Scalar]:
         """`operator` with the smooth phase behind `values` taken into it; and that phase."""
@@ -181,8 +213,8 @@ class Modality:
         """Whether `operator` is known to work in both float32 and float64."""
         return False
 
-    def tiling(self, operator: Operator) -> tuple[int, int] | None:
-        """By how much `operator` reduces, and how far it reaches; None if it cannot go in tiles."""
+    def tiling(self, operator: Operator) -> Tiling | None:
+        """How a measurement under `operator` goes in tiles; None if it cannot."""
         return None
 
     def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
@@ -197,6 +229,12 @@ class Modality:
         `boundary` is the argument of `restore`. `is_learned` is about the model's regulariser.
         """
         return operator, lambda images: images
+
+
+def peak_units(images: Tensor) -> tuple[Tensor, Tensor]:
+    sizes = images.abs().flatten(1)
+    peak = sizes.kthvalue(math.ceil(_PEAK_QUANTILE * sizes.shape[1])).values
+    return peak.new_zeros(()), torch.where(peak > 0, _PEAK / peak, 1)
 
 
 def stretches(images: Sequence[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:

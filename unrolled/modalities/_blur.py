@@ -14,12 +14,13 @@ from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike, Images, as_images
 from unrolled.modalities import _random
-from unrolled.modalities._base import Modality, stretches
+from unrolled.modalities._base import CONTEXT, Modality, stretches
 from unrolled.modalities._measurements import (
     Description,
     Measured,
     Pattern,
     Scenes,
+    Tiling,
     Variety,
     measured_from,
 )
@@ -41,6 +42,7 @@ class Deblurring(Modality):
     """Images that were blurred by a kernel, and perhaps reduced in size. Its name is "deblur"."""
 
     name, pattern_name, is_on_pixels = "deblur", "kernel", True
+    arguments, convex_boundary = ("boundary",), "mirror"
     command = "unrolled restore IN --kernel KERNEL -o OUT"
 
     def draw(self, task: Any, clean: Tensor) -> Pattern:
@@ -57,7 +59,7 @@ class Deblurring(Modality):
         return normalised_kernel(values, source).float()
 
     def is_named_by(self, given: Description) -> bool:
-        return given.kernel is not None or given.scale > 1
+        return (given.kernel is not None and not given.has_psf) or given.scale > 1
 
     def read(
         self,
@@ -103,9 +105,10 @@ class Deblurring(Modality):
     def takes_any_dtype(self, operator: Operator) -> bool:
         return isinstance(operator, Blur)
 
-    def tiling(self, operator: Operator) -> tuple[int, int] | None:
+    def tiling(self, operator: Operator) -> Tiling | None:
         blur = cast(Blur, operator)
-        return None if blur.periodic else (blur.scale, max(blur.kernel.shape[-2:]))
+        context = (CONTEXT + 2 * max(blur.kernel.shape[-2:])) // blur.scale
+        return None if blur.periodic else Tiling(blur.scale, context)
 
     def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
         blur, (height, width) = cast(Blur, operator), values[tile].shape[2:]

@@ -1,5 +1,6 @@
 """Missing pixels."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -15,16 +16,17 @@ from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike, as_images
 from unrolled.io.units import white_level
 from unrolled.modalities import _random
-from unrolled.modalities._base import Modality, stretches
+from unrolled.modalities._base import CONTEXT, Modality, stretches
 from unrolled.modalities._measurements import (
     Description,
     Measured,
     Pattern,
     Scenes,
+    Tiling,
     Variety,
     measured_from,
 )
-from unrolled.modalities._noise_level import of_a_photograph
+from unrolled.modalities._noise_level import of_a_photograph, of_known_pixels
 from unrolled.operators import Mask, Operator, smooth_guess
 
 _MOSTLY_KNOWN, _FEW_KNOWN = 0.8, 0.3
@@ -35,6 +37,7 @@ class Inpainting(Modality):
 
     name, pattern_name = "inpaint", "mask"
     is_on_pixels = is_masked = pattern_is_on_pixels = True
+    arguments = ()
     command = "unrolled restore IN --mask MASK -o OUT"
 
     def draw(self, task: Any, clean: Tensor) -> Pattern:
@@ -96,8 +99,11 @@ class Inpainting(Modality):
         return torch.where(cast(Mask, operator).mask, values, images)
 
     def noise_level(self, operator: Operator, values: Tensor) -> Tensor:
-        sigma, known = super().noise_level(operator, values), cast(Mask, operator).mask != 0
-        if values.is_complex() or known.sum() <= _MOSTLY_KNOWN * known.numel():
+        if values.is_complex():
+            return values.real.new_full((len(values),), math.nan)
+        known = operator(torch.ones_like(values)) != 0
+        sigma = values.new_tensor(list(map(of_known_pixels, values, known)))
+        if known.sum() <= _MOSTLY_KNOWN * known.numel():
             return sigma
         filled = smooth_guess(operator, values)
         return sigma.fmin(values.new_tensor([of_a_photograph(image, False) for image in filled]))
@@ -113,8 +119,8 @@ class Inpainting(Modality):
     def takes_any_dtype(self, operator: Operator) -> bool:
         return isinstance(operator, Mask)
 
-    def tiling(self, operator: Operator) -> tuple[int, int] | None:
-        return 1, 0
+    def tiling(self, operator: Operator) -> Tiling | None:
+        return Tiling(1, CONTEXT)
 
     def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
         return Mask(cast(Mask, operator).mask.expand_as(values)[tile])

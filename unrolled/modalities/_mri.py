@@ -26,6 +26,7 @@ class MRI(Modality):
     """Some of an image's Fourier transform, from one coil or several. Its name is "mri"."""
 
     name, pattern_name, is_masked, onnx_lacks = "mri", "mask", True, "complex numbers"
+    arguments = ()
     command = "unrolled restore KSPACE --fourier-mask MASK -o OUT"
 
     def draw(self, task: Any, clean: Tensor) -> Pattern:

@@ -6,14 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from unrolled._utils.tensors import norm, times
 from unrolled.errors import InputError
 from unrolled.io.layouts import is_colour
 from unrolled.noise import describe
+from unrolled.operators import Operator, solve_normal
 
 _PAIRS_IN_A_BLOCK = 40
 _COLOURED_NOISE = 0.8  # deblurring amplifies it more than white noise of its deviation
 _NEARLY_WHITE = 0.9
 _FLAT_SHARE = 0.05
+_CLOSE_FIT, _EXACT, _LEAST_LEFT = 1e4, 2e-5, 0.07
+_NORMAL_MEDIAN = 0.6745  # of the size of a standard normal variable
 _ROUGHEST = 0.5  # a measurement whose noise seems a larger share of its spread is not an image
 
 
@@ -46,3 +50,27 @@ def of_known_pixels(image: Tensor, known: Tensor) -> float:
     flattest = along[usable].argsort()[: 1 + int(_FLAT_SHARE * usable.sum())]
     sigma = down[usable][flattest].median().sqrt().item()
     return sigma if sigma < _ROUGHEST * image[known].std() or not known.all() else math.nan
+
+
+def of_what_no_image_fits(operator: Operator, values: Tensor) -> Tensor:
+    """For any operator: the misfit of a close fit, over that which noise of 1 would leave.
+
+    It is NaN where the operator can fit almost anything, as in compressed sensing.
+    """
+    probe = torch.randn(
+        values.shape, dtype=values.dtype, device="cpu", generator=torch.Generator().manual_seed(0)
+    ).to(values.device) * (values != 0)
+    weight = _CLOSE_FIT / operator.norm(operator.adjoint(values)) ** 2
+
+    def misfit(target: Tensor) -> Tensor:
+        pull = times(weight, operator.adjoint(target))
+        return norm(operator(solve_normal([(weight, operator)], 1.0, pull, None, _EXACT)) - target)
+
+    left = misfit(probe)
+    return (misfit(values) / left).where(left > _LEAST_LEFT * norm(probe), math.nan)
+
+
+def of_rows(values: Tensor) -> Tensor:
+    """For each sample, from the median fourth difference along its rows, where it is not blank."""
+    details = values.diff(4).abs().flatten(1) / math.sqrt(math.comb(8, 4))
+    return (details.where(details > 0, math.nan).nanmedian(1).values / _NORMAL_MEDIAN).nan_to_num()

@@ -1,6 +1,7 @@
 """The modalities by name."""
 
 import os
+from dataclasses import replace
 from numbers import Integral
 from typing import TypeVar
 
@@ -13,13 +14,16 @@ from unrolled.modalities._blur import Deblurring
 from unrolled.modalities._general import AnyOperator, Denoising, SparseSignals
 from unrolled.modalities._inpainting import Inpainting
 from unrolled.modalities._measurements import Description
+from unrolled.modalities._microscopy import Microscopy
 from unrolled.modalities._mri import MRI
+from unrolled.modalities._tomography import Tomography
 from unrolled.operators import BOUNDARIES
 
 Kind = TypeVar("Kind", bound=type[Modality])
 
-_LARGEST_SCALE = 4
-_OURS = (Denoising, SparseSignals, Deblurring, Inpainting, MRI, AnyOperator)
+_LARGEST_SCALE = _MOST_CHANNELS = 4
+_HOMES = {"boundary": "kernel or scale", "centre": "angles", "shape": "operator or angles"}
+_OURS = (Denoising, SparseSignals, Deblurring, Inpainting, MRI, Tomography, Microscopy, AnyOperator)
 _known: dict[str, Modality] = {kind.name: kind() for kind in _OURS}
 
 
@@ -65,7 +69,7 @@ def named(name: str) -> Modality:
     return _known[name]
 
 
-def modality_of(measurement: object, given: Description) -> Modality:
+def modality_of(measurement: object, given: Description, channel_axis: int | None) -> Modality:
     """The one that the arguments of `restore` mean."""
     scale = given.scale
     if (
@@ -74,6 +78,7 @@ def modality_of(measurement: object, given: Description) -> Modality:
         or not 1 <= scale <= _LARGEST_SCALE
     ):
         raise InputError(f"scale must be a whole number from 1 to {_LARGEST_SCALE}, not {scale!r}")
+    given = replace(given, has_psf=_has_psf(measurement, given.kernel, channel_axis))
     found = [each for each in _known.values() if each.is_named_by(given)]
     if given.modality is not None:
         chosen = given.modality if isinstance(given.modality, Modality) else named(given.modality)
@@ -86,11 +91,24 @@ def modality_of(measurement: object, given: Description) -> Modality:
         found = [MRI()] * as_tensor(measurement, "measurement").is_complex()
     if len(found) != 1:
         raise InputError(
-            "give one of kernel (or scale, or both), mask, fourier_mask and operator; "
+            "give one of kernel (or scale, or both), mask, fourier_mask, angles and operator; "
             "for a chain of them, compose an operator"
         )
     if given.boundary is not None:
         require_choice(given.boundary, BOUNDARIES, "boundary")
-        if not isinstance(found[0], Deblurring):
-            raise InputError("boundary goes with kernel or scale")
+    for name, home in _HOMES.items():
+        if getattr(given, name) is not None and name not in found[0].arguments:
+            raise InputError(f"{name} goes with {home}")
     return found[0]
+
+
+def _has_psf(measurement: object, kernel: object, channel_axis: int | None) -> bool:
+    """Whether a 3-D kernel meets three axes that are too long for channels."""
+    if len(getattr(kernel, "shape", ())) != 3:
+        return False
+    sides = list(getattr(measurement, "shape", ()))
+    if channel_axis is not None and -len(sides) <= channel_axis < len(sides):
+        del sides[channel_axis]
+    elif len(sides) > 3 and sides[-1] <= _MOST_CHANNELS:
+        del sides[-1]
+    return len(sides) >= 3 and min(sides[-3:]) > _MOST_CHANNELS

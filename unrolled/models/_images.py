@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from unrolled._utils.checks import one_per_sample
-from unrolled._utils.tensors import Scalar, is_traced
+from unrolled._utils.tensors import Scalar, is_traced, times
 from unrolled.errors import InputError
 from unrolled.models._base import Model, Posed
 from unrolled.models._profile import image_profile, warn_if_unlike
@@ -18,7 +18,6 @@ from unrolled.problems import (
     DescribedRestoration,
     Noise,
     TVDenoising,
-    TVRestoration,
     moved_to,
     white_noise,
 )
@@ -118,13 +117,13 @@ class Restorer(Model):
         """The images behind `measurement`, given its `operator` and the noise level `sigma`."""
         if sigma is None:
             sigma = middle_sigma(self.task)
-        problem = self.pose(measurement, operator, sigma).problem
+        problem, units = self.pose(measurement, operator, sigma)
         if self.task.operator_profile is not None and not (self.training or is_traced(measurement)):
             what = self.task.modality.pattern_name
             warn_if_unlike(
                 image_profile(operator, problem.start.x), self.task.operator_profile, what
             )
-        return self.answer(problem)
+        return times(units, self.answer(problem))
 
     def _problem(self, *inputs: Any) -> Posed:
         measurement, operator, sigma = inputs
@@ -133,7 +132,4 @@ class Restorer(Model):
             weight = self.task.weight_for(sigma.clamp(min=LEAST_SIGMA))
             layout = CELL, gate.channels
             return Posed(DescribedRestoration(measurement, operator, sigma, weight, layout))
-        weight = self.task.weight_for(sigma)
-        problem = TVRestoration(measurement, operator, weight, self.task.isotropic)
-        problem.level = sigma
-        return Posed(problem)
+        return Posed(*self.task.modality.pose(self.task, measurement, operator, sigma))

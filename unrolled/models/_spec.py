@@ -45,8 +45,9 @@ class TaskSpec:
         weight·(σ/(25/255))^weight_exponent
 
     Args:
-        name: "tv" for denoising, "sparse", "deblur", "inpaint", "mri", "operator" for any
-            other linear measurement of images, or the name of a `Modality` of your own.
+        name: "tv" for denoising, "sparse", "deblur", "inpaint", "mri", "ct", "volume",
+            "operator" for any other linear measurement of images, or the name of a `Modality` of
+            your own.
         weight: The regulariser's weight; for images, at σ = 25/255.
         weight_exponent: The power of σ in that rule.
         sigma: The lowest and the highest noise level in training, as shares of white.
@@ -56,7 +57,8 @@ class TaskSpec:
         columns: For sparse recovery, the length of x.
         density: For sparse recovery, the share of x that is not zero.
         blur: For deblurring, the standard deviation of the Gaussian blur, in pixels.
-        kept: For inpainting and MRI, the share of pixels or frequencies that is measured.
+        kept: For inpainting and MRI, the share of pixels or frequencies that is measured. For
+            CT, the number of views over the side of the image.
         minimises_objective: Whether it was trained to minimise the objective, rather than to match
             clean signals.
         operator_profile: The range of the operators that it was trained for, as training records

@@ -39,6 +39,7 @@ SHIPPED = (
     "filters",
     "restore",
     "mri",
+    "volume",
     "tv",
     "sparse-blind",
     "sparse",

@@ -1,6 +1,7 @@
 """Linear maps: apply, adjoint, norm, and the structure that makes a solve cheap."""
 
-from unrolled.operators._algebra import LinearMap, Stack
+from unrolled.operators._algebra import Adjoint, LinearMap, Stack
+from unrolled.operators._algebra import Reshape as Reshape
 from unrolled.operators._algebra import join as join
 from unrolled.operators._algebra import split as split
 from unrolled.operators._base import Composition, Identity, Operator
@@ -20,14 +21,19 @@ from unrolled.operators._convolution import fold as fold
 from unrolled.operators._convolution import mirror as mirror
 from unrolled.operators._convolution import mirror_index as mirror_index
 from unrolled.operators._design import Design as Design
+from unrolled.operators._design import Implicit as Implicit
 from unrolled.operators._design import columns_of as columns_of
 from unrolled.operators._design import widened as widened
-from unrolled.operators._differences import FiniteDifferences
+from unrolled.operators._differences import FiniteDifferences, Hessian
 from unrolled.operators._differences import checked_spacing as checked_spacing
 from unrolled.operators._entries import column_sizes as column_sizes
 from unrolled.operators._entries import gram_diagonal as gram_diagonal
 from unrolled.operators._entries import row_sizes as row_sizes
+from unrolled.operators._external import External
+from unrolled.operators._external import is_external as is_external
+from unrolled.operators._external import require_adjoint as require_adjoint
 from unrolled.operators._inversion import approach_ridge as approach_ridge
+from unrolled.operators._inversion import richardson_lucy as richardson_lucy
 from unrolled.operators._inversion import smooth_guess as smooth_guess
 from unrolled.operators._inversion import unknown_by_frequency as unknown_by_frequency
 from unrolled.operators._inversion import unknown_by_pixel as unknown_by_pixel
@@ -41,21 +47,32 @@ from unrolled.operators._matrices import as_operator as as_operator
 from unrolled.operators._matrices import selected_matrices as selected_matrices
 from unrolled.operators._normal import least_norm_solution as least_norm_solution
 from unrolled.operators._normal import solve_normal as solve_normal
+from unrolled.operators._radon import Radon
+from unrolled.operators._samples import OnSamples as OnSamples
+from unrolled.operators._samples import on_samples as on_samples
 from unrolled.operators._sampling import Mask, SubsampledFourier
+from unrolled.operators._volume_blur import VolumeBlur
+from unrolled.operators._wavelets import Wavelet
 
 __all__ = [
+    "Adjoint",
     "Composition",
     "Convolution",
     "Dense",
+    "External",
     "FilterBank",
     "FiniteDifferences",
+    "Hessian",
     "Identity",
     "LinearMap",
     "Mask",
     "Operator",
+    "Radon",
     "Sparse",
     "Stack",
     "SubsampledFourier",
+    "VolumeBlur",
+    "Wavelet",
     "disc_kernel",
     "gaussian_kernel",
     "motion_kernel",

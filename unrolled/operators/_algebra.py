@@ -6,12 +6,20 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from unrolled._utils.caches import once
 from unrolled._utils.tensors import Scalar, is_transformed
 from unrolled.errors import InputError
-from unrolled.operators._base import Operator
+from unrolled.operators._base import Operator, shared_spectrum
+from unrolled.operators._bases import Spectrum
 
 
 class Adjoint(Operator):
+    """An operator's adjoint as an operator, such as the synthesis from a `Wavelet`'s coefficients.
+
+    Args:
+        operator: The one whose two directions are exchanged.
+    """
+
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
 
@@ -20,6 +28,22 @@ class Adjoint(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator(y)
+
+
+class Reshape(Operator):
+    """Gives each sample of the shape `before` the shape `after`."""
+
+    def __init__(self, before: Sequence[int], after: Sequence[int]) -> None:
+        self.before, self.after = tuple(before), tuple(after)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.reshape(len(x), *self.after)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y.reshape(len(y), *self.before)
+
+    def norm(self, like: Tensor) -> Scalar:
+        return 1.0
 
 
 class Stack(Operator):
@@ -54,6 +78,10 @@ class Stack(Operator):
         for operator in self.operators:
             squares = squares + operator.norm(like) ** 2
         return squares**0.5
+
+    def gram_spectrum(self, like: Tensor) -> Spectrum | None:
+        terms = [(1.0, operator) for operator in self.operators]
+        return once(self, ("spectrum", like.shape), lambda: shared_spectrum(terms, 0.0, like))
 
 
 class LinearMap(Operator):

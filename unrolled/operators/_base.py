@@ -1,6 +1,7 @@
 """The operator interface, the identity, and what `@` and `*` make."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import partial
 from numbers import Real
 
@@ -10,7 +11,16 @@ from torch import Tensor
 from unrolled._utils.caches import kept, once
 from unrolled._utils.derivatives import with_derivative
 from unrolled._utils.moving import moved
-from unrolled._utils.tensors import Scalar, is_free_to_read, norm, per_sample, ratio, times
+from unrolled._utils.tensors import (
+    Scalar,
+    as_real,
+    is_free_to_read,
+    is_number,
+    norm,
+    per_sample,
+    ratio,
+    times,
+)
 from unrolled.operators._bases import Spectrum
 
 _POWER_ITERATIONS = 100
@@ -90,6 +100,27 @@ class Operator(ABC):
             size = norm(x)
             x = times(ratio(torch.ones_like(size), size), x)
         return x
+
+
+def shared_spectrum(
+    terms: Sequence[tuple[Scalar, Operator]], shift: Scalar, like: Tensor
+) -> Spectrum | None:
+    """That of shift·I + Σ weight·AᵀA, if one basis diagonalises every term."""
+    basis, is_frozen = None, False
+    values = as_real(per_sample(shift, like), like)
+    for weight, operator in terms:
+        if is_number(weight, 0):
+            continue
+        spectrum = operator.gram_spectrum(like)
+        if spectrum is None:
+            return None
+        if spectrum.basis is not None:
+            if basis is not None and not basis.matches(spectrum.basis):
+                return None
+            basis = spectrum.basis
+        values = values + spectrum.values * per_sample(weight, like)
+        is_frozen = is_frozen or spectrum.is_frozen
+    return Spectrum(basis, values, is_frozen)
 
 
 def _chirp(like: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ class Blur(Operator):
         for taps, length in zip(kernel.shape[-2:], size, strict=True):
             before, after = (0, 0) if self.periodic else reach(taps, scale)
             least = before + length * scale + after
-            grid.append(least if self.periodic else _fast_multiple(least, math.lcm(_GRID, scale)))
+            grid.append(least if self.periodic else fast_multiple(least, math.lcm(_GRID, scale)))
             scene.append(length * scale if boundary != "unknown" else grid[-1] if roomy else least)
             first, origin = before + (grid[-1] - least) // 2, (grid[-1] - least) // 2
             origin = first if boundary == "mirror" else origin * (not roomy)
@@ -172,6 +172,6 @@ def _wrapped(kernel: Tensor, grid: Size) -> Tensor:
     return padded.unflatten(-1, (-1, grid[1])).unflatten(-3, (-1, grid[0])).sum((-4, -2))
 
 
-def _fast_multiple(least: int, step: int) -> int:
+def fast_multiple(least: int, step: int) -> int:
     sizes = itertools.count(math.ceil(least / step) * step, step)
     return next(size for size in sizes if pow(2 * 3 * 5 * 7 * step, 64, size) == 0)

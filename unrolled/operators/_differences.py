@@ -1,7 +1,8 @@
-"""Forward differences."""
+"""First and second differences."""
 
 import math
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import Literal
 
 import torch
@@ -74,6 +75,63 @@ class FiniteDifferences(Operator):
             half_angle = index * (math.pi / (size if self.periodic else 2 * size))
             values = values[..., None] + 4 / step**2 * half_angle.sin().square()
         return Spectrum(self._basis, values)
+
+
+class Hessian(Operator):
+    """Second differences, (N, ...) ↦ (N, ndim·(ndim + 1)/2, ...).
+
+    The mixed ones come once, times √2, so `GroupL21(weight, dim=1)` of the result is the sum of
+    the Hessians' Frobenius norms. Choose that penalty over TV for objects with no sharp edges,
+    such as cells, which TV would turn into steps.
+
+    Args:
+        ndim: As in `FiniteDifferences`.
+        boundary: As in `FiniteDifferences`.
+        spacing: As in `FiniteDifferences`.
+
+    Example:
+        >>> Hessian(ndim=1)(torch.tensor([[0.0, 1.0, 4.0, 9.0]]))[..., 1:-1]
+        tensor([[[2., 2.]]])
+    """
+
+    def __init__(
+        self,
+        ndim: int = 2,
+        boundary: Literal["reflect", "periodic"] = "reflect",
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        self.first = FiniteDifferences(ndim, boundary, spacing)
+        steps = self.first.spacing
+        self._entries = [
+            (i, j, (-1 if i == j else math.sqrt(2)) / (steps[i] * steps[j]))
+            for i, j in combinations_with_replacement(range(-ndim, 0), 2)
+        ]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        first = self.first
+        if x.ndim <= first.ndim:
+            raise InputError(f"a {first.ndim}-D Hessian needs a batch too, not {tuple(x.shape)}")
+        slopes = [first._forward(x, dim) for dim in range(-first.ndim, 0)]
+        parts = [
+            factor * (first._backward if i == j else first._forward)(slopes[i], j)
+            for i, j, factor in self._entries
+        ]
+        return torch.stack(parts, 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        first, slopes = self.first, dict[int, Tensor]()
+        for (i, j, factor), part in zip(self._entries, y.unbind(1), strict=True):
+            part = (first._forward if i == j else first._backward)(part, j)
+            slopes[i] = slopes[i].add(part, alpha=factor) if i in slopes else factor * part
+        parts = [first._backward(slope, dim) for dim, slope in slopes.items()]
+        return sum(parts[1:], parts[0])
+
+    def norm(self, like: Tensor) -> Scalar:
+        return self.first.norm(like) ** 2
+
+    def gram_spectrum(self, like: Tensor) -> Spectrum:
+        laplacian = self.first.gram_spectrum(like)
+        return laplacian._replace(values=laplacian.values.square())
 
 
 def require_boundary(boundary: str) -> None:

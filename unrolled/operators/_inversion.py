@@ -1,5 +1,7 @@
 """Rough inverses of an operator on images, and what the operator leaves unknown."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
@@ -82,3 +84,13 @@ def _flat_probe(like: Tensor) -> Tensor:
     )
     probe = torch.fft.ifft2(torch.fft.fft2(noise.to(like.device)).sgn(), norm="ortho")
     return (probe if like.is_complex() else probe.real).expand_as(like)
+
+
+def richardson_lucy(operator: Operator, counts: Tensor) -> Iterator[Tensor]:
+    """Its iterates. What the operator hardly sees stays near the mean count."""
+    coverage = operator.adjoint(torch.ones_like(counts)) + _LEAST_SHARE
+    mean = per_sample(counts.flatten(1).mean(1), counts)
+    x, least = torch.ones_like(coverage) * mean, 1e-6 * mean + torch.finfo(counts.dtype).tiny
+    while True:
+        pull = operator.adjoint(counts / operator(x).clamp(min=least)).clamp(min=0)
+        yield (x := x * (pull + _LEAST_SHARE) / coverage)

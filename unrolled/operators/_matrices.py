@@ -1,11 +1,13 @@
 """Explicit matrices, which act on the last dimension."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.arguments import as_tensor
 from unrolled._utils.caches import kept, once
 from unrolled._utils.checks import require_data, require_floating
 from unrolled._utils.derivatives import with_derivative
@@ -21,6 +23,7 @@ from unrolled._utils.tensors import (
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.operators._base import Identity, Operator
 from unrolled.operators._bases import SingularBasis, Spectrum, product
+from unrolled.operators._external import External, is_external
 
 
 class Factors(NamedTuple):
@@ -158,14 +161,14 @@ class SquareRoot(Operator):
         return Spectrum(right, _along_last(values, like), needs_gradient(self.square.matrix))
 
 
-def as_operator(value: Operator | Tensor | None) -> Operator:
+def as_operator(value: Any) -> Operator:
     if value is None:
         return Identity()
+    if isinstance(value, np.ndarray):
+        value = as_tensor(value, "the matrix")
     if isinstance(value, Tensor):
         return Dense(value) if value.layout == torch.strided else Sparse(value)
-    if not hasattr(value, "adjoint"):
-        raise InputError(f"an operator must be an Operator or a tensor, not {type(value).__name__}")
-    return value
+    return value if hasattr(value, "adjoint") and not is_external(value) else External(value)
 
 
 def selected_matrices(operator: Dense, samples: Tensor) -> Dense:

@@ -9,16 +9,13 @@ from torch import Tensor
 from unrolled._utils.derivatives import with_derivative
 from unrolled._utils.tensors import (
     Scalar,
-    as_real,
     epsilon,
     full_precision,
     inner,
     is_forward_mode,
     is_free_to_read,
-    is_number,
     is_traced,
     needs_gradient,
-    per_sample,
     plus,
     ratio,
     times,
@@ -26,8 +23,8 @@ from unrolled._utils.tensors import (
 from unrolled._utils.warning import warn
 from unrolled.errors import ConvergenceWarning
 from unrolled.operators._algebra import Adjoint
-from unrolled.operators._base import Operator
-from unrolled.operators._bases import SingularBasis, Spectrum
+from unrolled.operators._base import Operator, shared_spectrum
+from unrolled.operators._bases import SingularBasis
 from unrolled.operators._two_matrices import Terms, dense_inverse
 
 _TRACED_ITERATIONS = 100  # a compiled graph cannot test for convergence
@@ -54,7 +51,7 @@ def solve_normal(
             return _conjugate_gradients(multiply, rhs.detach(), guess, tolerance).detach()
 
     with full_precision(rhs):
-        spectrum = _shared_spectrum(terms, shift, rhs)
+        spectrum = shared_spectrum(terms, shift, rhs)
         inverse = dense_inverse(terms, shift, rhs) if spectrum is None else None
         if spectrum is not None:
             basis, gains = spectrum.basis, ratio(torch.ones_like(spectrum.values), spectrum.values)
@@ -89,24 +86,6 @@ def least_norm_solution(operator: Operator, target: Tensor) -> Tensor:
     reachable = operator(x).detach() + (target - target.detach())
     carrier = operator.adjoint(solve_normal([(1.0, Adjoint(operator))], 0.0, reachable))
     return x + (carrier - carrier.detach())
-
-
-def _shared_spectrum(terms: Terms, shift: Scalar, like: Tensor) -> Spectrum | None:
-    basis, is_frozen = None, False
-    values = as_real(per_sample(shift, like), like)
-    for weight, operator in terms:
-        if is_number(weight, 0):
-            continue
-        spectrum = operator.gram_spectrum(like)
-        if spectrum is None:
-            return None
-        if spectrum.basis is not None:
-            if basis is not None and not basis.matches(spectrum.basis):
-                return None
-            basis = spectrum.basis
-        values = values + spectrum.values * per_sample(weight, like)
-        is_frozen = is_frozen or spectrum.is_frozen
-    return Spectrum(basis, values, is_frozen)
 
 
 def _conjugate_gradients(

@@ -7,6 +7,7 @@ from unrolled.problems._certificates import is_infeasible as is_infeasible
 from unrolled.problems._certificates import is_unbounded as is_unbounded
 from unrolled.problems._constrained import Constrained
 from unrolled.problems._constrained import View as View
+from unrolled.problems._deconvolution import PoissonDeconvolution
 from unrolled.problems._equilibration import Equilibrated as Equilibrated
 from unrolled.problems._equilibration import equilibrated as equilibrated
 from unrolled.problems._finite_sum import Agreement as Agreement
@@ -47,6 +48,7 @@ __all__ = [
     "FiniteSum",
     "Inclusion",
     "Lasso",
+    "PoissonDeconvolution",
     "Problem",
     "QuadraticProgram",
     "SumInclusion",

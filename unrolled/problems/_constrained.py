@@ -171,6 +171,10 @@ class Constrained(Problem):
         weight, level = (selected_rows(v, samples, total(z)) for v in (self.weight, self.level))
         return with_attributes(self, **parts, c=c, weight=weight, level=level, start=start)
 
+    def with_weight(self, factor: Scalar) -> "Constrained":
+        """The problem with its regulariser, which is all of g here, multiplied by `factor`."""
+        return self.with_regulariser(self.g.__rmul__(factor))
+
     def with_regulariser(self, g: Function, A: Operator | None = None) -> "Constrained":
         """The problem with `g`, and `A` if that is given, in place of its own."""
         view = View(self.f, g, self.start)

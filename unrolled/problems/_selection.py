@@ -94,7 +94,13 @@ class _Cut:
             changes = {
                 "functions": tuple(map(self.function, f.functions, operators.split(like, f.shapes)))
             }
-        elif kind in (functions.Box, functions.Logistic, functions.Linear, functions.Translated):
+        elif kind in (
+            functions.Box,
+            functions.Logistic,
+            functions.Linear,
+            functions.Translated,
+            functions.Poisson,
+        ):
             changes = {name: self.rows(value, like) for name, value in vars(f).items()}
         elif kind not in (
             functions.Zero,
@@ -126,6 +132,11 @@ class _Cut:
             operators.Sparse,
             operators.FiniteDifferences,
             operators.Convolution,
+            operators.Hessian,
+            operators.Radon,
+            operators.Reshape,
+            operators.VolumeBlur,
+            operators.Wavelet,
         ):
             return A
         raise _MustStayWhole

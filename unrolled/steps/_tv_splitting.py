@@ -81,10 +81,12 @@ class Posing(NamedTuple):
     def of(problem: TVRestoration) -> "Posing":
         f, operator, x = problem.f, problem.f.operator, problem.f.back_projection
         is_diagonal = isinstance(operator, Blur) and operator.periodic and operator.scale == 1
-        x = x if is_diagonal else smooth_guess(operator, x)
+        x = x if is_diagonal or x.ndim > 4 else smooth_guess(operator, x)
         gain = 1.0 if isinstance(operator, Blur) else as_real(operator.norm(x), x).detach() ** 2
         x = times(1 / gain, x) if x.is_complex() else x
-        contrast = squared(x - x.mean((2, 3), keepdim=True)).flatten(1).mean(1).sqrt()
+        contrast = (
+            squared(x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).flatten(1).mean(1).sqrt()
+        )
         level = (problem.weight / contrast / gain).detach().nan_to_num(1, 1).clamp(1e-9, 1)
         kind: type[Splitting] = _ByPixel if isinstance(operator, Mask) else _Alternating
         if isinstance(operator, Blur) and not is_diagonal:
@@ -123,23 +125,26 @@ class Splitting(Step):
         """x and z. Only the polishing gives a z, and starts at zero, so the misfit is known."""
         x, _, z = estimate
         if z is None:
-            return x, torch.stack([torch.zeros_like(x)] * 2, 1), None
+            return x, torch.stack([torch.zeros_like(x)] * (x.ndim - 2), 1), None
         return x, z, -self.f.target
 
     def _prox(self, x: Tensor, z: Tensor, fidelity: Tensor | None = None) -> "_Sweeps":
-        return _Sweeps(TVData(x, self.weight / self.penalty, fidelity=fidelity), x, z, self.sweeper)
+        spacing = (1.0,) * 3 if x.ndim == 5 else None
+        data = TVData(x, self.weight / self.penalty, True, spacing, fidelity)
+        return _Sweeps(data, x, z, self.sweeper)
 
 
 class _Sweeps:
     """Sweeps for complex images too, whose two parts are channels."""
 
     def __init__(self, data: TVData, x: Tensor, z: Tensor, sweeper: type[PlainSweeps]) -> None:
-        self.is_complex = x.is_complex()
+        self.is_complex, self.squared_norm = x.is_complex(), 4 * (x.ndim - 2)
         start = Estimate(_planes(x), None, _planes(z))
         self.inner = sweeper(data._replace(image=_planes(data.image)), start)
 
     def __call__(self, image: Tensor | None, penalty: Tensor) -> Tensor:
-        table = torch.stack([penalty, 1 / (8 * penalty), torch.ones_like(penalty)], 2)
+        step = 1 / (self.squared_norm * penalty)
+        table = torch.stack([penalty, step, torch.ones_like(penalty)], 2)
         return self._joined(self.inner(None if image is None else _planes(image), table))
 
     def multiplier(self) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ from unrolled.tasks._regression import Regression
 
 @shielded
 def lasso(
-    A: ArrayLike,
+    A: Any,
     b: ArrayLike,
     weight: Numbers,
     *,
@@ -56,8 +57,9 @@ def lasso(
 
     Args:
         A: The matrix, (m, n): real or complex, as an array, a tensor, a data frame, or a sparse
-            matrix of SciPy or PyTorch. A sparse one is made dense only where no CPU kernel runs, or
-            at a weight of 0.
+            matrix of SciPy or PyTorch. It may also be an `Operator`, or anything that
+            `unrolled.operators.External` takes, which is never made dense. A large sparse matrix is
+            made dense only if it is complex or on a GPU, or at a weight of 0.
         b: One right-hand side, (m,) or (m, 1), or several: (..., m), or as columns, (m, k).
         weight: A number, or one for each right-hand side. It is m times scikit-learn's alpha. At 0
             the answer is the least-squares solution of least norm.
@@ -74,7 +76,8 @@ def lasso(
         progress: As in `solve`.
 
     Returns:
-        A `Solution`, whose `x` is (..., n), or (n, k) for columns.
+        A `Solution`, whose `x` is (..., n), or (n, k) for columns. For an operator, n stands
+        for the shape of its input.
 
     Example:
         >>> lasso(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), 1.0, tol=1e-6).x.round(decimals=2)
@@ -90,6 +93,8 @@ def lasso(
             "positive=True needs real data, and no weight of zero; for non-negative least squares "
             "use solve, with Box(0.0)"
         )
+    if design.is_implicit and free.any():
+        raise InputError("a weight of zero needs A as a matrix")
     first = None if start is None else given.reduced_start(start) * ~free[:, None]
     first = first.relu() if positive and first is not None else first
     inner_tol = tol if given.dtype == data.dtype else 0.9 * tol
@@ -107,7 +112,7 @@ def lasso(
     x, gap = outcome.estimate.y, outcome.measure
     assert x is not None
     if implicit:
-        matrix = design.dense()
+        matrix = design.for_layers()
         problem = Lasso(matrix, *posed, positive)
         x = attach_implicit_gradient(problem, _lasso_method(matrix), _warm(problem, x), tol)
     if free.any():
@@ -134,6 +139,7 @@ def as_solution(
         gap = torch.where((weight == 0) & (gap == 0), 0, wider)
     x = x.reshape(*samples, -1)
     x, intercept = (x[..., :-1], x[..., -1]) if given.has_intercept else (x, None)
+    x = x.reshape(*samples, *given.unknown)
     if given.is_column and samples == given.samples:
         x = torch.atleast_2d(x).T
     return replace(shaped_solution(x, gap, iterations, samples, tol), intercept=intercept)
@@ -159,10 +165,12 @@ def solve_lasso(
         )
         if outcome is not None and outcome.measure.max() <= tol:
             return outcome
-    require_finite(torch.from_numpy(design.matrix.data) if design.is_sparse else design.matrix, "A")
+    if not design.is_implicit:
+        entries = torch.from_numpy(design.matrix.data) if design.is_sparse else design.matrix
+        require_finite(entries, "A")
     b = b.expand(len(weight), -1)
     if outcome is None:
-        A = design.dense()
+        A = design.for_layers()
         problem, recompute = Lasso(A, b, weight, positive), gradient == "checkpoint"
         warm = None if start is None else _warm(problem, start)
         return run_to_tolerance(
@@ -171,7 +179,7 @@ def solve_lasso(
 
     (rest,) = (~(outcome.measure <= tol)).nonzero(as_tuple=True)
     if budget := max_iterations - int(outcome.iterations.max()):
-        A, x = design.dense(), outcome.estimate.x
+        A, x = design.for_layers(), outcome.estimate.x
         problem = Lasso(A, b[rest], weight[rest], positive)
         with on_part(rest.numpy(), max_iterations - budget):
             warm = _warm(problem, x[rest])
@@ -210,5 +218,7 @@ class _LassoPenalty(Rule):
         return self.scale * 2 * level.clamp(1e-6, 0.5) ** 0.6
 
 
-def _lasso_method(A: Tensor) -> Layer:
+def _lasso_method(A: Tensor | Design) -> Layer:
+    if isinstance(A, Design):  # ADMM would need an inner loop
+        return algorithms.fista().restarted("speed")
     return algorithms.relaxed_admm(_LassoPenalty(A), 1.7).to(A.device)

@@ -1,6 +1,7 @@
 """`lasso_path`."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -17,7 +18,7 @@ from unrolled.tasks._regression import Regression
 @shielded
 @torch.no_grad()
 def lasso_path(
-    A: ArrayLike,
+    A: Any,
     b: ArrayLike,
     weights: ArrayLike | list[float] | None = None,
     *,
@@ -71,7 +72,7 @@ def lasso_path(
         require_count(count, "count")
         if not 0 < least_share <= 1:
             raise InputError(f"least_share must be in (0, 1], not {least_share!r}")
-        pull = data[0] @ design.dense().conj() if data.is_complex() else design.pull(data[0])
+        pull = design.pull(data[0])
         require_finite(pull, "A")
         largest = (pull.relu() if positive else pull.abs()).max().item() or 1.0
         weights = largest * least_share ** torch.linspace(0, 1, count, dtype=torch.float64)

@@ -12,7 +12,16 @@ from unrolled._utils.checks import require_finite, require_floating
 from unrolled._utils.tensors import inner, needs_gradient, ratio
 from unrolled.errors import InputError
 from unrolled.io.sparse import require_valid_indices
-from unrolled.operators import Design, columns_of, widened
+from unrolled.operators import (
+    Design,
+    Implicit,
+    Operator,
+    as_operator,
+    columns_of,
+    is_external,
+    on_samples,
+    widened,
+)
 
 
 class Regression:
@@ -22,9 +31,11 @@ class Regression:
     """
 
     def __init__(self, A: object, b: object, feature_weights: object, fit_intercept: bool) -> None:
-        matrix, vectors = _as_matrix(A), as_tensor(b, "b")
-        entries = matrix if isinstance(matrix, Tensor) else as_tensor(matrix.data, "A")
-        self.is_column = matrix.ndim == 2 and is_in_columns(vectors, matrix.shape[0])
+        matrix, vectors = _as_system(A, as_tensor(b, "b"))
+        self.unknown = getattr(matrix, "unknown", matrix.shape[1:])
+        entries = _entries(matrix)
+        self.is_column = hasattr(A, "shape") and matrix.ndim == 2
+        self.is_column = self.is_column and is_in_columns(vectors, matrix.shape[0])
         vectors = vectors.T.squeeze(0) if self.is_column else vectors
         require_system(matrix.shape, entries.device, vectors)
         dtype = torch.promote_types(entries.dtype, vectors.dtype)
@@ -33,12 +44,14 @@ class Regression:
         if feature_weights is not None:  # or else the solver's first pass over A finds out
             require_finite(entries, "A")
         require_finite(vectors, "b")
-        if self.dtype.is_complex and not isinstance(matrix, Tensor):
+        if self.dtype.is_complex and not isinstance(matrix, Tensor | Implicit):
             matrix = torch.from_numpy(matrix.toarray())
         if isinstance(matrix, Tensor) and (self.dtype.is_complex or matrix.dtype != torch.float32):
             matrix = matrix.to(torch.promote_types(self.dtype, torch.float64))
         self.matrix, self.samples, self.has_intercept = matrix, vectors.shape[:-1], fit_intercept
         self.b = widened(vectors.to(self.dtype)).reshape(-1, matrix.shape[0])
+        if isinstance(matrix, Implicit):  # a real x may give complex data
+            self.dtype = entries.dtype
 
         self.weights = None if feature_weights is None else self._checked(feature_weights)
         self.unpenalised = torch.zeros(0, dtype=torch.long, device=self.b.device)
@@ -57,14 +70,19 @@ class Regression:
     def reduced_start(self, start: object) -> Tensor:
         x = as_tensor(start, "start").detach().to(self.b.device)
         columns = self.matrix.shape[1]
+        x = self._flat(x)
         x = x.T.squeeze(0) if self.is_column and x.shape == (columns, len(self.b)) else x
         if (
             x.shape not in ((columns,), (*self.samples, columns))
-            or x.is_complex() > self.b.is_complex()
+            or x.is_complex() > self.dtype.is_complex
         ):
             raise InputError(f"start must be like the answer, not {x.dtype} {tuple(x.shape)}")
         require_finite(x, "start")
-        x = x.to(self.b.dtype).reshape(-1, columns).expand(len(self.b), -1)
+        x = (
+            widened(x.to(torch.promote_types(x.dtype, self.dtype)))
+            .reshape(-1, columns)
+            .expand(len(self.b), -1)
+        )
         return x if self.weights is None else x * self.weights.detach()
 
     def coefficients(self, reduced: Tensor) -> Tensor:
@@ -82,21 +100,42 @@ class Regression:
         sizes = x.abs() if self.weights is None else x.abs() * self.weights
         return inner(misfit, misfit) / 2 + weight * sizes.sum(1)
 
+    def _flat(self, x: Tensor) -> Tensor:
+        count = len(self.unknown)
+        return x.flatten(-count) if count and x.shape[-count:] == tuple(self.unknown) else x
+
     def _predicted(self, x: Tensor) -> Tensor:
-        if self.design.is_sparse and not x.requires_grad:
-            return torch.from_numpy(self.matrix @ x.numpy().T).T
+        if not isinstance(self.matrix, Tensor):
+            return as_operator(self.matrix)(x)
         used = (x.ne(0).any(0) | x.requires_grad).nonzero()[:, 0]
         return x[:, used] @ columns_of(self.matrix, used)
 
     def _checked(self, feature_weights: object) -> Tensor:
         weights, count = as_tensor(feature_weights, "feature_weights"), self.matrix.shape[1]
-        if weights.shape != (count,):
+        if (weights := self._flat(weights)).shape != (count,):
             raise InputError(
                 f"A has {count} columns, but feature_weights has shape {tuple(weights.shape)}"
             )
         if weights.is_complex() or not ((weights >= 0) & weights.isfinite()).all():
             raise InputError("feature_weights must be finite, real and not negative")
         return weights.to(self.b.device, torch.float64)
+
+
+def _as_system(A: Any, b: Tensor) -> tuple[Any, Tensor]:
+    """A matrix, with `b` as it is; or an operator, with each sample of `b` flat."""
+    if hasattr(A, "tocsr") or not (isinstance(A, Operator) or is_external(A)):
+        return _as_matrix(A), b
+    b = b if b.is_floating_point() or b.is_complex() else b.double()
+    if hasattr(A, "shape") and b.ndim == 2 and len(b) == A.shape[0] != b.shape[1]:  # as columns
+        return Implicit(on_samples(A, b.T, is_whole=False)), b
+    posed = on_samples(A, b, is_whole=False)
+    return Implicit(posed), b.reshape(*posed.samples, -1)
+
+
+def _entries(matrix: Any) -> Tensor:
+    if isinstance(matrix, Implicit):
+        return matrix.like
+    return matrix if isinstance(matrix, Tensor) else as_tensor(matrix.data, "A")
 
 
 def _as_matrix(A: Any) -> Any:

@@ -1,6 +1,9 @@
 """`restore`."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -17,10 +20,9 @@ from unrolled.operators import Operator
 from unrolled.regularisers import CELL
 from unrolled.tasks._measurements import as_measured, joined, shared_out
 from unrolled.tasks._models import ModelLike, finite, memory_factor, resolve, warn_outside_range
-from unrolled.tasks._tiles import Tile, by_tiles
+from unrolled.tasks._tiles import Tile, by_tiles, with_a_bar
 
 _TILE_VALUES = 3 * 1200**2
-_CONTEXT = 48  # beside twice the kernel's side
 _BARE_TASK = TaskSpec(AnyOperator.name)  # for a module that has none
 
 
@@ -32,7 +34,7 @@ def restore(
     mask: ArrayLike | None = None,
     fourier_mask: ArrayLike | None = None,
     scale: int = 1,
-    operator: Operator | None = None,
+    operator: Any = None,
     boundary: str | None = None,
     sensitivities: ArrayLike | None = None,
     sigma: Numbers | None = None,
@@ -41,28 +43,34 @@ def restore(
     white: float | None = None,
     progress: bool = False,
     modality: str | Modality | None = None,
+    angles: ArrayLike | Sequence[float] | None = None,
+    centre: float | Literal["auto"] | None = None,
+    shape: Sequence[int] | None = None,
 ) -> Tensor:
     """Deblur, inpaint, upscale or reconstruct with a trained network that is told the operator.
 
         measurement = A(image) + noise
 
-    Name A by `kernel` or `scale`, `mask`, `fourier_mask` or `operator`. A complex measurement with
-    none of them is k-space, known where it is not zero. Choose this for the best picture; choose
-    `restore_tv` for an answer with a certificate. Large images go in tiles, except at a periodic
-    boundary, in k-space or under your own operator.
+    Name A by `kernel` or `scale`, `mask`, `fourier_mask`, `angles` or `operator`. A complex
+    measurement with none of them is k-space, known where it is not zero. Choose this for the best
+    picture; choose `restore_tv` for an answer with a certificate. Large images go in tiles, except
+    at a periodic boundary, in k-space, in CT or under your own operator.
 
     Args:
         measurement: An image or a batch, in any form that `denoise` takes. It may hold NaN where a
             mask says unknown. K-space is (H, W), (coils, H, W) or (N, coils, H, W): the orthonormal
-            FFT, with the zero frequency first.
+            FFT, with the zero frequency first. A sinogram is (views, detectors), or a stack of
+            them.
         kernel: The blur, (h, w); or (N, 1, h, w) or (1, C, h, w), for one to each image or channel.
             It is scaled to sum to 1, and its centre is at `size // 2`.
             `unrolled.operators` makes a Gaussian, a disc or a straight motion from its size.
+            A 3-D kernel is the PSF of a volume (D, H, W) of photon counts, or of several.
         mask: Not zero at the pixels that are known: (H, W), or laid out as the measurement.
         fourier_mask: Not zero at the frequencies that are known.
         scale: Enlarge by this factor, up to 4. The measurement is taken to be a bicubic reduction,
             unless `kernel` gives its blur, in pixels of the result and centred on each block.
-        operator: Your own `Operator`, from images (N, C, H, W) to measurements.
+        operator: Your own `Operator`, from images (N, C, H, W) to measurements; a matrix; or
+            anything that `unrolled.operators.External` takes. Its gain does not matter.
         boundary: What a blur reads past the frame: an "unknown" scene, as in a camera, the "mirror"
             image, or a "periodic" one. The default is "unknown", and "mirror" for a model that was
             trained on that.
@@ -72,12 +80,18 @@ def restore(
             image. By default it is estimated. At 0, the pixels that a mask knows stay as they are.
         model: A shipped name, a run's folder, a model file, a `Network` for `TVRestoration`, or any
             module that is called as `model(measurement, operator, sigma)`. The default is "mri" for
-            k-space, and otherwise "restore".
+            k-space and sinograms, "volume" for volumes, and otherwise "restore".
         channel_axis: The axis of the channels or coils, where the shape leaves that in doubt.
         white: The value of white, if it is not the usual one for the measurement's type. For
-            k-space the usual one is the brightest part of each scan's zero-filled image.
+            k-space the usual one is the brightest part of each scan's zero-filled image, and for
+            a volume its own brightest part.
         progress: Whether to show a bar while tiles are worked through.
         modality: A kind of measurement of your own, or its name, with `operator` or without.
+        angles: In degrees, one for each view of a sinogram, as `unrolled.operators.Radon` has them.
+        centre: The detector on which a sinogram's axis falls, or "auto" to find it. The default is
+            `detectors // 2`.
+        shape: That of the image, where `operator` does not show it. For a sinogram the default is
+            a square as wide as the detectors, with zeros beyond their reach.
 
     Returns:
         A tensor of floats, in the layout and units of `measurement`. From k-space it is one image
@@ -94,6 +108,7 @@ def restore(
     described = Description(
         kernel, mask, fourier_mask, scale, operator, boundary, sensitivities, modality
     )
+    described = replace(described, angles=angles, centre=centre, shape=shape)
     return restored(measurement, described, model, sigma, channel_axis, white, progress)[0]
 
 
@@ -108,12 +123,13 @@ def restored(
     progress: bool,
 ) -> tuple[Tensor, Tensor]:
     """The images in the caller's layout, and the noise level that was used for each."""
-    modality = modality_of(measurement, described)
+    modality = modality_of(measurement, described, channel_axis)
     parts = as_measured(modality, measurement, described, channel_axis, white)
     levels = [None] * len(parts) if sigma is None else shared_out(sigma, parts, "sigma")
     images, used = [], []
-    for part, level in zip(parts, levels, strict=True):
-        found, level = _restored_part(modality, part, model, level, described.boundary, progress)
+    by_part, by_tile = progress and len(parts) > 1, progress and len(parts) == 1
+    for part, level in with_a_bar(list(zip(parts, levels, strict=True)), "image", by_part):
+        found, level = _restored_part(modality, part, model, level, described.boundary, by_tile)
         images.append(part.as_given(found))
         used.append(level)
     return joined(images, channel_axis), torch.cat(used)
@@ -131,9 +147,9 @@ def _restored_part(
     chosen = modality.default_model(given.operator) if model is None else model
     module = resolve(chosen, Restorer, _BARE_TASK, values.device)
     task = module.task if isinstance(module, Restorer) else _BARE_TASK
-    if not (task.name == modality.name or task.modality.is_general or modality.is_general):
+    if not modality.takes_models_for(task.modality):
         raise InputError(f"this model was trained for data={task.name}, not for {modality.name}")
-    if not (isinstance(module, Restorer) and module.reads_noise):
+    if not (isinstance(module, Restorer) and (module.reads_noise or modality.has_any_units)):
         if sigma is not None and isinstance(model, str | PathLike | Restorer):
             warn_outside_range(task, sigma)
         sigma = values.real.new_full((len(values),), middle_sigma(task)) if sigma is None else sigma
@@ -187,6 +203,6 @@ def _in_tiles(
     if (tiling := modality.tiling(operator)) is None:
         operator, phase = modality.without_phase(operator, values)  # the models know little phase
         return times(phase, run(values, operator, sigma))
-    scale, side = tiling
-    most = _TILE_VALUES * min(values.shape[1], 3) // 3 // scale**2 // memory_factor(model, values)
-    return by_tiles(run_tile, values, (_CONTEXT + 2 * side) // scale, most, CELL, scale, progress)
+    scale, context, most = tiling
+    usual = _TILE_VALUES * min(values.shape[1], 3) // 3 // scale**2 // memory_factor(model, values)
+    return by_tiles(run_tile, values, context, most or usual, CELL, scale, progress)

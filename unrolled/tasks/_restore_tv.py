@@ -1,6 +1,8 @@
 """`restore_tv`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,12 +13,12 @@ from unrolled.core import Watch, on_part
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike
 from unrolled.modalities import Description, Measured, Modality, fastest_form, modality_of
-from unrolled.operators import Operator, widened
+from unrolled.operators import widened
 from unrolled.problems import TVRestoration
 from unrolled.solver import Solution, require_options
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 from unrolled.tasks._measurements import as_measured, joined, shared_out
-from unrolled.tasks._tv_splitting import solve_restoration
+from unrolled.tasks._tv_splitting import solve_restoration, unit_spacing
 
 # Beyond these, float32 cannot certify the answer, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 5e-5
@@ -33,7 +35,7 @@ def restore_tv(
     mask: ArrayLike | None = None,
     fourier_mask: ArrayLike | None = None,
     scale: int = 1,
-    operator: Operator | None = None,
+    operator: Any = None,
     boundary: str | None = None,
     sensitivities: ArrayLike | None = None,
     tol: float = 1e-4,
@@ -44,6 +46,9 @@ def restore_tv(
     history: bool = False,
     progress: bool = False,
     modality: str | Modality | None = None,
+    angles: ArrayLike | Sequence[float] | None = None,
+    centre: float | Literal["auto"] | None = None,
+    shape: Sequence[int] | None = None,
 ) -> Solution:
     """Deblur, inpaint, upscale or reconstruct by total variation, to a certified tolerance.
 
@@ -61,8 +66,9 @@ def restore_tv(
         fourier_mask: As in `restore`.
         scale: As in `restore`.
         operator: As in `restore`.
-        boundary: As in `restore`, but the default is "mirror". With "unknown", the problem and its
-            gap are those of the whole scene that the kernel reaches, and `x` is the frame of it.
+        boundary: As in `restore`, but the default for images is "mirror". With "unknown", the
+            problem and its gap are those of the whole scene that the kernel reaches, and `x` is the
+            frame of it.
         sensitivities: As in `restore`.
         tol: Stop once the duality gap is at most this share of the objective.
         max_iterations: Stop here at the latest, with a `ConvergenceWarning`. An iteration is four
@@ -73,6 +79,9 @@ def restore_tv(
         history: As in `solve`.
         progress: As in `solve`.
         modality: As in `restore`.
+        angles: As in `restore`.
+        centre: As in `restore`.
+        shape: As in `restore`.
 
     Returns:
         A `Solution`, whose `x` is in the layout and units of `measurement`.
@@ -86,11 +95,10 @@ def restore_tv(
     described = Description(
         kernel, mask, fourier_mask, scale, operator, boundary, sensitivities, modality
     )
-    kind, mirrored = (
-        modality_of(measurement, described),
-        replace(described, boundary=boundary or "mirror"),
-    )
-    parts = as_measured(kind, measurement, mirrored, channel_axis, white)
+    described = replace(described, angles=angles, centre=centre, shape=shape)
+    kind = modality_of(measurement, described, channel_axis)
+    described = replace(described, boundary=boundary or kind.convex_boundary)
+    parts = as_measured(kind, measurement, described, channel_axis, white)
     count, found = sum(len(part.values) for part in parts), []
     samples = (count,)[: parts[0].is_batch]
     with Watch(samples, tol, history, progress) as watch:
@@ -130,7 +138,7 @@ def _solved(
     outcome = solve_restoration(data, A, weights, inner_tol, max_iterations, fused)
     x, gap = outcome.estimate.x, outcome.measure
     if data.dtype != values.dtype:
-        whole = TVRestoration(data, A, weights)
+        whole = TVRestoration(data, A, weights, spacing=unit_spacing(x))
         x, gap = rounded_to_float32(
             x, gap, lambda part, at: whole.objective(x.index_copy(0, at, part))[at]
         )

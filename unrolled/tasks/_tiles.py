@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
+
+Job = TypeVar("Job")
 
 
 class Tile(NamedTuple):
@@ -29,11 +31,11 @@ def by_tiles(
 
     Tiles start at multiples of `grid`. The model's result is `scale` times as large.
     """
-    batch, channels, height, width = images.shape
+    batch, *inner, height, width = images.shape
     if images.numel() <= most:
         whole = slice(None), slice(None)
         return model(images, Tile(slice(None), whole, whole, whole))
-    side = max(math.isqrt(most // channels), 3 * reach)
+    side = max(math.isqrt(most // math.prod(inner)), 3 * reach)
     rows = height if images[0].numel() <= most else min(height, side)
     columns = width if images[0].numel() <= most else max(side, side * side // rows)
     together = max(1, most // images[0].numel())
@@ -48,17 +50,19 @@ def by_tiles(
         rows, columns = (slice(span.start * scale, span.stop * scale) for span in spans)
         return rows, columns
 
-    result = images.new_empty(batch, channels, height * scale, width * scale)
-    for tile in _with_a_bar(tiles) if progress else tiles:
+    result = images.new_empty(batch, *inner, height * scale, width * scale)
+    for tile in with_a_bar(tiles, "tile", progress):
         part = model(images[(tile.samples, ..., *tile.outer)], tile)
         result[(tile.samples, ..., *enlarged(tile.own))] = part[(..., *enlarged(tile.inner))]
     return result
 
 
-def _with_a_bar(tiles: list[Tile]) -> Iterable[Tile]:
+def with_a_bar(jobs: list[Job], unit: str, is_shown: bool) -> Iterable[Job]:
+    if not is_shown:
+        return jobs
     from tqdm import tqdm
 
-    return tqdm(tiles, unit="tile")
+    return tqdm(jobs, unit=unit)
 
 
 def _spans(size: int, longest: int, reach: int, grid: int) -> Iterator[tuple[slice, slice, slice]]:

@@ -31,11 +31,17 @@ def solve_restoration(
     return run_to_tolerance(problem, layer, None, None, tol, max_iterations, checks=checks)
 
 
+def unit_spacing(x: Tensor) -> tuple[float, ...] | None:
+    """That of cubic voxels, if `x` holds volumes."""
+    return (1.0,) * 3 if x.ndim == 5 else None
+
+
 class _Restoration(TVRestoration):
     def __init__(
         self, measurement: Tensor, operator: Operator, weight: Tensor, fused: bool
     ) -> None:
-        super().__init__(measurement, operator, weight)
+        spacing = unit_spacing(operator.adjoint(measurement))
+        super().__init__(measurement, operator, weight, spacing=spacing)
         self.posed = Posing.of(self)
         if fused and not needs_gradient(self.posed.x, weight):
             self.posed = self.posed._replace(sweeper=FusedSweeps)

@@ -35,11 +35,12 @@ def draw_examples(case: Case, answer: Tensor, path: Path) -> None:
             axes.plot(restored[row], ".", label="recovered")
             axes.legend(loc="upper right")
         return save(figure, path)
-    columns = {"noisy": case.problem.answer(case.problem.start), "restored": restored}
+    columns = {"noisy": case.problem.answer(case.problem.start) * case.units, "restored": restored}
     columns |= {} if case.clean is None else {"clean": case.clean}
     for row, panels in enumerate(figure.subplots(count, len(columns), squeeze=False)):
         for axes, (name, images) in zip(panels, columns.items(), strict=True):
             image = (images[row].abs() if images.is_complex() else images[row]).clamp(0, 1)
+            image = image[:, image.shape[1] // 2] if image.ndim == 4 else image
             axes.imshow(
                 image.movedim(0, -1) if len(image) == 3 else image[0], "gray", vmin=0, vmax=1
             )

@@ -1,0 +1,47 @@
+"""Every table of docs/benchmarks.md, measured in one run.
+
+    python benchmarks/everything.py DATA [--only SCRIPT ...] > tables.md
+
+DATA holds the public data sets that datasets/README.md lists. Each script runs in a process of its
+own, so that no library's threads or caches outlast it. Leave the machine idle meanwhile.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+SCRIPTS = {
+    "families": [],
+    "layers": [],
+    "qp": ["{data}/qp"],
+    "speed": [],
+    "total_variation": [],
+    "regression": ["{data}/lasso"],
+    "scans": ["{data}"],
+    "launches": [],
+    "scaling": [],
+    "accuracy": [],
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=list(SCRIPTS), default=list(SCRIPTS))
+    options, failed = parser.parse_args(), []
+    for name in options.only:
+        print(f"## {name}.py", end="\n\n", flush=True)
+        arguments, started = [x.format(data=options.data) for x in SCRIPTS[name]], time.monotonic()
+        if subprocess.run([sys.executable, HERE / f"{name}.py", *arguments]).returncode:
+            failed.append(name)
+        print(f"{name}.py took {time.monotonic() - started:.0f} s", file=sys.stderr)
+    if failed:
+        print("failed:", *failed, file=sys.stderr)
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,42 @@
+"""BART's format: NAME.hdr lists the dimensions, and NAME.cfl holds the values by columns."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from unrolled._utils.files import replacing
+from unrolled.errors import InputError
+from unrolled.io.limits import require_few_values
+from unrolled.io.picture import Pixels
+
+_LONGEST_HEADER = 2**16
+
+
+def read(path: Path, most_values: int) -> Pixels:
+    """Without the last dimensions of size 1."""
+    if not (header := _header_of(path)).is_file():
+        raise InputError(f"its header, {header.name}, is missing")
+    with header.open("rb") as file:
+        lines = [x.strip() for x in file.read(_LONGEST_HEADER).decode("utf-8-sig").splitlines()]
+    lines = lines[lines.index("# Dimensions") :] if "# Dimensions" in lines else lines
+    words = next((line.split() for line in lines if line and line[0] != "#"), [])
+    if not words or not all(word.isdecimal() and int(word) > 0 for word in words):
+        raise InputError(f"{header.name} lists no dimensions")
+    shape = list(map(int, words))
+    while len(shape) > 1 and shape[-1] == 1:
+        shape.pop()
+    require_few_values(count := math.prod(shape), most_values)
+    if (size := path.stat().st_size) != 8 * count:
+        raise InputError(f"it has {size:,} bytes, but {header.name} lists {8 * count:,}")
+    return np.fromfile(path, "<c8").reshape(shape, order="F")
+
+
+def write(path: Path, array: Pixels) -> None:
+    with replacing(_header_of(path)) as header, replacing(path) as values:
+        header.write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n", "ascii")
+        array.astype("<c8").T.tofile(values)
+
+
+def _header_of(path: Path) -> Path:
+    return path.with_suffix(".HDR" if path.suffix.isupper() else ".hdr")
