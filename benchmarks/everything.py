@@ -21,6 +21,7 @@ SCRIPTS = {
     "total_variation": [],
     "regression": ["{data}/lasso"],
     "scans": ["{data}"],
+    "shake": ["{data}"],
     "launches": [],
     "scaling": [],
     "accuracy": [],

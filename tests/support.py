@@ -37,6 +37,11 @@ def photograph(name="test/camera.png", size=96, top=100, left=180):
     return read_clean(PHOTOGRAPHS / name)[0][:, top : top + size, left : left + size]
 
 
+def streaked_blocks():
+    levels = np.kron(np.random.default_rng(0).random((9, 9)), np.ones((8, 8)))
+    return torch.tensor(sum(levels[:64, i : i + 64] for i in range(5)) / 5).float()
+
+
 def psnr(x, clean):
     return -10 * np.log10(np.mean(np.square(np.asarray(x, float) - np.asarray(clean, float))))
 

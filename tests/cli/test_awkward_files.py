@@ -87,7 +87,7 @@ def test_a_kernel_with_several_pages_is_not_cut_to_its_first(cli):
     np.save("a.npy", SCENE)
     tifffile.imwrite("k.tif", np.ones((2, 5, 5), "f4"))
     said = cli("restore", "a.npy", "--kernel", "k.tif", "--weight", "0.01", "-o", "b.npy", status=2)
-    assert "2 pages" in said
+    assert "a 3-D PSF" in said
 
 
 def test_a_kernel_with_its_peak_in_the_corner_is_noticed(cli):

@@ -88,6 +88,7 @@ def test_a_broken_csv_names_the_line(tmp_path, content, cause):
 @pytest.mark.parametrize("suffix", matrices.SUFFIXES)
 def test_what_is_written_reads_back(tmp_path, suffix):
     values = np.random.default_rng(0).standard_normal((3, 4))
+    values = values.astype(np.complex64) if suffix == ".cfl" else values  # its only type
     matrices.write(tmp_path / f"x{suffix.upper()}", values)
     assert np.array_equal(matrices.read(str(tmp_path / f"x{suffix.upper()}")), values)
 

@@ -8,7 +8,7 @@ from functools import partial
 import numba
 import pytest
 import torch
-from support import close
+from support import close, streaked_blocks
 
 import unrolled
 from unrolled.functions import L1, LeastSquares, Nuclear
@@ -95,6 +95,7 @@ def every_entry_point():
         "denoise": lambda: unrolled.denoise(image),
         "denoise_tv": lambda: unrolled.denoise_tv(image, 0.05, fused=False).x,
         "describe_noise": lambda: unrolled.describe_noise(image).spectrum,
+        "estimate_blur": lambda: unrolled.estimate_blur(streaked_blocks()),
         "estimate_noise": lambda: unrolled.estimate_noise(image),
         "lasso": lambda: unrolled.lasso(A, b, 0.1, fused=False).x,
         "lasso_path": lambda: unrolled.lasso_path(A, b, [1.0, 0.1]).x,

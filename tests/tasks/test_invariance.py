@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from support import close, photograph
+from support import close, photograph, streaked_blocks
 
 import unrolled
 from unrolled.operators import gaussian_kernel
@@ -37,6 +37,10 @@ CALLS = {
     "denoise": (images, lambda y, u: unrolled.denoise(y, white=u)),
     "denoise_tv": (images, lambda y, u: unrolled.denoise_tv(y, 0.03 * u, tol=1e-7).x),
     "describe_noise": (images, lambda y, u: u * unrolled.describe_noise(y, white=u).sigma),
+    "estimate_blur": (
+        lambda: streaked_blocks().expand(2, 1, -1, -1),
+        lambda y, u: u * unrolled.estimate_blur(y, 9, white=u),
+    ),
     "estimate_noise": (images, lambda y, u: unrolled.estimate_noise(y)),
     "restore": (images, lambda y, u: unrolled.restore(y, kernel=KERNEL, white=u)),
     "restore, masked": (images, lambda y, u: unrolled.restore(y, mask=KNOWN, white=u)),

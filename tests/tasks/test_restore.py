@@ -158,7 +158,7 @@ def test_tiny_black_and_odd_inputs_come_through():
     ("given", "named", "cause"),
     [
         (GREY, {}, "give one"),
-        (GREY, {"kernel": KERNEL, "mask": GREY > 0}, "give one"),
+        (GREY, {"kernel": KERNEL, "fourier_mask": GREY > 0}, "give one"),
         (GREY, {"scale": 5}, "from 1 to 4"),
         (GREY, {"mask": GREY > 0, "boundary": "mirror"}, "goes with"),
         (GREY, {"kernel": KERNEL, "boundary": "reflect"}, "mirror"),

@@ -68,11 +68,12 @@ def build_parser() -> argparse.ArgumentParser:
         "input", type=Path, metavar="IN", help="an image, a stack, k-space or a sinogram"
     )
     _add_output(restore, "an image")
-    measured = _add_operator(restore, "the blur, or a volume's 3-D PSF; it is scaled to sum to 1")
+    measured = _add_operator(restore, "the blur, or a volume's 3-D PSF; `auto` finds it")
     measured.add_argument("--gaussian", type=_number, metavar="PX", help="a blur of this deviation")
     measured.add_argument("--disc", type=_number, metavar="PX", help="a defocus of this diameter")
     measured.add_argument("--motion", type=_number, metavar="PX", help="a streak of this length")
-    measured.add_argument("--mask", type=Path, help="non-zero at the pixels that are known")
+    restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="the one that auto found")
+    restore.add_argument("--mask", type=Path, help="non-zero at the pixels that are known")
     restore.add_argument(
         "--angle", type=_number, metavar="DEGREES", help="of --motion, anticlockwise; default: 0"
     )

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,13 +21,16 @@ from unrolled.cli._restoring import Job
 from unrolled.cli.main import note
 from unrolled.data.patterns import is_volume
 from unrolled.errors import InputError
-from unrolled.io import images, scans, units
+from unrolled.io import images, matrices, scans, units
 from unrolled.io.geometry import enlarged, volumes_of, with_larger_pixels
 from unrolled.io.missing import filled, missing_values, with_gaps_of
 from unrolled.io.picture import Page, Picture
 from unrolled.modalities import Deblurring, Inpainting, Microscopy
 from unrolled.operators import disc_kernel, gaussian_kernel, motion_kernel
+from unrolled.tasks import estimate_blur
 
+_AUTO = Path("auto")
+_FEWEST_PLANES = 5
 _K_SPACE_FLAGS = "fourier_mask", "sensitivities", "centred", "centred_image"
 
 
@@ -47,6 +51,12 @@ def run(arguments: Namespace) -> int:
 
 def _restore_and_write(job: Job) -> list[str]:
     arguments = job.arguments
+    if arguments.save_kernel is not None:
+        if arguments.kernel != _AUTO:
+            raise InputError("--save-kernel goes with --kernel auto")
+        if not matrices.is_matrix(arguments.save_kernel):
+            images.require_format(arguments.save_kernel)
+        require_writable(arguments.save_kernel, arguments.overwrite)
     kernel, mask = _kernel(job), job.pattern(arguments.mask, Inpainting())
     on_pixels = kernel is not None or mask is not None or arguments.scale != 1
     is_k_space = any(getattr(arguments, flag) for flag in _K_SPACE_FLAGS)
@@ -80,7 +90,8 @@ def _from_pixels(job: Job, kernel: Tensor | None, mask: Tensor | None) -> Pictur
     )
     prepared = with_whites(hidden, arguments.white)
     for original, (page, white) in zip(picture.pages, prepared, strict=True):
-        known = _known_pixels(original, mask) if kernel is None and scale == 1 else None
+        is_filling = mask is not None or (kernel is None and scale == 1)
+        known = _known_pixels(original, mask) if is_filling else None
         image = units.to_tensor(page.pixels, white)[None]
         if page.colour != "rgb" and arguments.weight is None and job.model is None:
             image = image.transpose(0, 1)  # bands that are not colours go one by one
@@ -104,6 +115,11 @@ def _from_pixels(job: Job, kernel: Tensor | None, mask: Tensor | None) -> Pictur
 def _from_volumes(job: Job, psf: Tensor, mask: Tensor | None) -> Picture:
     picture = images.read(job.arguments.input, job.arguments.max_pixels)
     pages, notes = list(picture.pages), set[str]()
+    if len(pages) < _FEWEST_PLANES:
+        raise InputError(
+            f"the kernel has {len(psf)} pages, so it is a 3-D PSF, which needs a stack of "
+            f"{_FEWEST_PLANES} pages or more"
+        )
     for numbers in volumes_of(picture):
         volume = torch.stack([units.to_tensor(filled(pages[i]).pixels, 1.0) for i in numbers], 1)
         result = job(volume, job.arguments.white, 0, kernel=psf, mask=mask)
@@ -124,8 +140,27 @@ def _kernel(job: Job) -> Tensor | None:
     for flag, make in (("gaussian", gaussian_kernel), ("disc", disc_kernel), ("motion", motion)):
         if (size := getattr(arguments, flag)) is not None:
             return make(size)
+    if arguments.kernel == _AUTO:
+        return _estimated_kernel(job)
     is_psf = arguments.kernel and is_volume(arguments.kernel, arguments.max_pixels, job.options)
     return job.pattern(arguments.kernel, Microscopy() if is_psf else Deblurring())
+
+
+def _estimated_kernel(job: Job) -> Tensor:
+    arguments = job.arguments
+    picture = images.read(arguments.input, arguments.max_pixels)
+    if len(picture.pages) > 1 or arguments.scale != 1:
+        raise InputError("--kernel auto takes one page, and no --scale")
+    ((page, white),) = with_whites(picture, arguments.white)
+    image = units.to_tensor(page.pixels, white).to(job.device)
+    kernel = estimate_blur(image, channel_axis=0).cpu()
+    print("kernel {}×{}".format(*kernel.shape))
+    if (path := arguments.save_kernel) is not None and matrices.is_matrix(path):
+        matrices.write(path, kernel.numpy())
+    elif path is not None:
+        taps = (255 * kernel / kernel.max()).round().byte().numpy()
+        images.write(path, Picture([Page(taps[..., None], "grey")]))
+    return kernel
 
 
 def _hidden(page: Page, mask: Tensor) -> Page:

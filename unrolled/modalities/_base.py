@@ -15,6 +15,7 @@ from unrolled.modalities._measurements import (
     Description,
     Measured,
     Pattern,
+    Restoring,
     Scenes,
     Tiling,
     Variety,
@@ -204,6 +205,16 @@ class Modality:
             return peak_units(operator.adjoint(values))
         guess = self.first_guess(operator, values)
         return peak_units(approach_ridge(operator, values, guess, _LOOSE_FIT, 0))
+
+    def corrected(
+        self, model: Restoring, operator: Operator, values: Tensor, sigma: Tensor
+    ) -> tuple[Operator, Tensor]:
+        """`operator`, and the estimated noise `sigma`, mended by what `model` makes of `values`."""
+        return operator, sigma
+
+    def run(self, model: Restoring, values: Tensor, operator: Operator, sigma: Tensor) -> Tensor:
+        """The images that `model` finds behind `values`, under `operator` and noise of `sigma`."""
+        return model(values, operator, sigma)
 
     def without_phase(self, operator: Operator, values: Tensor) -> tuple[Operator, Scalar]:
         """`operator` with the smooth phase behind `values` taken into it; and that phase."""

@@ -1,33 +1,40 @@
 """Blur, and reduction in size."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unrolled._utils.arguments import as_tensor
 from unrolled._utils.checks import require_finite
 from unrolled._utils.draws import below, uniform
-from unrolled._utils.tensors import Scalar
+from unrolled._utils.tensors import Scalar, needs_gradient
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike, Images, as_images
 from unrolled.modalities import _random
 from unrolled.modalities._base import CONTEXT, Modality, stretches
+from unrolled.modalities._clipping import clipped_in, lamps_in
+from unrolled.modalities._inpainting import Inpainting, with_known_pixels
+from unrolled.modalities._kernel_fit import mended
 from unrolled.modalities._measurements import (
     Description,
     Measured,
     Pattern,
+    Restoring,
     Scenes,
     Tiling,
     Variety,
     measured_from,
 )
-from unrolled.modalities._noise_level import of_a_photograph
+from unrolled.modalities._noise_level import of_a_photograph, of_a_reduction
 from unrolled.operators import (
     Blur,
     Convolution,
+    Mask,
     Operator,
     bicubic_kernel,
     gaussian_kernel,
@@ -35,11 +42,12 @@ from unrolled.operators import (
     reach,
 )
 
+_UNMODELLED = 0.8 / 255  # what no kernel explains in a real photograph, however clean
 _ANY_SCALE = 24  # a side that this divides suits the filters at every scale
 
 
 class Deblurring(Modality):
-    """Images that were blurred by a kernel, and perhaps reduced in size. Its name is "deblur"."""
+    """Images that were blurred, and perhaps reduced in size or masked. Its name is "deblur"."""
 
     name, pattern_name, is_on_pixels = "deblur", "kernel", True
     arguments, convex_boundary = ("boundary",), "mirror"
@@ -69,7 +77,12 @@ class Deblurring(Modality):
         white: float | None,
     ) -> list[Measured]:
         images, scale = as_images(measurement, channel_axis, white), int(given.scale)
-        require_finite(images.values, "measurement")
+        known = None
+        if given.mask is None:
+            require_finite(images.values, "measurement")
+        else:
+            images, known = with_known_pixels(images, given.mask, channel_axis, white)
+            known = known.expand(len(images.values), -1, -1, -1)
         kernel = (
             bicubic_kernel(scale) if given.kernel is None else as_tensor(given.kernel, "kernel")
         )
@@ -83,24 +96,72 @@ class Deblurring(Modality):
             (images.values.shape[2], images.values.shape[3]),
             given.boundary or "unknown",
         )
-        parts = zip([images] if len(kernels) == 1 else images.each(), kernels, strict=True)
+        if len(kernels) == 1:
+            parts = [(images, kernels[0], known)]
+        else:
+            masks = [None] * len(kernels) if known is None else known.split(1)
+            parts = list(zip(images.each(), kernels, masks, strict=True))
         return [
-            measured_from(part, Blur(own[0] if len(own) == 1 else own[None], size, scale, boundary))
-            for part, own in parts
+            measured_from(x, Blur(k[0] if len(k) == 1 else k[None], size, scale, boundary, known=m))
+            for x, k, m in parts
         ]
+
+    def measured_part(self, operator: Operator, values: Tensor) -> Tensor:
+        return operator.masked(values) if isinstance(operator, Blur) else values
 
     def seen_part(self, operator: Operator, images: Tensor) -> Tensor:
         return images[(..., *operator.frame)] if isinstance(operator, Blur) else images
 
     def noise_level(self, operator: Operator, values: Tensor) -> Tensor:
-        is_blurred = cast(Blur, operator).scale == 1
-        return values.new_tensor([of_a_photograph(image, is_blurred) for image in values])
+        blur = cast(Blur, operator)
+        if blur.known is not None:
+            return Inpainting().noise_level(Mask(blur.known), values)
+        estimate = of_a_reduction if blur.scale > 1 else partial(of_a_photograph, is_blurred=True)
+        return values.new_tensor(list(map(estimate, values)))
+
+    def corrected(
+        self, model: Restoring, operator: Operator, values: Tensor, sigma: Tensor
+    ) -> tuple[Operator, Tensor]:
+        blur = cast(Blur, operator)
+        is_camera = blur.scale == 1 and blur.boundary == "unknown" and blur.known is None
+        if not is_camera:
+            return blur, sigma
+        sigma = sigma.maximum((3 * sigma).clamp(max=_UNMODELLED))
+        if blur.kernel.ndim > 2 or needs_gradient(blur.kernel, values):
+            return blur, sigma
+        found = [
+            mended(model, x, blur.kernel, s) for x, s in zip(values, sigma.tolist(), strict=True)
+        ]
+        if all(kernel is None for kernel in found):
+            return blur, sigma
+        own = pad(blur.kernel, (0, 1 - blur.kernel.shape[1] % 2, 0, 1 - len(blur.kernel) % 2))
+        kernels = _random.stacked_kernels([own if x is None else x.to(own) for x in found])
+        return blur.but(kernel=kernels), sigma
+
+    def run(self, model: Restoring, values: Tensor, operator: Operator, sigma: Tensor) -> Tensor:
+        blur = cast(Blur, operator)
+        if blur.kernel.shape[-2:] == (1, 1) and blur.scale == 1 and blur.known is None:
+            return values  # there is nothing to undo
+        if not clipped_in(values).any():
+            return model(values, blur, sigma)
+        changes, lamps = torch.zeros_like(values), torch.zeros_like(values)
+        for i in range(len(values)):
+            one = slice(i, i + 1)
+            if (found := lamps_in(_of_samples(blur, one), values[one], sigma[one])) is not None:
+                changes[one], lamps[one] = found
+        images = model(values + changes, blur, sigma)
+        return images + lamps if blur.scale == 1 else images
 
     def with_unit_norm(self, operator: Operator, values: Tensor) -> tuple[Operator, Scalar]:
         return operator, 1.0
 
     def units(self, operator: Operator, values: Tensor) -> tuple[Tensor, Tensor]:
-        return stretches(list(values), values)
+        known = cast(Blur, operator).known
+        return (
+            stretches(list(values), values)
+            if known is None
+            else Inpainting().units(Mask(known), values)
+        )
 
     def takes_any_dtype(self, operator: Operator) -> bool:
         return isinstance(operator, Blur)
@@ -113,14 +174,19 @@ class Deblurring(Modality):
     def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
         blur, (height, width) = cast(Blur, operator), values[tile].shape[2:]
         boundary = blur.boundary if (height, width) == values.shape[2:] else "unknown"
-        return Blur(blur.kernel, (height, width), blur.scale, boundary)
+        known = None if blur.known is None else blur.known[tile]
+        return _of_samples(blur, tile[0]).but(size=(height, width), boundary=boundary, known=known)
 
     def for_plain_model(
         self, operator: Operator, boundary: str | None, is_learned: bool
     ) -> tuple[Operator, Callable[[Tensor], Tensor]]:
-        given = cast(Blur, operator)
-        blur = Blur(given.kernel, given.size, given.scale, boundary or "mirror", roomy=False)
+        blur = cast(Blur, operator).but(boundary=boundary or "mirror", roomy=False)
         return as_convolution(blur), lambda images: self.seen_part(blur, images)
+
+
+def _of_samples(blur: Blur, samples: slice) -> Blur:
+    kernel = blur.kernel[samples] if blur.kernel.ndim == 4 and len(blur.kernel) > 1 else blur.kernel
+    return blur.but(kernel=kernel, known=None if blur.known is None else blur.known[samples])
 
 
 def _by_image_and_channel(kernel: Tensor, images: Images) -> Tensor:
@@ -163,6 +229,8 @@ def as_convolution(blur: Blur) -> Operator:
     """The public operator that does the same, where there is one."""
     if blur.scale > 1 or blur.boundary == "unknown" or blur.kernel.ndim > 2:
         return blur
+    if blur.known is not None:
+        return blur
     return Convolution(blur.kernel, "periodic" if blur.periodic else "reflect")
 
 
@@ -180,4 +248,4 @@ def fastest_form(operator: Operator, values: Tensor) -> Operator:
     plain = as_convolution(operator)
     if operator.boundary == "mirror" and plain.gram_spectrum(values) is not None:
         return plain
-    return Blur(operator.kernel, operator.size, operator.scale, operator.boundary, roomy=False)
+    return operator.but(roomy=False)

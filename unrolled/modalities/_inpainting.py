@@ -13,7 +13,7 @@ from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import Scalar
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
-from unrolled.io.layouts import ImageLike, as_images
+from unrolled.io.layouts import ImageLike, Images, as_images
 from unrolled.io.units import white_level
 from unrolled.modalities import _random
 from unrolled.modalities._base import CONTEXT, Modality, stretches
@@ -58,7 +58,9 @@ class Inpainting(Modality):
             raise InputError(f"the mask is {tuple(pattern.shape)}, and every input must be too")
 
     def is_named_by(self, given: Description) -> bool:
-        return given.mask is not None
+        return (
+            given.mask is not None and given.scale == 1 and (given.kernel is None or given.has_psf)
+        )
 
     def read(
         self,
@@ -68,29 +70,8 @@ class Inpainting(Modality):
         white: float | None,
     ) -> list[Measured]:
         images = as_images(measurement, channel_axis, white)
-        known = as_mask(given.mask, "mask")
-        shape, wanted = tuple(known.shape), images.values.shape
-        if known.ndim > 2:
-            axis = channel_axis if known.ndim == 3 + images.is_batch else None
-            known = as_images(known, axis, None).values != 0
-            if images.is_batch and len(shape) == 3 and shape[0] == wanted[0] and axis is None:
-                known = known.transpose(0, 1)  # one for each image
-        known = known.to(images.values.device).expand(*[1] * (4 - known.ndim), *known.shape)
-        if known.shape[2:] != wanted[2:] or any(
-            known.shape[i] not in (1, wanted[i]) for i in (0, 1)
-        ):
-            raise InputError(
-                f"the mask is {shape}, but the input {tuple(wanted[2:])}, "
-                f"with {wanted[1]} channel(s)"
-            )
-        if not known.flatten(2).any(2).all():
-            raise InputError("the mask is zero everywhere, so nothing is known")
-        values = images.values.where(known, 0)
-        require_finite(values, "measurement, where the mask says that it is known,")
-        if white is None and images.is_deep:  # the unknown pixels must not set the units
-            images = replace(images, white=white_level(values.long().cpu().numpy()))
-        _warn_if_inverted(known)
-        return [measured_from(replace(images, values=values), Mask(known))]
+        images, known = with_known_pixels(images, given.mask, channel_axis, white)
+        return [measured_from(images, Mask(known))]
 
     def measured_part(self, operator: Operator, values: Tensor) -> Tensor:
         return values * (operator.mask != 0) if isinstance(operator, Mask) else values
@@ -124,6 +105,32 @@ class Inpainting(Modality):
 
     def on_tile(self, operator: Operator, values: Tensor, tile: tuple[Any, ...]) -> Operator:
         return Mask(cast(Mask, operator).mask.expand_as(values)[tile])
+
+
+def with_known_pixels(
+    images: Images, mask: object, channel_axis: int | None, white: float | None
+) -> tuple[Images, Tensor]:
+    """The images with zeros where they are unknown, and the mask as (N or 1, C or 1, H, W)."""
+    known = as_mask(mask, "mask")
+    shape, wanted = tuple(known.shape), images.values.shape
+    if known.ndim > 2:
+        axis = channel_axis if known.ndim == 3 + images.is_batch else None
+        known = as_images(known, axis, None).values != 0
+        if images.is_batch and len(shape) == 3 and shape[0] == wanted[0] and axis is None:
+            known = known.transpose(0, 1)  # one for each image
+    known = known.to(images.values.device).expand(*[1] * (4 - known.ndim), *known.shape)
+    if known.shape[2:] != wanted[2:] or any(known.shape[i] not in (1, wanted[i]) for i in (0, 1)):
+        raise InputError(
+            f"the mask is {shape}, but the input {tuple(wanted[2:])}, with {wanted[1]} channel(s)"
+        )
+    if not known.flatten(2).any(2).all():
+        raise InputError("the mask is zero everywhere, so nothing is known")
+    values = images.values.where(known, 0)
+    require_finite(values, "measurement, where the mask says that it is known,")
+    if white is None and images.is_deep:  # the unknown pixels must not set the units
+        images = replace(images, white=white_level(values.long().cpu().numpy()))
+    _warn_if_inverted(known)
+    return replace(images, values=values), known
 
 
 def mask_from(values: Tensor, source: str) -> Tensor:

@@ -13,6 +13,8 @@ from unrolled.operators import Identity, Operator
 
 Pattern = Tensor | Operator
 """An operator, or the kernel or mask that stands for one."""
+Restoring = Callable[[Tensor, Operator, Tensor], Tensor]
+"""A model, which takes (measurement, operator, sigma)."""
 Scenes = Callable[..., Tensor]
 """Gives clean images for (side, medical=False)."""
 
@@ -21,7 +23,7 @@ Scenes = Callable[..., Tensor]
 class Description:
     """The arguments of `restore` that name the operator."""
 
-    kernel: ArrayLike | None = None
+    kernel: ArrayLike | str | None = None
     mask: ArrayLike | None = None
     fourier_mask: ArrayLike | None = None
     scale: int = 1

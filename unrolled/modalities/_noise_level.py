@@ -9,12 +9,15 @@ from torch.nn.functional import avg_pool2d
 from unrolled._utils.tensors import norm, times
 from unrolled.errors import InputError
 from unrolled.io.layouts import is_colour
-from unrolled.noise import describe
+from unrolled.noise import describe, white_deviation
 from unrolled.operators import Operator, solve_normal
 
 _PAIRS_IN_A_BLOCK = 40
 _COLOURED_NOISE = 0.8  # deblurring amplifies it more than white noise of its deviation
 _NEARLY_WHITE = 0.9
+_CAMERA_FINEST = 0.36  # the most in the finest band, over that in the third
+_THUMBNAIL = 110**2  # pixels; too few to tell correlated noise from texture
+_FAINT_TEXTURE = 0.03  # of an image's spread; no estimate tells so little noise from texture
 _FLAT_SHARE = 0.05
 _CLOSE_FIT, _EXACT, _LEAST_LEFT = 1e4, 2e-5, 0.07
 _NORMAL_MEDIAN = 0.6745  # of the size of a standard normal variable
@@ -74,3 +77,20 @@ def of_rows(values: Tensor) -> Tensor:
     """For each sample, from the median fourth difference along its rows, where it is not blank."""
     details = values.diff(4).abs().flatten(1) / math.sqrt(math.comb(8, 4))
     return (details.where(details > 0, math.nan).nanmedian(1).values / _NORMAL_MEDIAN).nan_to_num()
+
+
+def of_a_reduction(image: Tensor) -> float:
+    """A small image has texture up to its finest band, where a camera's noise has little.
+
+    So what seems to be noise counts in full only if it lacks that band. Otherwise only the part
+    that is surely white does.
+    """
+    try:
+        noise = describe(image[None], is_colour(image))
+        white = white_deviation(image).item()
+    except InputError:  # it is too small
+        return math.nan
+    sigma, brightness = noise.sigma.item(), noise.spectrum[0, 0]
+    if brightness[-1] > _CAMERA_FINEST * brightness[2] or image[0].numel() < _THUMBNAIL:
+        sigma = min(sigma, white)
+    return math.sqrt(max(0, sigma**2 - (_FAINT_TEXTURE * image.std().item()) ** 2))

@@ -91,8 +91,8 @@ def modality_of(measurement: object, given: Description, channel_axis: int | Non
         found = [MRI()] * as_tensor(measurement, "measurement").is_complex()
     if len(found) != 1:
         raise InputError(
-            "give one of kernel (or scale, or both), mask, fourier_mask, angles and operator; "
-            "for a chain of them, compose an operator"
+            "give one of kernel, mask and scale, which also combine, or fourier_mask, angles or "
+            "operator; for any other chain, compose an operator"
         )
     if given.boundary is not None:
         require_choice(given.boundary, BOUNDARIES, "boundary")

@@ -11,6 +11,7 @@ from unrolled.operators._bases import Spectrum as Spectrum
 from unrolled.operators._bases import cosine_matrix as cosine_matrix
 from unrolled.operators._blur import BOUNDARIES as BOUNDARIES
 from unrolled.operators._blur import Blur as Blur
+from unrolled.operators._blur import fast_multiple as fast_multiple
 from unrolled.operators._blur import reach as reach
 from unrolled.operators._canvas import Canvas as Canvas
 from unrolled.operators._coils import Coils as Coils

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from unrolled.operators._convolution import fold, mirror
 
 BOUNDARIES = ("unknown", "mirror", "periodic")
 Size = tuple[int, int]
+_MASK_ITERATIONS = 12
 _GRID = 8  # suits the FFT, and the coarsest filters of a network
 
 
@@ -25,7 +27,8 @@ class Blur(Operator):
     The kernel is (h, w), or (N, 1, h, w) for one to each sample, and is centred on each block of
     `scale` × `scale` pixels. `size` is that of the measurement. At an "unknown" `boundary` the
     scene is larger than the frame: by what the kernel reaches, or if `roomy` by enough to suit the
-    FFT. At a "mirror" or "periodic" one they are the same.
+    FFT. At a "mirror" or "periodic" one they are the same. Where `known` is given, only its true
+    pixels are measured.
     """
 
     def __init__(
@@ -35,8 +38,9 @@ class Blur(Operator):
         scale: int = 1,
         boundary: str = "unknown",
         roomy: bool = True,
+        known: Tensor | None = None,
     ) -> None:
-        self.kernel, self.size, self.scale = kernel, size, scale
+        self.kernel, self.size, self.scale, self.known = kernel, size, scale, known
         self.boundary, self.periodic = boundary, boundary == "periodic"
         grid, scene, frame, self._shifts, self._margins = [], [], [], [], []
         for taps, length in zip(kernel.shape[-2:], size, strict=True):
@@ -55,10 +59,23 @@ class Blur(Operator):
         self._coarse = (grid[0] // scale, grid[1] // scale)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.sampled(irfft2(rfft2(self.extended(x)) * self.response(x), self.grid))
+        blurred = irfft2(rfft2(self.extended(x)) * self.response(x), self.grid)
+        return self.masked(self.sampled(blurred))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.folded(self._spread(rfft2(y, self._coarse), y))
+        return self.folded(self._spread(rfft2(self.masked(y), self._coarse), y))
+
+    def but(self, **changes: Any) -> "Blur":
+        """The blur with these arguments changed."""
+        names = "kernel", "size", "scale", "boundary", "known"
+        return Blur(**{name: getattr(self, name) for name in names} | changes)
+
+    def masked(self, y: Tensor) -> Tensor:
+        return y if self.known is None else y * self.known
+
+    @property
+    def is_circulant(self) -> bool:
+        return self.periodic and self.known is None
 
     def norm(self, like: Tensor) -> Scalar:
         if self.boundary == "mirror":
@@ -66,7 +83,7 @@ class Blur(Operator):
         return self._cached(like)[1].amax().sqrt()
 
     def gram_spectrum(self, like: Tensor) -> Spectrum | None:
-        if not self.periodic or self.scale > 1:
+        if not self.is_circulant or self.scale > 1:
             return None
         half = self._cached(like)[1]
         rest = half[..., 1 : (self.grid[1] + 1) // 2].flip(-2, -1).roll(1, -2)
@@ -97,22 +114,23 @@ class Blur(Operator):
         return own, rfft2(self._spaced(correlation)).real.clamp(min=0)
 
     def solve_ridge(self, target: Tensor, centre: Tensor, weight: Scalar) -> Tensor | None:
-        return self.approach_ridge(target, centre, weight, 0) if self.periodic else None
+        return self.approach_ridge(target, centre, weight, 0) if self.is_circulant else None
 
     def approach_ridge(
         self, target: Tensor, centre: Tensor, weight: Scalar, iterations: int
     ) -> Tensor:
         """Nearly `solve_ridge`, and exactly in the limit of many `iterations`.
 
-        The FFT solves it once the misfit beyond the frame is known. That starts at zero, and
-        conjugate gradients improve it (Reeves 2005). A mirror image only starts the margin here,
-        so at that boundary it stays near.
+        The FFT solves it once the misfit beyond the frame, and at unknown pixels, is known. That
+        starts at zero, and conjugate gradients improve it (Reeves 2005). A mirror image only starts
+        the margin here, so at that boundary it stays near.
         """
         gain = 1 / (self._cached(centre)[1] + per_sample(1 / weight, centre))
-        dual = rfft2(target - self(centre), self._coarse) * gain
-        if iterations and not self.periodic:
-            beyond = centre.new_ones(self._coarse)
-            beyond[: self.size[0], : self.size[1]] = 0
+        dual = rfft2(self.masked(target) - self(centre), self._coarse) * gain
+        if iterations and not self.is_circulant:
+            iterations += _MASK_ITERATIONS * (self.known is not None)
+            spare = 0, self._coarse[1] - self.size[1], 0, self._coarse[0] - self.size[0]
+            beyond = 1 - pad(self.masked(centre.new_ones(self.size)), spare)
             residual = direction = -irfft2(dual, self._coarse) * beyond
             size = inner(residual, residual)
             for _ in range(iterations):

@@ -63,6 +63,8 @@ def unknown_by_frequency(operator: Operator, like: Tensor, weight: Tensor) -> Te
     height, width = like.shape[2:]
     if isinstance(operator, Blur):  # on its grid, away from the border; aliases share their samples
         own, shared = operator.power_by_frequency(like)
+        if operator.known is not None:
+            weight = weight * operator.known.flatten(1).to(weight.dtype).mean(1)
         return (1 - own / (shared + per_sample(1 / weight, like))).mean(1)
     probe = _flat_probe(like)
     echo = approach_ridge(operator, torch.zeros_like(operator(probe)), probe, weight, 0)

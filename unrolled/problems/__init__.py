@@ -3,6 +3,7 @@
 from unrolled.problems._base import GAP_ROUNDING as GAP_ROUNDING
 from unrolled.problems._base import Estimate, Problem
 from unrolled.problems._base import relative_gap as relative_gap
+from unrolled.problems._blind import BlindDeblurring
 from unrolled.problems._certificates import is_infeasible as is_infeasible
 from unrolled.problems._certificates import is_unbounded as is_unbounded
 from unrolled.problems._constrained import Constrained
@@ -43,6 +44,7 @@ from unrolled.problems._total_variation import TVDenoising, TVRestoration
 
 __all__ = [
     "BasisPursuit",
+    "BlindDeblurring",
     "Constrained",
     "Estimate",
     "FiniteSum",

@@ -1,6 +1,7 @@
 """One resolvent, or one sweep of a splitting, each."""
 
 from unrolled.steps._admm import ADMM, Consensus, Sweep
+from unrolled.steps._alternation import Alternation
 from unrolled.steps._base import Perturbation as Perturbation
 from unrolled.steps._base import Step
 from unrolled.steps._base import constrained as constrained
@@ -16,6 +17,7 @@ from unrolled.steps._two_operators import DouglasRachford, ForwardBackward
 
 __all__ = [
     "ADMM",
+    "Alternation",
     "Consensus",
     "DouglasRachford",
     "Forward",

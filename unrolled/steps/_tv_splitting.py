@@ -80,7 +80,7 @@ class Posing(NamedTuple):
     @staticmethod
     def of(problem: TVRestoration) -> "Posing":
         f, operator, x = problem.f, problem.f.operator, problem.f.back_projection
-        is_diagonal = isinstance(operator, Blur) and operator.periodic and operator.scale == 1
+        is_diagonal = isinstance(operator, Blur) and operator.is_circulant and operator.scale == 1
         x = x if is_diagonal or x.ndim > 4 else smooth_guess(operator, x)
         gain = 1.0 if isinstance(operator, Blur) else as_real(operator.norm(x), x).detach() ** 2
         x = times(1 / gain, x) if x.is_complex() else x
@@ -259,7 +259,9 @@ class _WithBlurApart(Splitting):
             spectrum = rfft2(u - a) * self.gains[0] + rfft2(grid - w) * self.gains[1]
             u = torch.lerp(u, irfft2(spectrum * self.response, blur.grid), _RELAXATION) + a
             a = torch.zeros_like(u)
-            blur.sampled(a).copy_((blur.sampled(u) - self.f.target) / (1 + self.stiffness))
+            blur.sampled(a).copy_(
+                blur.masked(blur.sampled(u) - self.f.target) / (1 + self.stiffness)
+            )
             target = torch.lerp(grid, irfft2(spectrum, blur.grid), _RELAXATION) + w
             x = prox(blur.folded(target) / self.copies, self.sweep_penalties)
             grid = blur.extended(x)

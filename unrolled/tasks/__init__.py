@@ -3,6 +3,7 @@
 from unrolled.noise import describe_noise, estimate_noise
 from unrolled.tasks._denoise import BARE_DENOISER_TASK, DEFAULT_DENOISER, denoise
 from unrolled.tasks._denoise_tv import denoise_tv
+from unrolled.tasks._estimate_blur import estimate_blur
 from unrolled.tasks._lasso import lasso
 from unrolled.tasks._lasso_path import lasso_path
 from unrolled.tasks._models import finite, resolve, warn_outside_range
@@ -18,6 +19,7 @@ __all__ = [
     "denoise",
     "denoise_tv",
     "describe_noise",
+    "estimate_blur",
     "estimate_noise",
     "finite",
     "lasso",

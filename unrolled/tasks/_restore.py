@@ -18,6 +18,7 @@ from unrolled.modalities import AnyOperator, Description, Measured, Modality, mo
 from unrolled.models import Restorer, TaskSpec, middle_sigma
 from unrolled.operators import Operator
 from unrolled.regularisers import CELL
+from unrolled.tasks._estimate_blur import estimate_blur
 from unrolled.tasks._measurements import as_measured, joined, shared_out
 from unrolled.tasks._models import ModelLike, finite, memory_factor, resolve, warn_outside_range
 from unrolled.tasks._tiles import Tile, by_tiles, with_a_bar
@@ -30,7 +31,7 @@ _BARE_TASK = TaskSpec(AnyOperator.name)  # for a module that has none
 def restore(
     measurement: ImageLike,
     *,
-    kernel: ArrayLike | None = None,
+    kernel: ArrayLike | Literal["auto"] | None = None,
     mask: ArrayLike | None = None,
     fourier_mask: ArrayLike | None = None,
     scale: int = 1,
@@ -64,6 +65,8 @@ def restore(
         kernel: The blur, (h, w); or (N, 1, h, w) or (1, C, h, w), for one to each image or channel.
             It is scaled to sum to 1, and its centre is at `size // 2`.
             `unrolled.operators` makes a Gaussian, a disc or a straight motion from its size.
+            With "auto" it is found by `estimate_blur`. Unless `sigma` is given, a kernel that the
+            image clearly contradicts is fitted to it.
             A 3-D kernel is the PSF of a volume (D, H, W) of photon counts, or of several.
         mask: Not zero at the pixels that are known: (H, W), or laid out as the measurement.
         fourier_mask: Not zero at the frequencies that are known.
@@ -123,6 +126,11 @@ def restored(
     progress: bool,
 ) -> tuple[Tensor, Tensor]:
     """The images in the caller's layout, and the noise level that was used for each."""
+    if isinstance(described.kernel, str):
+        if described.kernel != "auto" or described.mask is not None or described.scale != 1:
+            raise InputError('kernel must be an array, or "auto" with no mask and no scale')
+        kernel = estimate_blur(measurement, channel_axis=channel_axis, white=white)
+        described = replace(described, kernel=kernel)
     modality = modality_of(measurement, described, channel_axis)
     parts = as_measured(modality, measurement, described, channel_axis, white)
     levels = [None] * len(parts) if sigma is None else shared_out(sigma, parts, "sigma")
@@ -172,6 +180,8 @@ def _restored_part(
     if modality.is_on_pixels:  # stretching must not take the noise out of range
         less = (task.sigma[1] / level).maximum(1 / gain).clamp(max=1)
         scaled, level, gain = times(less, scaled), less * level, less * gain
+    if sigma is None:
+        operator, level = modality.corrected(module, operator, scaled, level)
     warn_outside_range(task, level)
     images = _in_tiles(modality, module, scaled, operator, level, progress)
     images = finite(times(1 / gain, images) + offset)
@@ -190,10 +200,10 @@ def _in_tiles(
 ) -> Tensor:
     def run(part: Tensor, own: Operator, level: Tensor) -> Tensor:
         if not modality.takes_any_dtype(own):
-            return model(part, own, level)
+            return modality.run(model, part, own, level)
         # The kernels are written for float32.
         narrow = part.to(torch.complex64 if part.is_complex() else torch.float32)
-        images: Tensor = model(narrow, own, level.float())
+        images = modality.run(model, narrow, own, level.float())
         return images.to(torch.promote_types(images.dtype, part.real.dtype))
 
     def run_tile(part: Tensor, tile: Tile) -> Tensor:

@@ -96,6 +96,8 @@ def restore_tv(
         kernel, mask, fourier_mask, scale, operator, boundary, sensitivities, modality
     )
     described = replace(described, angles=angles, centre=centre, shape=shape)
+    if isinstance(kernel, str):
+        raise InputError("this problem needs its kernel; estimate_blur finds one")
     kind = modality_of(measurement, described, channel_axis)
     described = replace(described, boundary=boundary or kind.convex_boundary)
     parts = as_measured(kind, measurement, described, channel_axis, white)
