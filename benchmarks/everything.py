@@ -22,6 +22,7 @@ SCRIPTS = {
     "regression": ["{data}/lasso"],
     "scans": ["{data}"],
     "shake": ["{data}"],
+    "real_noise": ["{data}"],
     "launches": [],
     "scaling": [],
     "accuracy": [],

@@ -47,6 +47,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--strength", type=_number, default=1.0, help="above 1 smooths more; below 1, less"
     )
     denoise.add_argument(
+        "--ndim", type=int, choices=[2, 3], default=2, help="3: the pages are depth or time"
+    )
+    denoise.add_argument(
         "--volume", action="store_true", help="with --weight: take a file's pages as one volume"
     )
     denoise.add_argument(

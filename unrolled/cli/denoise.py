@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -25,7 +25,7 @@ from unrolled.cli.comparison import side_by_side
 from unrolled.cli.main import explained, note
 from unrolled.errors import InputError
 from unrolled.io import images, units
-from unrolled.io.geometry import require_one_stack
+from unrolled.io.geometry import require_one_stack, volumes_of
 from unrolled.io.missing import filled, with_gaps_of
 from unrolled.io.picture import Page, Pixels
 from unrolled.models import Denoiser, TaskSpec
@@ -51,9 +51,12 @@ def run(arguments: Namespace) -> int:
     if arguments.weight is not None and arguments.strength != 1:
         raise InputError("--weight sets the strength of TV itself; leave out --strength")
     if (arguments.volume and arguments.weight is None) or (
-        arguments.spacing and not arguments.volume
+        arguments.spacing and not (arguments.volume or (arguments.ndim == 3 and arguments.weight))
     ):
-        raise InputError("--volume goes with --weight, and --spacing with --volume")
+        raise InputError(
+            "--volume goes with --weight, and --spacing with --volume; a model takes --ndim 3"
+        )
+    arguments.volume = arguments.volume or (arguments.ndim == 3 and arguments.weight is not None)
     device = choose_device(arguments.device)
     single = len(arguments.inputs) == 1 and not arguments.inputs[0].is_dir()
     jobs = _plan(arguments.inputs, arguments.output, single)
@@ -155,6 +158,8 @@ def _denoise_file(
     require_unit_sigma(arguments.sigma, prepared[0][1])
     if arguments.volume:
         results = _denoise_volume(prepared, device, arguments)
+    elif arguments.ndim == 3:
+        results = _denoise_stacks(prepared, volumes_of(picture), model, device, arguments)
     else:
         results = (_denoise_page(*each, model, device, arguments) for each in prepared)
     for original, (_, white), (restored, report) in zip(
@@ -164,7 +169,8 @@ def _denoise_file(
         reports.append(report + ("" if white in (1, 255) else f", white {white:g}"))
     for loss in images.write(target, replace(picture, pages=pages)):
         note(f"note: {target}: {loss}")
-    more = f" (first of {len(pages)} pages)" if len(pages) > 1 and not arguments.volume else ""
+    is_stack = arguments.volume or arguments.ndim == 3
+    more = f" (first of {len(pages)} pages)" if len(pages) > 1 and not is_stack else ""
     tqdm.write(f"{source} -> {target}: {reports[0]}{more}")
     if comparison is not None:
         panels, gain = side_by_side(prepared[0][0], filled(pages[0]))
@@ -183,6 +189,31 @@ def _denoise_volume(
     solution = denoise_tv(volume, arguments.weight, **options)
     for (page, _), change in zip(prepared, (solution.x - volume).unbind(1), strict=True):
         yield replace(page, pixels=units.moved(page.pixels, change, white)), describe(solution)
+
+
+def _denoise_stacks(
+    prepared: list[tuple[Page, float]],
+    stacks: list[list[int]],
+    model: Any,
+    device: torch.device,
+    arguments: Namespace,
+) -> Iterator[tuple[Page, str]]:
+    pages = [page for page, _ in prepared]
+    for numbers in stacks:
+        first, white = prepared[numbers[0]]
+        black = 0.0 if first.pixels.dtype == np.uint8 else units.extent(first.pixels)[0]
+        stack = torch.empty(first.pixels.shape[2], len(numbers), *first.pixels.shape[:2])
+        for at, number in enumerate(numbers):
+            stack[:, at] = units.to_tensor(pages[number].pixels, white, black)
+        options = {"model": model, "strength": arguments.strength, "ndim": 3, "progress": True}
+        for bands in stack.split(len(stack) if first.colour == "rgb" else 1):
+            restored = denoise(bands.to(device), arguments.sigma, channel_axis=0, **options)
+            torch.sub(restored.cpu(), bands, out=bands)
+        for number, change in zip(numbers, stack.unbind(1), strict=True):
+            pages[number] = replace(
+                pages[number], pixels=units.moved(pages[number].pixels, change, white)
+            )
+    return ((page, f"{len(stacks)} stack(s) of {len(stacks[0])} planes") for page in pages)
 
 
 def _denoise_page(

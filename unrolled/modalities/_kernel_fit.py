@@ -19,7 +19,7 @@ _PULL, _FAINTEST_TAP, _LEAST_ISLAND = 0.1, 0.02, 0.01
 _MARGIN = 2
 _LEAST_WINDOW, _KERNELS_IN_A_WINDOW = 256, 8
 # By how much the first refit, and the second, must lower the misfit. A true kernel's fall by less.
-_SIGNS_OF_ERROR, _MOST_REFITS = (0.04, 0.1), 4
+_SIGNS_OF_ERROR, _MOST_REFITS = (0.04, 0.15), 4
 
 
 class Brightness(NamedTuple):

@@ -1,6 +1,7 @@
 """Models that restore images."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -19,6 +20,7 @@ from unrolled.problems import (
     Noise,
     TVDenoising,
     moved_to,
+    stretched,
     white_noise,
 )
 from unrolled.regularisers import CELL, GatedRegulariser
@@ -50,6 +52,8 @@ class Denoiser(Model):
         height, width = image.shape[2:]
         whole_cells = [(0, (size + CELL - 1) // CELL * CELL - size) for size in (height, width)]
         if is_traced(image) or height % CELL or width % CELL:
+            if isinstance(sigma, Noise) and sigma.field is not None:
+                sigma = replace(sigma, field=mirror(stretched(sigma.field, image), whole_cells))
             image = mirror(image, whole_cells)
         answer = self.answer(self.pose(image, sigma, weight).problem)
         return answer[:, :, :height, :width]

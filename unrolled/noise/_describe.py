@@ -1,4 +1,4 @@
-"""`describe_noise`."""
+"""The estimator's description of an image, in any units."""
 
 import math
 from dataclasses import replace
@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from unrolled._utils.ambient import shielded
-from unrolled._utils.checks import require_finite
-from unrolled.io.layouts import ImageLike, as_images, informative_channels, is_colour
+from unrolled.io.layouts import informative_channels
 from unrolled.noise._estimator import estimate_description
 from unrolled.noise._white import white_deviation
 from unrolled.problems import Noise, stacked, take, white_noise
@@ -17,40 +15,6 @@ _LEAST_CONTRAST = 0.15
 _WIDEST_UNIT_SPAN = 2.0
 _SAMPLED_SIDE = 128
 _FEW_PIXELS = 64 * 64
-
-
-@shielded
-def describe_noise(
-    image: ImageLike, *, channel_axis: int | None = None, white: float | None = None
-) -> Noise:
-    """Estimate an image's noise by frequency band, by channel and by brightness.
-
-    A small network, trained on simulated noise, weighs each 16×16 block as evidence, so that
-    texture is not taken for noise. Blank and saturated blocks are left out. An image with fewer
-    than four other blocks is taken to have white noise. Choose this to see what `denoise` would
-    find, or to treat a series of frames alike; for one number, use `estimate_noise`.
-
-    Args:
-        image: An image or a batch, in any form that `denoise` takes.
-        channel_axis: The axis of the channels, where the shape leaves that in doubt.
-        white: The value of white, if it is not the usual one for the image's type.
-
-    Returns:
-        A `Noise`, in shares of white. For a batch it describes each image.
-
-    Example:
-        >>> frames = 0.5 + 0.04 * torch.randn(3, 128, 128)
-        >>> noise = unrolled.describe_noise(frames[0])
-        >>> round(noise.sigma.item(), 2)
-        0.04
-        >>> cleaned = [unrolled.denoise(frame, noise=noise) for frame in frames]
-    """
-    given = as_images(image, channel_axis, white)
-    images = given.on_unit_scale().detach()
-    require_finite(images, "image")
-    noise = describe(images, any(map(is_colour, images)))
-    noise = replace(noise, white=given.white if given.is_deep else None)
-    return noise if given.is_batch else take(noise, 0)
 
 
 class Stretch(NamedTuple):

@@ -27,6 +27,7 @@ from unrolled.problems._noise import moved_to as moved_to
 from unrolled.problems._noise import relative_variance as relative_variance
 from unrolled.problems._noise import require_valid as require_valid
 from unrolled.problems._noise import stacked as stacked
+from unrolled.problems._noise import stretched as stretched
 from unrolled.problems._noise import take as take
 from unrolled.problems._noise import white_noise as white_noise
 from unrolled.problems._penalty import balancing_penalty as balancing_penalty

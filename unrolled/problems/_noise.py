@@ -1,11 +1,12 @@
 """A description of an image's noise, and the denoising problem that carries one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
 from unrolled._utils.checks import require_finite, require_nonnegative
 from unrolled._utils.tensors import Scalar, is_traced, root
@@ -19,11 +20,11 @@ BANDS = len(BAND_EDGES) + 1
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise of an image, by channel, by frequency band and by brightness.
+    """The noise of an image, by channel, by frequency band, by brightness and by place.
 
     Where channel c has brightness b, the noise in band j has the standard deviation
 
-        spectrum[c, j] · gain(b)
+        spectrum[c, j] · gain(b) · field(place)
 
     The square of the gain is linear between the knots `brightness`, and constant beyond them.
     White noise of deviation σ has σ in every band and a gain of 1. Get one from
@@ -40,6 +41,12 @@ class Noise:
             squared gains.
         white: For integers of more than 8 bits, the value that was taken for white. Frames
             that share this description are given the same one.
+        field: (h, w), a factor for each place, which is stretched over the image. None is even.
+        outliers: The share of the values that are impulses or hot pixels. If it is above zero,
+            `denoise` finds and replaces them first.
+        gamma: The power that takes the values to the light in which the noise has a mean of zero.
+            None is 1.
+        stars: 1 if the image is a faint sky with bright points, whose fainter ones must stay.
     """
 
     spectrum: Tensor
@@ -47,6 +54,10 @@ class Noise:
     gain: Tensor
     opponent: bool = False
     white: float | None = None
+    field: Tensor | None = None
+    outliers: Tensor | None = None
+    gamma: Tensor | None = None
+    stars: Tensor | None = None
 
     def __post_init__(self) -> None:
         rows = self.spectrum.shape[:-1]
@@ -70,13 +81,27 @@ class Noise:
         by_band = self.spectrum.square().mean(0).sqrt()
         gain = self.gain.square().mean(0).sqrt()
         dark, bright = gain[len(gain) // 4].item(), gain[-1 - len(gain) // 4].item()
-        if size < 0.5 / 255 * (self.brightness.max() - self.brightness.min()).item() or size == 0:
-            return f"almost none ({255 * size:.2g}/255)"
-        words = ["white" if by_band.max() < 1.35 * by_band.min() else "correlated"]
-        if max(dark, bright) > 1.25 * min(dark, bright):
-            where = "bright" if bright > dark else "dark"
-            words.append(f"{max(dark, bright) / min(dark, bright):.1f}× as strong where {where}")
-        return f"{255 * size:.3g}/255, {', '.join(words)}"
+        # A lone bright star must not make the noise of the sky seem small.
+        span = (self.brightness[:, -1 - len(gain) // 4] - self.brightness[:, 0]).max().item()
+        if size < 0.5 / 255 * span or size == 0:
+            words = [f"almost none ({255 * size:.2g}/255)"]
+        else:
+            is_white = by_band.max() < 1.35 * by_band.min()
+            words = [f"{255 * size:.3g}/255", "white" if is_white else "correlated"]
+            if max(dark, bright) > 1.25 * min(dark, bright):
+                where = "bright" if bright > dark else "dark"
+                words.append(
+                    f"{max(dark, bright) / min(dark, bright):.1f}× as strong where {where}"
+                )
+        if self.field is not None and (quiet := (self.field < 0.7).float().mean()):
+            words.append(f"weaker in {quiet:.0%} of the frame")
+        if self.gamma is not None and self.gamma != 1:
+            words.append("from before the tone curve")
+        if self.stars:
+            words.append("measured on the sky between bright points")
+        if self.outliers:
+            words.append(f"with impulses in {self.outliers:.2%} of the values")
+        return ", ".join(words)
 
     @property
     def sigma(self) -> Tensor:
@@ -89,10 +114,14 @@ class Noise:
         return self.spectrum, self.brightness, self.gain
 
 
-def take(noise: Noise, index: object) -> Noise:
+def _each_tensor(noise: Noise, change: Callable[[Tensor], Tensor]) -> Noise:
+    parts = {name: x for name, x in vars(noise).items() if isinstance(x, Tensor)}
+    return replace(noise, **cast(Any, {name: change(x) for name, x in parts.items()}))
+
+
+def take(noise: Noise, index: Any) -> Noise:
     """The description with every tensor indexed alike."""
-    spectrum, brightness, gain = (part[index] for part in noise._tensors)  # type: ignore[index]
-    return replace(noise, spectrum=spectrum, brightness=brightness, gain=gain)
+    return _each_tensor(noise, lambda part: part[index])
 
 
 def stacked(descriptions: Sequence[Noise]) -> Noise:
@@ -102,8 +131,18 @@ def stacked(descriptions: Sequence[Noise]) -> Noise:
     def padded(curve: Tensor) -> Tensor:
         return torch.cat([curve, curve[:, -1:].expand(-1, knots - curve.shape[-1])], -1)
 
+    def optional(name: str, usual: float) -> Tensor | None:
+        parts = [getattr(noise, name) for noise in descriptions]
+        if (like := next((x for x in parts if x is not None), None)) is None:
+            return None
+        return torch.stack([torch.full_like(like, usual) if x is None else x for x in parts])
+
     return replace(
         descriptions[0],
+        field=optional("field", 1.0),
+        outliers=optional("outliers", 0.0),
+        gamma=optional("gamma", 1.0),
+        stars=optional("stars", 0.0),
         spectrum=torch.stack([noise.spectrum for noise in descriptions]),
         brightness=torch.stack([padded(noise.brightness) for noise in descriptions]),
         gain=torch.stack([padded(noise.gain) for noise in descriptions]),
@@ -111,13 +150,14 @@ def stacked(descriptions: Sequence[Noise]) -> Noise:
 
 
 def moved_to(noise: Noise, device: torch.device | str, dtype: torch.dtype | None = None) -> Noise:
-    spectrum, brightness, gain = (part.to(device, dtype) for part in noise._tensors)
-    return replace(noise, spectrum=spectrum, brightness=brightness, gain=gain)
+    return _each_tensor(noise, lambda part: part.to(device, dtype))
 
 
 def require_valid(noise: Noise) -> None:
     require_nonnegative(noise.spectrum, "the noise's spectrum")
     require_nonnegative(noise.gain, "the noise's gain")
+    if noise.field is not None:
+        require_nonnegative(noise.field, "the noise's field")
     require_finite(noise.brightness, "the noise's brightness")
     if not is_traced(noise.brightness) and (noise.brightness.diff() < 0).any():
         raise InputError("the noise's brightness must be in increasing order")
@@ -165,11 +205,18 @@ class DescribedDenoising(TVDenoising, Described):
             # Over 6×6 pixels, so that the noise hardly moves it.
             brightness = avg_pool2d(avg_pool2d(self.f.target, 2), 3, 1, 1, count_include_pad=False)
             self._variance = relative_variance(brightness, self.noise)
+            if (field := self.noise.field) is not None:
+                self._variance = self._variance * stretched(field, brightness)[:, None].square()
         return self._variance
 
     def select_samples(self, samples: Tensor) -> "DescribedDenoising":
         image, weight = self.f.target[samples], self.weight[samples]
         return DescribedDenoising(image, take(self.noise, samples), weight)
+
+
+def stretched(field: Tensor, like: Tensor) -> Tensor:
+    """(N, h, w) at the size of the images `like`."""
+    return interpolate(field[:, None], like.shape[2:], mode="bilinear")[:, 0]
 
 
 def relative_variance(brightness: Tensor, noise: Noise) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +14,13 @@ from unrolled.core import Network
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike, as_images, informative_channels, is_colour
 from unrolled.models import Denoiser, TaskSpec
-from unrolled.noise import Stretch, describe, white_deviation
-from unrolled.problems import Noise, moved_to, require_valid, take, white_noise
+from unrolled.noise import Stretch, find_outliers, survey, white_deviation
+from unrolled.problems import Noise, moved_to, require_valid, stretched, take, white_noise
 from unrolled.regularisers import CELL
 from unrolled.tasks._models import ModelLike, finite, memory_factor, resolve, warn_outside_range
-from unrolled.tasks._tiles import by_tiles
+from unrolled.tasks._repairs import with_its_light, without_outliers
+from unrolled.tasks._stacks import denoised_planes
+from unrolled.tasks._tiles import Tile, by_tiles
 
 DEFAULT_DENOISER = "blind"
 BARE_DENOISER_TASK = TaskSpec("tv", weight_exponent=1.3)  # for a `Network`, which has none
@@ -39,6 +42,8 @@ def denoise(
     strength: float = 1.0,
     channel_axis: int | None = None,
     white: float | None = None,
+    ndim: int = 2,
+    progress: bool = False,
 ) -> Tensor:
     """Remove noise with a trained network. It needs nothing but the image.
 
@@ -63,6 +68,9 @@ def denoise(
         channel_axis: The axis of the channels. By default it is the last if that has at most
             four entries and the third-last has more, and otherwise the third-last.
         white: The value of white, if it is not the usual one for the image's type.
+        ndim: 3 takes the axis in front of the rows for depth or time, as in (D, H, W) or
+            (D, H, W, C). Each plane then borrows from its neighbours wherever they are alike.
+        progress: Whether to show a bar while the planes of a stack are worked through.
 
     Returns:
         A tensor of floats, in the layout and units of `image`. For integers it is clipped to
@@ -81,7 +89,9 @@ def denoise(
         raise InputError(f"noise must come from describe_noise, not {noise!r}; is it sigma?")
     if noise is not None and sigma is not None:
         raise InputError("sigma and noise both describe the noise; give one")
-    given = as_images(image, channel_axis, white)
+    if ndim not in (2, 3):
+        raise InputError(f"ndim must be 2 or 3, not {ndim!r}; denoise_tv takes signals")
+    given = as_images(image, channel_axis, white, ndim)
     if noise is not None and noise.white is not None and given.is_deep and white is None:
         given = replace(given, white=noise.white)
     images = given.on_unit_scale()
@@ -89,7 +99,11 @@ def denoise(
     deviation = None if sigma is None else as_per_sample(sigma, images, "sigma")
     module = resolve(model, Denoiser, BARE_DENOISER_TASK, images.device)
 
-    if isinstance(module, Denoiser) and module.reads_noise:
+    if ndim == 3:
+        restored = _as_stacks(
+            module, images, deviation if noise is None else noise, strength, progress
+        )
+    elif isinstance(module, Denoiser) and module.reads_noise:
         known = deviation if noise is None else _fitted(noise, images)
         if deviation is not None:
             scales = images.new_tensor([min(1, Stretch.of(each).scale) for each in images])
@@ -104,6 +118,24 @@ def denoise(
             warn_outside_range(module.task, deviation)
         restored = _as_white(module, images, strength * deviation)
     return given.in_own_layout(given.in_own_units(finite(restored).to(images.dtype)))
+
+
+def _as_stacks(
+    model: nn.Module, stacks: Tensor, known: Noise | Tensor | None, strength: float, progress: bool
+) -> Tensor:
+    if not (isinstance(model, Denoiser) and model.reads_noise):
+        raise InputError("ndim=3 needs a model with a gate, such as blind")
+    results = torch.empty_like(stacks)
+    for number, stack in enumerate(stacks):
+        planes = stack.transpose(0, 1)
+        colour = known.opponent if isinstance(known, Noise) else is_colour(planes[len(planes) // 2])
+        given = _fitted(known, planes[:1]) if isinstance(known, Noise) else None
+        if isinstance(known, Tensor):
+            given = replace(white_noise(known[number, None], len(stack)), opponent=colour)
+        run = partial(_by_description, model, strength=strength)
+        for at, plane in enumerate(denoised_planes(run, planes, given, colour, progress)):
+            results[number, :, at] = plane
+    return results
 
 
 def _fitted(noise: Noise, images: Tensor) -> Noise:
@@ -132,16 +164,27 @@ def _by_description(
         return torch.cat([_by_description(model, *pair, strength) for pair in pairs])
     if isinstance(known, Tensor):
         known = white_noise(known, images.shape[1])
-    noise = describe(images.detach(), colour[0]) if known is None else known
+    noise, outliers = survey(images.detach(), colour[0]) if known is None else (known, None)
+    if noise.outliers is not None and strength > 0:
+        pairs = zip(images.detach(), noise.outliers, strict=True)
+        outliers = outliers or [find_outliers(image) if share else None for image, share in pairs]
+        images = torch.stack(list(map(without_outliers, images, outliers, noise.sigma)))
 
     def run(channels: slice, together: bool) -> Tensor:
         part, shape = images[:, channels], (-1, 3 if together else 1)
         tables = (x[:, channels] for x in (noise.spectrum * strength, noise.brightness, noise.gain))
         spectrum, brightness, gain = (x.reshape(*shape, x.shape[2]) for x in tables)
         planes = part.reshape(*shape, *part.shape[2:])
-        return _gated(model, planes, Noise(spectrum, brightness, gain, together)).view(part.shape)
+        field = noise.field
+        field = None if field is None else field.repeat_interleave(len(planes) // len(part), 0)
+        own = Noise(spectrum, brightness, gain, together, field=field)
+        return _gated(model, planes, own).view(part.shape)
 
-    return _by_groups(run, images.shape[1], colour[0])
+    restored = _by_groups(run, images.shape[1], colour[0])
+    if noise.gamma is None and noise.stars is None:
+        return restored
+    each = (take(noise, [number]) for number in range(len(images)))
+    return torch.stack(list(map(with_its_light, restored, images, each)))
 
 
 def _gated(model: Denoiser, images: Tensor, noise: Noise) -> Tensor:
@@ -153,10 +196,13 @@ def _gated(model: Denoiser, images: Tensor, noise: Noise) -> Tensor:
         brightness = (noise.brightness - offset[..., 0]) * scale[..., 0]
         noise = replace(noise, spectrum=noise.spectrum * scale[..., 0], brightness=brightness)
     most = _GATED_TILE_PIXELS * images.shape[1] // memory_factor(model, images)
-    restored = by_tiles(
-        lambda part, tile: model(part.float(), take(noise, tile.samples)),
-        *(images, _GATED_CONTEXT, most, CELL),
-    ).to(images.dtype)
+    field = None if noise.field is None else stretched(noise.field.float(), images)
+
+    def run(part: Tensor, tile: Tile) -> Tensor:
+        own = None if field is None else field[(tile.samples, *tile.outer)]
+        return model(part.float(), replace(take(noise, tile.samples), field=own))
+
+    restored = by_tiles(run, images, _GATED_CONTEXT, most, CELL).to(images.dtype)
     return (restored / scale + offset if moved else restored).contiguous()
 
 

@@ -1,0 +1,86 @@
+"""Single values that have nothing to do with the scene: impulses, and hot or dead pixels."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_SAMPLE = 20_011
+_SCREEN = 7.0  # median sizes of the Laplacian, which is nearly five deviations of the noise
+_FEWEST_STEPS = 7  # between the levels that the values take
+_LEAST_HEIGHT = 0.06  # of the range of nearly all values
+_ABOVE_SPREAD = 8.0  # median deviations of the values around it
+_MOST_SKIRT = 0.1  # of an outlier's height
+_FEWEST, _LEAST_SHARE, _LEAST_IMPULSES = 5, 1e-4, 1e-3
+_AROUND = torch.cartesian_prod(*[torch.arange(-2, 3)] * 2)
+_DISTANCE = _AROUND.square().sum(1)
+
+
+def find_outliers(image: Tensor) -> Tensor | None:
+    """Where they are in (C, H, W); or None if there are no more than a clean photograph has.
+
+    An outlier stands far from nearly all its neighbours, and unlike a star it does not lift them.
+    """
+    if min(image.shape[1:]) < 8:
+        return None
+    inner = image[:, 1:-1, 1:-1]
+    detail = (image[:, :-2, 1:-1] + image[:, 2:, 1:-1]).add_(image[:, 1:-1, :-2])
+    detail = detail.add_(image[:, 1:-1, 2:]).mul_(-0.25).add_(inner).abs_()
+    step = 1 + image.numel() // _SAMPLE
+    low, high = image.flatten()[::step].quantile(image.new_tensor([0.001, 0.999]))
+    least = (_SCREEN * detail.flatten()[::step].median()).maximum(_LEAST_HEIGHT * (high - low))
+    steps = image.flatten()[::step].unique().diff()
+    if len(steps) > 1:  # a few photons in the dark are not hot pixels
+        least = least.maximum(_FEWEST_STEPS * steps.min())
+    places = (detail > least).nonzero() + image.new_tensor([0, 1, 1], dtype=torch.long)
+    if len(places) < (fewest := max(_FEWEST, _LEAST_SHARE * image.numel())):
+        return None
+    places = torch.cat([part[_stand_alone(image, part, least)] for part in places.split(2**18)])
+    if len(places) < fewest or _are_clustered(places, image):
+        return None
+    found = torch.zeros_like(image, dtype=torch.bool).index_put_(
+        tuple(places.T), torch.tensor(True)
+    )
+    for extreme in image.aminmax():
+        at_it = image == extreme
+        # Salt and pepper also falls in clumps, and on what is nearly as bright or dark.
+        if (found & at_it).sum() > _LEAST_IMPULSES * image.numel():
+            counts = (
+                pad(at_it.to(torch.uint8), (2, 2, 2, 2)).unfold(1, 5, 1).sum(-1, dtype=torch.uint8)
+            )
+            found |= at_it & (counts.unfold(2, 5, 1).sum(-1, dtype=torch.uint8) < 12)
+    return found
+
+
+def _are_clustered(places: Tensor, image: Tensor) -> bool:
+    """As sparkles on water are, where a sensor's faults fall anywhere."""
+    row, column = (4 * places[:, 1:] // places.new_tensor(image.shape[1:])).T
+    fullest = torch.bincount(4 * row + column, minlength=16).topk(4).values.sum()
+    return bool(fullest / len(places) > 0.38 + 1.3 / len(places) ** 0.5)
+
+
+def _around(image: Tensor, places: Tensor) -> Tensor:
+    """(count, 25): the values within two pixels, mirrored at the border."""
+    last = places.new_tensor(image.shape[1:]) - 1
+    near = last - (last - (places[:, None, 1:] + _AROUND.to(places.device)).abs()).abs()
+    return image[places[:, :1], near[..., 0], near[..., 1]]
+
+
+def _stand_alone(image: Tensor, places: Tensor, least: Tensor) -> Tensor:
+    values = _around(image, places)
+    level = values[:, (_DISTANCE == 1) | (_DISTANCE == 2)].median(1).values
+    height, spread = values[:, 12] - level, (values - level[:, None]).abs().median(1).values
+    nearest = values[:, _DISTANCE == 1].sort(1).values[:, 1:3].mean(1)
+    skirt = (nearest - values[:, _DISTANCE > 2].median(1).values) / height
+    return (height.abs() > (_ABOVE_SPREAD * spread).maximum(least)) & (skirt < _MOST_SKIRT)
+
+
+def with_medians(image: Tensor, outliers: Tensor) -> Tensor:
+    """With each outlier replaced by the median of its other neighbours."""
+    places, blanked = outliers.nonzero(), image.detach().masked_fill(outliers, torch.nan)
+    medians = []
+    for part in places.split(2**18):
+        values = _around(blanked, part)
+        near = values[:, _DISTANCE <= 2].nanmedian(1).values
+        medians.append(near.where(~near.isnan(), values.nanmedian(1).values))
+    filled = torch.cat(medians)
+    return image.index_put(tuple(places.T), filled.where(~filled.isnan(), image[outliers]))
