@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_SAMPLE = 20_011
+_SAMPLE, _GLIMPSE = 5003, 5  # values, and rows apart
 _SCREEN = 7.0  # median sizes of the Laplacian, which is nearly five deviations of the noise
 _FEWEST_STEPS = 7  # between the levels that the values take
 _LEAST_HEIGHT = 0.06  # of the range of nearly all values
@@ -22,17 +22,18 @@ def find_outliers(image: Tensor) -> Tensor | None:
     """
     if min(image.shape[1:]) < 8:
         return None
-    inner = image[:, 1:-1, 1:-1]
-    detail = (image[:, :-2, 1:-1] + image[:, 2:, 1:-1]).add_(image[:, 1:-1, :-2])
-    detail = detail.add_(image[:, 1:-1, 2:]).mul_(-0.25).add_(inner).abs_()
-    step = 1 + image.numel() // _SAMPLE
-    low, high = image.flatten()[::step].quantile(image.new_tensor([0.001, 0.999]))
-    least = (_SCREEN * detail.flatten()[::step].median()).maximum(_LEAST_HEIGHT * (high - low))
-    steps = image.flatten()[::step].unique().diff()
-    if len(steps) > 1:  # a few photons in the dark are not hot pixels
+    sample, glimpse = image.flatten()[:: 1 + image.numel() // _SAMPLE], _laplacian(image, _GLIMPSE)
+    low, high = sample.quantile(image.new_tensor([0.001, 0.999]))
+    typical = glimpse.flatten()[:: 1 + glimpse.numel() // _SAMPLE].median()
+    least = (_SCREEN * typical).maximum(_LEAST_HEIGHT * (high - low))
+    fewest = max(_FEWEST, _LEAST_SHARE * image.numel())
+    if (glimpse > least).sum() < fewest // (2 * _GLIMPSE):  # most noisy images end here
+        return None
+    if len(steps := sample.unique().diff()) > 1:  # a few photons in the dark are not hot pixels
         least = least.maximum(_FEWEST_STEPS * steps.min())
-    places = (detail > least).nonzero() + image.new_tensor([0, 1, 1], dtype=torch.long)
-    if len(places) < (fewest := max(_FEWEST, _LEAST_SHARE * image.numel())):
+    places = (_laplacian(image, 1) > least).nonzero()
+    places[:, 1:] += 1
+    if len(places) < fewest:
         return None
     places = torch.cat([part[_stand_alone(image, part, least)] for part in places.split(2**18)])
     if len(places) < fewest or _are_clustered(places, image):
@@ -49,6 +50,13 @@ def find_outliers(image: Tensor) -> Tensor | None:
             )
             found |= at_it & (counts.unfold(2, 5, 1).sum(-1, dtype=torch.uint8) < 12)
     return found
+
+
+def _laplacian(image: Tensor, step: int) -> Tensor:
+    """Its size within the border, on every `step`-th row."""
+    rows = image[:, 1:-1:step]
+    around = (image[:, :-2:step, 1:-1] + image[:, 2::step, 1:-1]).add_(rows[..., :-2])
+    return around.add_(rows[..., 2:]).mul_(-0.25).add_(rows[..., 1:-1]).abs_()
 
 
 def _are_clustered(places: Tensor, image: Tensor) -> bool:

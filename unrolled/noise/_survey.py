@@ -15,16 +15,17 @@ from unrolled.noise._describe import describe
 from unrolled.noise._outliers import find_outliers, with_medians
 from unrolled.problems import Noise, band_members, stacked, take, white_noise
 
-_LEAST_SIDE, _SAMPLE = 64, 20_011
+_LEAST_SIDE, _SAMPLE = 64, 5003
 _CELL, _REGION = 8, 7  # pixels, and cells
 _QUIET, _LEAST_QUIET_SHARE, _MOST_QUIET_SHARE = 0.55, 0.02, 0.6
 _FEWEST_BLOCKS, _MOST_BLOCKS = 16, 1024
 _PLATEAU, _UNEVEN, _UNEVEN_SKY = 1.5, 1.55, 1.8
 _CLEARLY_MORE = 1.5
 _EMPTY_TOP, _CORRELATED = 0.12, 0.7  # the finest band, over a lower one
+_SMOOTH_TEXTURE = 0.25  # the same for the second finest band
 _BURIED, _COLOURLESS, _DOUBTED = 1.12, 0.11, 0.3
 _STAR_OVER_NOISE, _STAR_OVER_SKY, _SKY_BINS = 100.0, 12.0, (0.3, 0.5, 0.7, 0.85, 0.95)
-_DARKENING_NOISE = 6 / 255
+_DARKENING_NOISE, _RAW_COLOUR = 10 / 255, 0.4
 _GAMMA = 1.7  # less than a screen's, as the dark end of a tone curve is straight
 
 
@@ -96,7 +97,8 @@ def _of_one(image: Tensor, opponent: bool) -> Noise:
     if _is_texture(noise, detail, levels):
         return replace(noise, spectrum=_DOUBTED * noise.spectrum)
     is_photograph = opponent and noise.brightness.min() >= 0 and noise.brightness.max() <= 1
-    if is_photograph and noise.sigma > _DARKENING_NOISE:
+    # A camera that smooths its colours has also averaged its noise before the curve.
+    if is_photograph and noise.sigma > _DARKENING_NOISE and _colour_in(detail) > _RAW_COLOUR:
         return replace(noise, gamma=image.new_tensor(_GAMMA))
     return noise
 
@@ -126,7 +128,12 @@ def _is_texture(noise: Noise, detail: Tensor, levels: Tensor) -> bool:
     expected = (noise.spectrum.square() @ shares).mean().sqrt()
     if levels.median() < _BURIED * expected or _is_even(levels, _UNEVEN):
         return False
-    return bool((detail - detail.mean(0)).norm() < _COLOURLESS * detail.norm())
+    return _colour_in(detail) < _COLOURLESS
+
+
+def _colour_in(detail: Tensor) -> float:
+    """The share of it in which the channels differ."""
+    return ratio((detail - detail.mean(0)).norm(), detail.norm()).item()
 
 
 def _beside_a_quiet_region(image: Tensor, levels: Tensor, opponent: bool) -> Noise | None:
@@ -165,6 +172,8 @@ def _of_an_enlargement(image: Tensor, levels: Tensor, opponent: bool) -> Noise |
     if not _is_even(_levels(_detail(small)), _UNEVEN):
         return None
     noise = _plain(small, opponent)
+    if noise.spectrum[:, 4].norm() < _SMOOTH_TEXTURE * noise.spectrum[:, 1].norm():
+        return None
     # Each frequency is halved, and so has four times the power. The rest is measured here.
     coarse = noise.spectrum[:, :4].unflatten(1, (2, 2)).mean(2)
     fine = (1.2 * bands[:, 2:]).to(coarse).minimum(2 * noise.spectrum[:, 4:5])
