@@ -81,9 +81,8 @@ class Noise:
         by_band = self.spectrum.square().mean(0).sqrt()
         gain = self.gain.square().mean(0).sqrt()
         dark, bright = gain[len(gain) // 4].item(), gain[-1 - len(gain) // 4].item()
-        # A lone bright star must not make the noise of the sky seem small.
-        span = (self.brightness[:, -1 - len(gain) // 4] - self.brightness[:, 0]).max().item()
-        if size < 0.5 / 255 * span or size == 0:
+        span = (self.brightness.max() - self.brightness.min()).item()
+        if size == 0 or (size < 0.5 / 255 * span and not self.stars):
             words = [f"almost none ({255 * size:.2g}/255)"]
         else:
             is_white = by_band.max() < 1.35 * by_band.min()
