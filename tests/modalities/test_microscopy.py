@@ -61,7 +61,8 @@ def test_total_variation_in_three_dimensions():
     assert solution.converged and psnr(solution.x, block) > psnr(blurred, block) + 6
 
 
-def test_mistakes_are_named():
+def test_mistakes_are_named(cli):
+    assert "no one graph" in cli("export", "volume", "-o", "v.pt2", status=2)
     counts, _ = cells((6, 12, 12))
     with pytest.raises(InputError, match="positive sum"):
         unrolled.restore(counts, kernel=0 * PSF)

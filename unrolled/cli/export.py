@@ -80,6 +80,10 @@ def _require_exportable(model: Model, as_onnx: bool, arguments: Namespace) -> No
         raise InputError(
             "a restorer with a gate studies each operator anew, so it has no one graph"
         )
+    if modality.has_any_units:
+        raise InputError(
+            f"a model for data={modality.name} is fitted to each scan, and has no one graph"
+        )
     if modality.command is None:
         raise InputError("this model needs your own operator: wrap both, and use torch.export")
     if (modality.pattern_name == "kernel") != (arguments.kernel is not None):

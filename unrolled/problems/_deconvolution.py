@@ -82,7 +82,9 @@ class PoissonDeconvolution(Constrained):
 
     def left(self, x: Tensor) -> Tensor:
         if x.shape[2:] != self.blur.scene:
-            raise NotApplicableError("this objective needs the whole scene, not only its frame")
+            raise NotApplicableError(
+                "this objective needs the whole scene, not only its frame; train with loss=mse"
+            )
         return super().left(x)
 
     def with_weight(self, factor: Scalar) -> Constrained:
