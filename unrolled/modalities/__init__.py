@@ -9,7 +9,6 @@ from unrolled.modalities._cells import widefield_psf as widefield_psf
 from unrolled.modalities._general import AnyOperator, Denoising, SparseSignals
 from unrolled.modalities._inpainting import Inpainting
 from unrolled.modalities._k_space import find_coil_axis as find_coil_axis
-from unrolled.modalities._kernel_fit import MOST_DOUBT as MOST_DOUBT
 from unrolled.modalities._kernel_fit import Brightness as Brightness
 from unrolled.modalities._kernel_fit import fit_kernel as fit_kernel
 from unrolled.modalities._kernel_fit import without_islands as without_islands

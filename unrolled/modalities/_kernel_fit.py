@@ -12,7 +12,6 @@ from unrolled.modalities._measurements import Restoring
 from unrolled.operators import Blur, FiniteDifferences
 from unrolled.problems import BlindDeblurring
 
-MOST_DOUBT = 0.125
 _CONTRAST = 0.85
 _BLOCKS = 64  # along an image's shorter side, in the search for its edges
 _SMOOTHING, _FAINTEST_EDGE = 6 / 255, 0.05  # so that only the edges that are sure count
@@ -110,7 +109,7 @@ def mended(model: Restoring, image: Tensor, kernel: Tensor, sigma: float) -> Ten
         fit = fit_kernel(model, view, fit.better, sigma, room)
         if not fit.misfit < (1 - _SIGNS_OF_ERROR[min(count, 1)]) * first.misfit:
             return None
-    return fit.better if fit.doubt < MOST_DOUBT else None
+    return fit.better
 
 
 def without_islands(kernel: Tensor, least: float = _LEAST_ISLAND) -> Tensor:

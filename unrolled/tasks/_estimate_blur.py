@@ -13,7 +13,7 @@ from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
 from unrolled.errors import InputError, RangeWarning
 from unrolled.io.layouts import ImageLike, as_images
-from unrolled.modalities import MOST_DOUBT, Brightness, Deblurring, fit_kernel, without_islands
+from unrolled.modalities import Brightness, Deblurring, fit_kernel, without_islands
 from unrolled.models import Restorer, TaskSpec
 from unrolled.operators import Blur
 from unrolled.schedules import Schedule
@@ -28,6 +28,7 @@ _FIRST_WEIGHT, _LAST_WEIGHT, _DECAY, _RIDGE = 4e-3, 5e-4, 1.1, 0.1
 _LEAST_ISLAND = 0.05
 _LEAST_WINDOW, _KERNELS_IN_A_WINDOW = 512, 10
 _SHARP_CORE, _SHARP_STEP, _NEARLY_SHARP_STEP = 0.75, 0.45, 0.35
+_MOST_DOUBT = 0.125
 
 
 @shielded
@@ -94,7 +95,7 @@ def _kernel_of(image: Tensor, reach: int, network: Network | None) -> Tensor:
         kernel = _centred(better, 0, reach)
     if _core(kernel) > _SHARP_CORE:
         return _no_blur(image)
-    if doubt > MOST_DOUBT:
+    if doubt > _MOST_DOUBT:
         warn(
             "the kernel cannot be trusted, as parts of the image disagree on it. The blur may vary "
             "from place to place, or the image may have too few edges",
