@@ -5,6 +5,7 @@ __all__ = [
     "arguments",
     "caches",
     "checks",
+    "cores",
     "derivatives",
     "devices",
     "draws",

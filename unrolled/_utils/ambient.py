@@ -1,4 +1,4 @@
-"""Settings of the process that would spoil a call: low precision, and threads lost in a fork."""
+"""Settings of the process that would spoil a call: low precision, and too many threads."""
 
 import os
 import threading
@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch.overrides import has_torch_function_unary
+
+from unrolled._utils.cores import thread_count
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -80,9 +83,9 @@ _exact_products = _ExactProducts()
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def _threads(count: int) -> Iterator[None]:
     before = torch.get_num_threads()
-    torch.set_num_threads(1)
+    torch.set_num_threads(count)
     try:
         yield
     finally:
@@ -94,8 +97,31 @@ def _holds_code(*arguments: object) -> bool:
     return any(callable(x) or hasattr(x, "residual") for x in arguments)
 
 
+def sheltered(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run on the threads that there are, which after a fork is one, and with no default device."""
+
+    @wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():
+            return function(*args, **kwargs)
+        count = 1 if is_forked() else thread_count()
+        # A default device is a mode, and asking whether there is any mode is far quicker.
+        is_moved = has_torch_function_unary(None) and torch.get_default_device().type != "cpu"
+        if count == torch.get_num_threads() and not is_moved:
+            return function(*args, **kwargs)
+        with ExitStack() as stack:
+            if is_moved and not _holds_code(*args, *kwargs.values()):
+                stack.enter_context(torch.device("cpu"))  # our own tensors follow the data
+            if count < torch.get_num_threads():
+                stack.enter_context(_threads(count))
+            return function(*args, **kwargs)
+
+    return run
+
+
 def shielded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run in full precision, and after a fork on one thread. The settings are put back."""
+    """`sheltered`, and with matrix products in full precision. The settings are put back."""
+    inner = sheltered(function)
 
     @wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -105,12 +131,6 @@ def shielded(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             for device in ("cpu", "cuda"):
                 if torch.is_autocast_enabled(device):
                     stack.enter_context(torch.autocast(device, enabled=False))
-            if torch.get_default_device().type != "cpu" and not _holds_code(
-                *args, *kwargs.values()
-            ):
-                stack.enter_context(torch.device("cpu"))  # our own tensors follow the data
-            if is_forked() and torch.get_num_threads() > 1:
-                stack.enter_context(_one_thread())
-            return function(*args, **kwargs)
+            return inner(*args, **kwargs)
 
     return run

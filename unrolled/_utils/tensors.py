@@ -149,7 +149,7 @@ def is_traced(x: Tensor) -> bool:
 
 def is_free_to_read(x: Tensor) -> bool:
     """Whether Python can branch on `x` with no device synchronisation and no graph break."""
-    return x.device.type == "cpu" and not is_traced(x)
+    return x.is_cpu and not is_traced(x)
 
 
 def is_forward_mode() -> bool:
@@ -182,3 +182,12 @@ def full_precision(like: Tensor) -> AbstractContextManager[object]:
     if like.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(like.device.type):
         return torch.autocast(like.device.type, enabled=False)
     return nullcontext()
+
+
+def on_host(x: Tensor) -> Any:
+    """As a NumPy array, which is far quicker to work on when it is small."""
+    return x.numpy(force=True)
+
+
+def shaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return x if x.shape == shape else x.reshape(shape)

@@ -26,7 +26,7 @@ from unrolled.accelerations import (
 from unrolled.core._layer import Layer, require_problem
 from unrolled.errors import InputError
 from unrolled.problems import Estimate, Problem
-from unrolled.schedules import Coefficients, Rule, all_at_once, damping_of, set_depth
+from unrolled.schedules import Coefficients, Rule, all_at_once, damping_of, rows_of, set_depth
 
 # Fewer would save memory, and more would save time.
 _SEGMENTS = 5
@@ -227,13 +227,7 @@ def _planned(layers: list[Layer], problem: Problem) -> list[Coefficients] | None
         return None
     if first.units is not None:
         tables = first.units(problem, first.step, tables)
-    columns = [
-        (x.squeeze(1) if x.ndim == 2 else x).unbind()
-        if isinstance(x, Tensor)
-        else [x] * len(layers)
-        for x in tables
-    ]
-    return [Coefficients(*row) for row in zip(*columns, strict=True)]
+    return rows_of(tables, len(layers))
 
 
 def _last(states: Iterator[State]) -> State:

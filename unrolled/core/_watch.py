@@ -40,8 +40,9 @@ class Watch:
     ) -> None:
         self.shape, self.tol, self.has_gap, self.progress = shape, tol, has_gap, progress
         self.checks: list[Check] | None = [] if history else None
-        self.latest = np.full(math.prod(shape), np.inf)
-        self.samples, self.before = np.arange(len(self.latest)), 0
+        if history or progress:
+            self.latest = np.full(math.prod(shape), np.inf)
+            self.samples, self.before = np.arange(len(self.latest)), 0
 
     def __enter__(self) -> "Watch":
         self.token = _current.set(self if self.progress or self.checks is not None else None)

@@ -8,6 +8,7 @@ from unrolled._utils.checks import require_data, require_floating, require_nonne
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
+    between,
     inner,
     is_traced,
     norm,
@@ -149,6 +150,8 @@ class LeastSquares(Function):
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         if isinstance(self.operator, Identity):
+            if x.shape == self.target.shape:
+                return between(x, self.target, step / (1 + step))
             return x - times(step / (1 + step), self.misfit(x))
         direct = self.operator.solve_ridge(self.target, x, step)
         if direct is not None:

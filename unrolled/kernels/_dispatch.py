@@ -1,6 +1,7 @@
 """Chooses the kernel, if there is one, that computes exactly what a network would."""
 
 from dataclasses import replace
+from functools import cache, lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,7 +14,7 @@ from unrolled.accelerations import Inertia
 from unrolled.core import Checks, Layer, Network, Outcome, is_watched
 from unrolled.kernels._availability import can_compile, can_fuse, can_launch, or_none
 from unrolled.kernels._tv_run import Array, TVRun
-from unrolled.kernels._tv_timetable import Timetable
+from unrolled.kernels._tv_timetable import Timetable, tables_of
 from unrolled.operators import Design, FiniteDifferences
 from unrolled.problems import Constrained, Described, Estimate, Problem, TVDenoising, TVRestoration
 from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Spline
@@ -22,6 +23,8 @@ from unrolled.steps import Linearised, PlainSweeps, TVData
 
 if TYPE_CHECKING:
     from unrolled.kernels.cpu.qp import Programs
+
+_LONGEST_TABLE = 2**17
 
 
 @or_none
@@ -37,11 +40,30 @@ def solve_tv(
 
     Like the other solvers here, it gives None where no kernel can run.
     """
+    norm, is_plain = (
+        _norm(data.spacing),
+        not (with_multiplier or is_watched()),
+    )
+    if is_plain and max_iterations < _LONGEST_TABLE and can_fuse(data.image):
+        whole = _module("cpu.tv_whole")
+        if whole.suits(data):
+            tables = tables_of(prefix, tail, int(max_iterations))
+            return cast(Outcome, whole.solve(data, tables, norm**2, tol, int(max_iterations)))
     if (run := _tv_run(data)) is None:
         return None
-    norm = FiniteDifferences(data.image.ndim - 2, spacing=data.spacing).norm(data.image)
-    timetable = Timetable(prefix, tail, run.level(), float(norm))
+    timetable = Timetable(prefix, tail, run.level(), norm)
     return run.solve(timetable, tol, max_iterations, with_multiplier)
+
+
+@lru_cache(16)
+def _norm(spacing: tuple[float, ...] | None) -> float:
+    differences = FiniteDifferences(2 if spacing is None else 3, spacing=spacing)
+    return float(differences.norm(torch.empty(0)))
+
+
+@cache
+def _module(name: str) -> Any:
+    return import_module(f"{__package__}.{name}")
 
 
 @or_none
@@ -131,8 +153,8 @@ def _tv_run(data: TVData) -> TVRun | None:
     x = data.image
     variant = x.dtype, data.isotropic, data.spacing is not None, data.fidelity is not None
     if can_launch(x, "tv", *variant):
-        return import_module(f"{__package__}.gpu.tv_solver").GPURun(data)
-    return import_module(f"{__package__}.cpu.tv_solver").CPURun(data) if can_fuse(x) else None
+        return _module("gpu.tv_solver").GPURun(data)
+    return _module("cpu.tv_solver").CPURun(data) if can_fuse(x) else None
 
 
 @or_none
@@ -203,7 +225,7 @@ def _fused_answer(network: Network, problem: Constrained) -> Tensor | None:
         module = "cpu.filters"
     else:
         return None
-    return import_module(f"{__package__}.{module}").run(network, problem)
+    return _module(module).run(network, problem)
 
 
 def _are_plain_and_alike(network: Network) -> bool:

@@ -1,6 +1,7 @@
 """The coefficients of a learned prefix and a repeated tail, as a table for the TV solver."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,20 @@ from torch import Tensor
 from unrolled.core import Layer, Network
 from unrolled.kernels._tv_run import Array
 from unrolled.schedules import Learned
+
+
+class Tables(NamedTuple):
+    """Rows of (ρ, ρτ‖D‖², θ), as the layers' own schedules give them."""
+
+    knots: Array
+    """The evenly spaced log levels between which the prefix interpolates."""
+    prefix: Array
+    """(knot, iteration, 3)"""
+    tail: Array
+
+
+def tables_of(prefix: Network, tail: Layer, iterations: int) -> Tables:
+    return Tables(*_prefix_at_knots(prefix), _tail(tail, 1 << iterations.bit_length()))
 
 
 class Timetable:
@@ -22,7 +37,7 @@ class Timetable:
         knots, at_knots = _prefix_at_knots(prefix)
         place = np.interp(np.log(np.maximum(level, 1e-30)), knots, np.arange(len(knots)))
         blend = np.maximum(1 - np.abs(place[:, None] - np.arange(len(knots))), 0)
-        self.prefix = (blend @ at_knots).reshape(len(level), -1, 3)
+        self.prefix = (blend @ at_knots.reshape(len(knots), -1)).reshape(len(level), -1, 3)
         self.tail, self.squared_norm = tail, norm**2
 
     def __call__(self, done: int, until: int) -> Array:
@@ -42,7 +57,7 @@ def _prefix_at_knots(prefix: Network) -> tuple[Array, Array]:
     assert levels is not None
     knots = torch.from_numpy(np.geomspace(levels[0], levels[1], int(levels[2])))
     rows = [_rows(layer, knots.new_tensor(k), knots) for k, layer in enumerate(prefix, 1)]
-    return np.log(knots.numpy()), np.concatenate(rows, 1)
+    return np.log(knots.numpy()), np.stack(rows, 1)
 
 
 @lru_cache(32)

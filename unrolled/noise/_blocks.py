@@ -35,7 +35,8 @@ def cosine_coefficients(blocks: Tensor) -> Tensor:
 
 def band_means(values: Tensor) -> Tensor:
     """The mean over each band of the last dimension, which holds 256 DCT coefficients."""
-    return values @ _tables(values.device)[1]
+    means = _tables(values.device)[1] @ values.reshape(-1, SIDE**2).T  # the faster way round
+    return means.T.reshape(*values.shape[:-1], len(means))
 
 
 def knots_for(brightness: Tensor) -> Tensor:
@@ -70,4 +71,4 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
     with torch.inference_mode(False):  # the cache outlives the caller's mode
         members = band_members(SIDE, device)
         members[0] = 0  # a block's mean is not noise
-        return cosine_matrix(SIDE, device).float(), (members / members.sum(0)).float()
+        return cosine_matrix(SIDE, device).float(), (members / members.sum(0)).T.contiguous()

@@ -52,14 +52,23 @@ def gather_evidence(image: Tensor) -> Evidence | None:
     lively = spread.amin(1) > 0
     if lively.sum() < FEWEST_BLOCKS:
         return None
-    blocks, cells = blocks[lively], cells[lively]
+    if not lively.all():
+        blocks, cells = blocks[lively], cells[lively]
     spread = _log_deviation((cells - cells.mean(2, keepdim=True)).square().mean(2))
 
-    coefficients = pad(cosine_coefficients(blocks), (0, 0, 0, 3 - len(image)))
-    power = coefficients.square()
-    energy = band_means(power) + FLOOR**2
-    sparsity = (band_means(coefficients.abs()) + 0.8 * FLOOR) * energy.rsqrt() - 0.8
-    shared = band_means(coefficients[:, :1] * coefficients[:, 1:]).square() / energy[:, 1:]
+    coefficients = cosine_coefficients(blocks)
+    power, sizes, shared = (
+        coefficients.square(),
+        coefficients.abs(),
+        coefficients[:, :1] * coefficients[:, 1:],
+    )
+
+    def by_band(values: Tensor) -> Tensor:
+        return pad(band_means(values), (0, 0, 0, 3 - len(image)))
+
+    energy = by_band(power) + FLOOR**2
+    sparsity = (by_band(sizes) + 0.8 * FLOOR) * energy.rsqrt() - 0.8
+    shared = by_band(shared).square() / energy[:, 1:]
     directions = _log_deviation(power[:, 0] @ _sectors(image.device)).view(-1, 2, 3)
     pixels, brightness = blocks.flatten(1), blocks.mean((2, 3))
     knots = knots_for(brightness)
@@ -68,8 +77,7 @@ def gather_evidence(image: Tensor) -> Evidence | None:
         *(brightness.mean(1), brightness.amax(1) - brightness.amin(1)),
         (brightness.mean(1) - knots[0]) / (knots[-1] - knots[0]),
         ((brightness.mean(1) - knots[0]).clamp(min=0) + 0.01).log() / 2,
-        (pixels == pixels.min()).float().mean(1).sqrt(),
-        (pixels == pixels.max()).float().mean(1).sqrt(),
+        *((1 - (pixels - end).sign_().mean(1).abs()).sqrt() for end in pixels.aminmax()),
         torch.full_like(spread[:, 0], len(image) == 3),
     ]
     features = [

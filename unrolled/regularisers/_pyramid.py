@@ -4,7 +4,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, interpolate, normalize
 
-from unrolled._utils.tensors import Scalar, full_precision
+from unrolled._utils.caches import kept
+from unrolled._utils.tensors import (
+    Scalar,
+    full_precision,
+    is_free_to_read,
+    is_transformed,
+    needs_gradient,
+)
 from unrolled.errors import InputError
 from unrolled.operators import Operator, cosine_matrix, fold, mirror
 from unrolled.problems import band_members
@@ -55,6 +62,12 @@ class Pyramid(nn.Module):
         self._gain = 2 / size * min(1, len(atoms) / count) ** 0.5  # as in a tight frame
 
     def forward(self) -> "PyramidBank":
+        learned = self.directions, self.log_gains
+        if needs_gradient(*learned) or is_transformed() or not is_free_to_read(self.directions):
+            return self._bank()
+        return kept(self, "_kept_bank", self._bank, *learned)
+
+    def _bank(self) -> "PyramidBank":
         gains = self._gain * self.log_gains.exp()
         weights = normalize(self.directions, dim=2) * gains[..., None]
         with full_precision(weights):

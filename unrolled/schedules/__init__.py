@@ -19,6 +19,7 @@ from unrolled.schedules._schedule import Theorem as Theorem
 from unrolled.schedules._schedule import all_at_once as all_at_once
 from unrolled.schedules._schedule import depth_of as depth_of
 from unrolled.schedules._schedule import put_theorem as put_theorem
+from unrolled.schedules._schedule import rows_of as rows_of
 from unrolled.schedules._schedule import set_depth as set_depth
 from unrolled.schedules._schedule import theorem_of as theorem_of
 from unrolled.schedules.theorems import largest_relaxation

@@ -198,6 +198,15 @@ def all_at_once(
     return first._combined(counts[:, None], dict(zip(first.rules, tables, strict=True)))
 
 
+def rows_of(tables: Coefficients, depth: int) -> list[Coefficients]:
+    """Each layer's part of what `all_at_once` gives."""
+    columns = [
+        (x.squeeze(1) if x.ndim == 2 else x).unbind() if isinstance(x, Tensor) else [x] * depth
+        for x in tables
+    ]
+    return [Coefficients(*row) for row in zip(*columns, strict=True)]
+
+
 def set_depth(schedule: Schedule, depth: int) -> None:
     """Tell each rule that learns a constant α where its network ends."""
     for rule in schedule.modules():

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from unrolled import algorithms
-from unrolled._utils.ambient import shielded
+from unrolled._utils.ambient import sheltered, shielded
 from unrolled._utils.arguments import Numbers, as_per_sample, as_tensor
-from unrolled._utils.tensors import choose, needs_gradient
+from unrolled._utils.tensors import choose, needs_gradient, on_host, times
 from unrolled.core import Outcome, Watch, note
 from unrolled.errors import InputError
 from unrolled.functions import L1, GroupL21, LeastSquares
@@ -37,9 +37,10 @@ from unrolled.tasks._grids import Grids, as_grids
 # Below this tolerance float32 cannot certify TV, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 1e-5
 _PENALTY_FOR_GRADIENTS = 4.0
+_CPU = torch.device("cpu")
 
 
-@shielded
+@sheltered  # shielding would double the time for a small image, and no kernel has a product
 def denoise_tv(
     image: ImageLike,
     weight: Numbers,
@@ -99,15 +100,15 @@ def denoise_tv(
     given = as_grids(image, ndim, spacing, channel_axis, white)
     if given.is_complex and not isotropic:
         raise InputError("a complex image needs isotropic=True, as its two parts share one root")
-    sides = sum(size > 1 for size in given.values.shape[2:])
-    if np.ndim(weight) >= sides > 0 and math.prod(np.shape(weight)) > len(given.values):
+    if _is_by_pixel(weight, given.values):
         settings: dict[str, Any] = {
             "tol": tol,
             "max_iterations": max_iterations,
             "gradient": gradient,
         }
         return _by_pixel(given, weight, isotropic, **settings, history=history, progress=progress)
-    weight = as_per_sample(weight, given.values, "weight") * given.weight_factor
+    weight = as_per_sample(weight, given.values, "weight")
+    weight = times(given.weight_factor, weight)
     with Watch(given.samples, tol, history, progress) as watch:
         outcome = _exactly(given.values, weight) if fused and given.are_signals else None
         if outcome is not None:
@@ -116,7 +117,14 @@ def denoise_tv(
         outcome = outcome or _iterated(given.values, weight, given.spacing, *options)
     x = given.in_own_layout(outcome.estimate.x)
     found = shaped_solution(x, outcome.measure, outcome.iterations, given.samples, tol)
-    return replace(found, history=watch.history)
+    return replace(found, history=watch.history) if history else found
+
+
+def _is_by_pixel(weight: Numbers, images: Tensor) -> bool:
+    if isinstance(weight, float):
+        return False
+    sides = sum(size > 1 for size in images.shape[2:])
+    return np.ndim(weight) >= sides > 0 and math.prod(np.shape(weight)) > len(images)
 
 
 def _by_pixel(given: Grids, weight: Numbers, isotropic: bool, **options: Any) -> Solution:
@@ -159,65 +167,66 @@ def _iterated(
     gradient: Gradient,
     fused: bool,
 ) -> Outcome:
-    low, high = _checked_extremes(given)
-    span, differentiate = high - low, needs_gradient(given, weight)
-    # Float32 cannot hold these images' squares, or resolve their contrast; nor can it make x
-    # flat enough for a heavy weight.
-    awkward = (span < np.maximum(1e-9, np.maximum(high, -low) / 32)) | (span > 1e9)
-    delicate = tol < _FINEST_FLOAT32_TOL or (awkward & (span > 0)).any()
-    heavy = (weight.detach().cpu().numpy() > span).any()
-    data = given.double() if delicate or heavy else given
-    weight = weight.to(data.dtype)
+    delicate, heavy = tol < _FINEST_FLOAT32_TOL, False
+    for low, high, own in zip(*_checked_extremes(given), weight.tolist(), strict=True):
+        # Float32 cannot hold such an image's squares, or resolve its contrast; nor can it make x
+        # flat enough for a heavy weight.
+        delicate |= 0 < high - low < max(1e-9, high / 32, -low / 32) or high - low > 1e9
+        heavy |= own > high - low
+    data, weight = (given.double(), weight.double()) if delicate or heavy else (given, weight)
     inner_tol = tol if data.dtype == given.dtype else tol / 2
 
     def pose(images: Tensor, weight: Tensor) -> TVDenoising:
         return TVDenoising(images, weight, isotropic, spacing=spacing)
 
+    differentiate = needs_gradient(given, weight)
     implicit = differentiate and gradient == "implicit"
     reduced = _flatten_where_constant(pose(data, weight)) if heavy else data
-    prefix, tail = _tv_method.layers(isotropic, torch.device("cpu"))
     outcome = None
-    with torch.set_grad_enabled(differentiate and not implicit):
-        if fused and not torch.is_grad_enabled():
-            posed = TVData(reduced, weight, isotropic, spacing)
-            outcome = solve_tv(posed, prefix, tail, inner_tol, max_iterations, implicit)
-        if outcome is None:
-            problem, (prefix, tail) = (
-                pose(reduced, weight),
-                _tv_method.layers(isotropic, data.device),
-            )
-            problem.level = problem.level.detach()  # it picks the way there, not the solution
-            recompute = gradient == "checkpoint"
-            outcome = run_to_tolerance(
-                problem, tail, prefix, None, inner_tol, max_iterations, recompute, TV_CHECKS
-            )
+    if fused and (implicit or not differentiate):
+        posed, layers = (
+            TVData(reduced, weight, isotropic, spacing),
+            _tv_method.layers(isotropic, _CPU),
+        )
+        with torch.no_grad() if implicit else nullcontext():
+            outcome = solve_tv(posed, *layers, inner_tol, max_iterations, implicit)
+    if outcome is None:
+        with torch.set_grad_enabled(differentiate and not implicit):
+            outcome = _by_layers(pose(reduced, weight), inner_tol, max_iterations, gradient)
     x, gap = outcome.estimate.x, outcome.measure
     if implicit:
-        problem, method = (
-            pose(reduced, weight),
-            algorithms.admm(_PENALTY_FOR_GRADIENTS).to(x.device),
-        )
-        x = attach_implicit_gradient(
-            problem, method, outcome.estimate._replace(y=problem.A(x)), tol
-        )
+        x = _with_gradient(pose(reduced, weight), outcome.estimate, tol)
     if x.dtype != given.dtype:
         x, gap = rounded_to_float32(x, gap, lambda x, at: pose(data[at], weight[at]).objective(x))
     return Outcome(Estimate(x), gap, outcome.iterations)
 
 
-def _checked_extremes(images: Tensor) -> NDArray[np.float64]:
-    rows = images.detach().flatten(1)
-    if rows.device.type == "cpu":  # where NumPy is several times as fast
-        values = rows.resolve_neg().numpy()
-        extremes = np.array([values.min(1), values.max(1)], np.float64)
+@shielded
+def _by_layers(problem: TVDenoising, tol: float, most: int, gradient: Gradient) -> Outcome:
+    prefix, tail = _tv_method.layers(problem.isotropic, problem.weight.device)
+    problem.level = problem.level.detach()  # it picks the way there, not the solution
+    recompute = gradient == "checkpoint"
+    return run_to_tolerance(problem, tail, prefix, None, tol, most, recompute, TV_CHECKS)
+
+
+@shielded
+def _with_gradient(problem: TVDenoising, found: Estimate, tol: float) -> Tensor:
+    method = algorithms.admm(_PENALTY_FOR_GRADIENTS).to(found.x.device)
+    return attach_implicit_gradient(problem, method, found._replace(y=problem.A(found.x)), tol)
+
+
+def _checked_extremes(images: Tensor) -> tuple[list[float], list[float]]:
+    if images.is_cpu:  # where NumPy is several times as fast
+        rows = on_host(images).reshape(images.shape[0], -1)
+        lows, highs = np.minimum.reduce(rows, 1).tolist(), np.maximum.reduce(rows, 1).tolist()
     else:
-        extremes = torch.stack(rows.aminmax(dim=1)).double().cpu().numpy()
-    if not np.isfinite(extremes).all():
-        raise InputError("image contains NaN or infinite values")
-    span = extremes[1] - extremes[0]
-    if ((span > 0) & ~((span > 1e-100) & (span < 1e100))).any():
-        raise InputError("image's values are too large or too small to square; rescale it")
-    return extremes
+        lows, highs = torch.stack(images.detach().flatten(1).aminmax(dim=1)).tolist()
+    for low, high in zip(lows, highs, strict=True):
+        if not (math.isfinite(low) and math.isfinite(high)):
+            raise InputError("image contains NaN or infinite values")
+        if high > low and not 1e-100 < high - low < 1e100:
+            raise InputError("image's values are too large or too small to square; rescale it")
+    return lows, highs
 
 
 def _flatten_where_constant(problem: TVDenoising) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.arguments import as_tensor
+from unrolled._utils.tensors import shaped
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike, as_images
 from unrolled.operators import checked_spacing
@@ -58,12 +59,12 @@ def as_grids(
     relative[-1:-1] = [_IDLE_STEP] * added
 
     def back(x: Tensor) -> Tensor:
-        x = x.reshape(own)
+        x = shaped(x, own)
         x = images.in_own_layout(torch.complex(*x.chunk(2, 1)) if is_complex else x)
         return x.reshape(shape) if several else x
 
     return Grids(
-        values.reshape(*own[:-1], *[1] * added, own[-1]),
+        shaped(values, (*own[:-1], *[1] * added, own[-1])),
         tuple(relative) if solid else None,
         images.white / least,
         shape[:-1] if several else own[: images.is_batch],

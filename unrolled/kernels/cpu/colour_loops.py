@@ -7,7 +7,6 @@
 from typing import Any
 
 from unrolled.kernels.cpu.filter_loops import (
-    LANES,
     Operands,
     Shape,
     Taps,
@@ -17,7 +16,16 @@ from unrolled.kernels.cpu.filter_loops import (
     synthesise,
 )
 from unrolled.kernels.cpu.runtime import Array, inline, kernel
-from unrolled.kernels.cpu.simd import if_above, inverse_sqrt, load, minimum, splat, store, total
+from unrolled.kernels.cpu.simd import (
+    LANES,
+    if_above,
+    inverse_sqrt,
+    load,
+    minimum,
+    splat,
+    store,
+    total,
+)
 from unrolled.regularisers import FLOOR
 
 Vector = Any

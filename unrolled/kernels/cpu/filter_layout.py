@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from unrolled.kernels.cpu import colour_loops, filter_loops
-from unrolled.kernels.cpu.filter_loops import LANES, Operands, Shape
+from unrolled.kernels.cpu.filter_loops import Operands, Shape
 from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
+from unrolled.kernels.cpu.simd import LANES
 from unrolled.operators import mirror_index
 
 

@@ -3,7 +3,7 @@
     q = a·z + b·z_before        v = q + Kx        z⁺ = Σⱼ rampⱼ·clip(v, knotⱼ·threshold)
     pull = Kᵀ(z⁺ + θ(z⁺ − q))
 
-All is float32, with 16 filters to a vector (a chunk). Multipliers are laid out as
+All is float32, with a filter to each lane of a vector (a chunk). Multipliers are laid out as
 [plane, row, chunk, column, lane], filters as [chunk, tap, lane], ramps as [plane, chunk, knot,
 lane]. Images are padded, with rows `stride` apart. `taps` is a tuple as long as a filter's side,
 and `scalars` holds (a, b, θ, threshold) for each plane.
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from unrolled.kernels.cpu.runtime import Array, inline, kernel
 from unrolled.kernels.cpu.simd import (
+    LANES,
     absolute,
     add_convolved,
     add_outer,
@@ -29,7 +30,6 @@ from unrolled.kernels.cpu.simd import (
     zero_tile,
 )
 
-LANES = 16
 _TILE = (0,) * LANES
 Taps = tuple[int, ...]
 

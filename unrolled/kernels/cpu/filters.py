@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.cores import thread_count
 from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import Scalar, as_real, needs_gradient
 from unrolled.core import Layer, Network
@@ -77,12 +78,13 @@ def _forward(
     z_after = given.z_before if reused else empty(layout.multiplier_size, np.float32)
     saved = empty(layout.multiplier_size if save else 0, np.float32)
     groups, height = layout.groups, layout.shape.height
-    if groups % torch.get_num_threads() == 0:
+    fewest = max(_FEWEST_ROWS_FOR_A_THREAD, layout.size)
+    if groups % thread_count() == 0:
         whole = layout.blank()
         jobs = [(share, (0, height), whole) for share in shares(groups)]
-    else:  # bands of rows overlap in the result, so each gets its own
-        bands = shares(height, most=height // _FEWEST_ROWS_FOR_A_THREAD)
-        jobs = [((0, groups), band, layout.blank()) for band in bands]
+    else:  # bands of rows overlap in the result, so neighbours get one each
+        pulls, bands = (layout.blank(), layout.blank()), shares(height, height // fewest)
+        jobs = [((0, groups), band, pulls[i % 2]) for i, band in enumerate(bands)]
 
     def work(job: tuple[tuple[int, int], tuple[int, int], Array]) -> None:
         outputs = job[2].reshape(-1), z_after, saved
@@ -90,7 +92,7 @@ def _forward(
 
     in_parallel(work, jobs)
     pull = jobs[0][2]
-    for _, _, part in jobs[1:]:
+    for _, _, part in jobs[1:2]:
         if part is not pull:
             pull += part
     return layout.folded(pull), torch.from_numpy(z_after), torch.from_numpy(saved)

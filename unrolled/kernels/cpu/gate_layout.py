@@ -2,17 +2,31 @@
 
 from collections.abc import Callable
 from itertools import accumulate, product
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.cores import thread_count
 from unrolled.kernels.cpu import pyramid_loops
 from unrolled.kernels.cpu.gate_loops import Geometry, Scratch
-from unrolled.kernels.cpu.products import BLOCK, LANES, TILE
+from unrolled.kernels.cpu.products import BLOCK, INNER_ROWS, TILE
 from unrolled.kernels.cpu.pyramid_loops import Scale
 from unrolled.kernels.cpu.runtime import Array, empty, zeros
+from unrolled.kernels.cpu.simd import LANES
 from unrolled.kernels.cpu.threads import in_parallel, shares
+
+_LINE = 16  # values in a cache line
+_LEAST_BAND = 12  # lags, of which a band repeats half of the work on two
+
+
+class Band(NamedTuple):
+    """The blocks of one job."""
+
+    sample: int
+    scale: int
+    span: tuple[int, int]
 
 
 class GateLayout:
@@ -33,6 +47,7 @@ class GateLayout:
             taps = (4 * c + i % 2 * 2 + j % 2) * plane + i // 2 * pitch + j // 2
             self.scales.append(Scale(rows, columns, margin, pitch, plane, blocks))
             self.geometries.append(Geometry(pitch, blocks, pitch // BLOCK + 1, taps, dense))
+        self.zeros = zeros(self.filters * BLOCK, np.float32)
         self.planes = _parts([4 * self.channels * scale.plane for scale in self.scales])
         self.positions = _parts([scale.blocks * BLOCK for scale in self.scales])
         self.responses = _parts([scale.blocks * BLOCK * self.filters for scale in self.scales])
@@ -51,8 +66,39 @@ class GateLayout:
             rows[..., : shape.lag * BLOCK] = rows[..., (shape.lag + shape.blocks) * BLOCK :] = 0
         return array
 
-    def scratch(self) -> Scratch:
-        return Scratch(*(empty(self.filters * BLOCK, np.float32) for _ in Scratch._fields))
+    def scratch(self, scale: int) -> Scratch:
+        size, lag = self.filters * BLOCK, self.geometries[scale].lag
+        ring = empty(self.groups * _staggered((2 * lag + 3) * BLOCK), np.float32)
+        first, second, hidden, waiting = (
+            empty(n * size, np.float32) for n in (1, 1, 1, 2 * lag + 2)
+        )
+        return Scratch(first, second, hidden, self.zeros, waiting, ring.reshape(self.groups, -1))
+
+    def bands(self) -> list[Band]:
+        """They get smaller, so that the threads finish together however fast each runs."""
+        threads, bands = thread_count(), []
+        left = self.batch * sum(shape.blocks for shape in self.geometries)
+        for (scale, shape), sample in product(enumerate(self.geometries), range(self.batch)):
+            first, least = 0, _LEAST_BAND * shape.lag
+            while first < shape.blocks:
+                last = first + max(least, left // (2 * threads - 1))
+                last = shape.blocks if last + least // 2 > shape.blocks else last
+                bands.append(Band(sample, scale, (first, last)))
+                first, left = last, left - (last - first)
+        return bands
+
+    def own_planes(self, band: Band) -> tuple[Array, Array]:
+        """Zeros for all that a band's filters reach, and where each tap starts in them."""
+        scale, (first, last) = self.scales[band.scale], band.span
+        length = scale.plane - (scale.blocks - last + first) * BLOCK
+        planes = zeros(4 * self.channels * length, np.float32).reshape(-1, length)
+        plane, place = np.divmod(self.geometries[band.scale].taps, scale.plane)
+        return planes, plane * length + place
+
+    def planes_from(self, planes: Array, band: Band, block: int) -> Array:
+        """A view of the planes of its sample and scale, from this block on."""
+        own: Array = planes[band.sample, self.planes[band.scale]].reshape(4 * self.channels, -1)
+        return own[:, block * BLOCK :]
 
     def flattened(self, maps: list[Tensor]) -> Tensor:
         """One map (N, 1, rows, columns) for each scale, with zeros at the spare positions."""
@@ -62,8 +108,8 @@ class GateLayout:
             parts.append(torch.nn.functional.pad(rows, (0, scale.blocks * BLOCK - rows.shape[1])))
         return torch.cat(parts, 1)
 
-    def split(self, image: Tensor) -> Array:
-        planes = self.new(self.planes, cleared=True)
+    def split(self, image: Tensor, used: Array | None = None) -> Array:
+        planes = self.new(self.planes, cleared=True) if used is None else used
         pixels = np.ascontiguousarray(image.detach().resolve_neg().numpy())
         self._each_channel(pyramid_loops.split, pixels, planes, 1)
         return planes
@@ -81,7 +127,8 @@ class GateLayout:
         channels = list(product(range(self.batch), range(self.channels)))
 
         def work(share: tuple[int, int]) -> None:
-            coarser = [np.zeros((scale.height, scale.width), np.float32) for scale in self.scales]
+            coarser = [np.empty((scale.height, scale.width), np.float32) for scale in self.scales]
+            coarser[-1].fill(0)
             for sample, channel in channels[slice(*share)]:
                 images = [pixels[sample, channel], *coarser]
                 for i, scale in list(enumerate(self.scales))[::order]:
@@ -93,18 +140,18 @@ class GateLayout:
 
 def tiled_zeros(shape: tuple[int, ...]) -> Array:
     """For sums of matrices (scale, m, k), as `add_inner_products` keeps them."""
-    tiles = (shape[0], shape[1] // TILE, shape[2] // TILE, LANES)
+    tiles = (shape[0], shape[1] // INNER_ROWS, shape[2] // TILE, LANES)
     return zeros(int(np.prod(tiles)), np.float32).reshape(tiles)
 
 
 def untiled(tiles: Array) -> Array:
-    square = tiles.reshape(*tiles.shape[:3], TILE, TILE).swapaxes(2, 3)
-    return square.reshape(len(tiles), tiles.shape[1] * TILE, -1)
+    square = tiles.reshape(*tiles.shape[:3], INNER_ROWS, TILE).swapaxes(2, 3)
+    return square.reshape(len(tiles), tiles.shape[1] * INNER_ROWS, -1)
 
 
 def _staggered(length: int) -> int:
     """An odd number of cache lines, so that rows do not compete for one set of the cache."""
-    return (-(-length // LANES) | 1) * LANES
+    return (-(-length // _LINE) | 1) * _LINE
 
 
 def _parts(lengths: list[int]) -> list[slice]:

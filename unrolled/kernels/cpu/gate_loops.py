@@ -11,12 +11,20 @@ blocks. All is float32. An empty multiplier stands for zeros.
 
 from typing import Any, NamedTuple
 
-from unrolled.kernels.cpu.products import BLOCK, LANES, Rows, add_inner_products, multiply
+from unrolled.kernels.cpu.products import (
+    BLOCK,
+    Rows,
+    add_inner_products,
+    multiply,
+    multiply_fetching,
+)
 from unrolled.kernels.cpu.runtime import Array, inline, kernel
 from unrolled.kernels.cpu.simd import (
+    LANES,
     if_above,
     inverse_sqrt,
     load,
+    load_four,
     logarithm,
     maximum,
     splat,
@@ -25,6 +33,7 @@ from unrolled.kernels.cpu.simd import (
 )
 
 Vector = Any
+_FOUR = 4 * LANES
 
 
 class Geometry(NamedTuple):
@@ -52,10 +61,15 @@ class Weights(NamedTuple):
     """(a, b, θ)"""
 
 
-class Transposed(NamedTuple):
+class Matrices(NamedTuple):
+    """As `multiply` takes them. Only the backward pass has the last two."""
+
     filters: Array
     gather: Array
     scatter: Array
+    filters_adjoint: Array
+    gather_adjoint: Array
+    scatter_adjoint: Array
 
 
 class Fields(NamedTuple):
@@ -69,13 +83,18 @@ class Fields(NamedTuple):
     pull: Array
     v: Array
     gathered: Array
-    """(G, positions), with `lag` blocks of zeros at each end."""
+    """(G, positions), with `lag` blocks of zeros at each end. This and `v` may be empty."""
 
 
 class Scratch(NamedTuple):
     first: Array
     second: Array
     hidden: Array
+    zeros: Array
+    waiting: Array
+    """e and q of the last `lag` + 1 blocks."""
+    gathered: Array
+    """(G, a ring of 2·`lag` + 1 blocks, and then its first two again)"""
 
 
 @inline
@@ -91,68 +110,122 @@ def _growth(v: Vector, sharpness: Vector) -> Vector:
 
 
 @inline
-def _around(array: Array, at: int, pitch: int, stencil: Array, sign: int) -> Vector:
-    """The stencil's correlation with the array at `at`; its convolution if `sign` is −1."""
-    result = splat(array, 0)
-    for tap in range(9):
-        result += load(array, at + sign * ((tap // 3 - 1) * pitch + tap % 3 - 1)) * stencil[tap]
+def _around(array: Array, rows: tuple[int, int, int], i: int, stencil: Array, sign: int) -> Vector:
+    """The stencil's correlation with three rows; its convolution if `sign` is −1."""
+    result = load_four(array, rows[0] + i) * stencil[4 - 4 * sign]
+    for tap in range(1, 9):
+        result += load_four(array, rows[tap // 3] + i + tap % 3) * stencil[4 + sign * (tap - 4)]
     return result
 
 
 @inline
-def _shares(block: int, shape: Geometry, w: Weights, t: Transposed, f: Fields, s: Scratch) -> None:
-    """h goes to `s.hidden`, and scatter·h to `s.first`."""
+def _rows_around(block: int, shape: Geometry, length: int) -> tuple[int, int, int]:
+    """Where the stencil's rows start, in a `gathered` of this length."""
+    at = (block + shape.lag) * BLOCK - 1
+    return (at - shape.pitch) % length, at % length, (at + shape.pitch) % length
+
+
+@inline
+def _hidden(gathered: Array, rows: tuple[int, int, int], w: Weights, s: Scratch) -> None:
     for group in range(len(w.bias)):
-        row, stencil, bias = f.gathered[group], w.stencil[group], w.bias[group]
+        row, stencil, bias = gathered[group], w.stencil[group], w.bias[group]
+        for i in range(0, BLOCK, _FOUR):
+            store(s.hidden, group * BLOCK + i, maximum(_around(row, rows, i, stencil, 1) + bias, 0))
+
+
+@inline
+def _gather(
+    block: int, own: bool, shape: Geometry, w: Weights, m: Matrices, f: Fields, s: Scratch
+) -> None:
+    """The first half. It leaves gather·e in `s.hidden`, and v/√(1 + (v/t)²) in `f.z_after`."""
+    count, (a, b, _) = len(w.share), w.momentum
+    size = count * BLOCK
+    start, slot = block * size, block % (shape.lag + 1) * 2 * size
+    x, first = Rows(f.x, block * BLOCK, shape.taps), Rows(s.first, 0, shape.dense)
+    multiply_fetching(m.filters, x, first, False, f.z, start, size)
+    softened, place = (f.z_after, start) if own else (s.second, 0)
+    z, z_before = (f.z[start:] if len(f.z) else s.zeros), s.zeros
+    if len(f.z_before):
+        z_before = f.z_before[start:]
+    for row in range(count):
+        sharpness = w.sharpness[row]
         for i in range(0, BLOCK, LANES):
-            h = _around(row, (block + shape.lag) * BLOCK + i, shape.pitch, stencil, 1) + bias
-            store(s.hidden, group * BLOCK + i, maximum(h, 0))
-    multiply(t.scatter, Rows(s.hidden, 0, shape.dense), Rows(s.first, 0, shape.dense), False)
+            at, local = row * BLOCK + i, load(f.local, block * BLOCK + i)
+            q = load(z, at) * a + load(z_before, at) * b
+            v = if_above(local, 0, load(s.first, at) + q, 0)
+            store(s.waiting, slot + size + at, q)
+            store(s.first, at, v)
+            store(s.waiting, slot + at, _growth(v, local * sharpness))
+    for at in range(0, size, _FOUR):
+        growth = load_four(s.waiting, slot + at)
+        store(softened, place + at, load_four(s.first, at) * inverse_sqrt(growth))
+        store(s.waiting, slot + at, logarithm(growth) - 1)
+    for at in range(0, size if own and len(f.v) else 0, LANES):
+        store(f.v, start + at, load(s.first, at))
+    e, hidden = Rows(s.waiting, slot, shape.dense), Rows(s.hidden, 0, shape.dense)
+    multiply_fetching(m.gather, e, hidden, False, f.z_before, start + size, size)
+
+
+@inline
+def _remember(block: int, own: bool, shape: Geometry, f: Fields, s: Scratch) -> None:
+    """From `s.hidden` to the ring. Beyond the image, all is zero."""
+    ring, zero = 2 * shape.lag + 1, splat(f.x, 0)
+    slot = (block + shape.lag) % ring
+    twin = slot + ring if slot < 2 else slot
+    for group in range(len(s.gathered)):
+        row = s.gathered[group]
+        for i in range(0, BLOCK, LANES):
+            value = zero
+            if 0 <= block < shape.blocks:
+                local = load(f.local, block * BLOCK + i)
+                value = if_above(local, 0, load(s.hidden, group * BLOCK + i), 0)
+            store(row, slot * BLOCK + i, value)
+            store(row, twin * BLOCK + i, value)
+        for i in range(0, BLOCK if own and len(f.v) else 0, LANES):
+            store(f.gathered[group], (block + shape.lag) * BLOCK + i, load(row, slot * BLOCK + i))
+
+
+@inline
+def _shrink(block: int, shape: Geometry, w: Weights, m: Matrices, f: Fields, s: Scratch) -> None:
+    """The second half. It leaves z⁺ + θ(z⁺ − q) in `s.first`."""
+    count, theta = len(w.share), w.momentum[2]
+    size = count * BLOCK
+    start, slot = block * size, block % (shape.lag + 1) * 2 * size
+    _hidden(s.gathered, _rows_around(block, shape, (2 * shape.lag + 1) * BLOCK), w, s)
+    hidden, first = Rows(s.hidden, 0, shape.dense), Rows(s.first, 0, shape.dense)
+    multiply_fetching(m.scatter, hidden, first, False, s.waiting, slot, 2 * size)
+    for row in range(count):
+        slope, base = w.slope[row], w.share[row]
+        for at in range(row * BLOCK, (row + 1) * BLOCK, LANES):
+            share = load(s.first, at) + load(s.waiting, slot + at) * slope + base
+            moved = load(f.z_after, start + at) * share
+            store(f.z_after, start + at, moved)
+            store(s.first, at, moved + (moved - load(s.waiting, slot + size + at)) * theta)
 
 
 @kernel
 def forward(
-    span: tuple[int, int], shape: Geometry, w: Weights, t: Transposed, f: Fields, s: Scratch
+    span: tuple[int, int],
+    shape: Geometry,
+    w: Weights,
+    m: Matrices,
+    f: Fields,
+    s: Scratch,
+    pull_taps: Array,
 ) -> None:
-    """Update the blocks in `span`, and add to `f.pull`. `f.v` may be `f.z_after` itself."""
-    count, (a, b, theta) = len(w.share), w.momentum
-    first, hidden = Rows(s.first, 0, shape.dense), Rows(s.hidden, 0, shape.dense)
-    for front in range(max(0, span[0] - shape.lag), span[1] + shape.lag):
-        if front < shape.blocks:
-            multiply(t.filters, Rows(f.x, front * BLOCK, shape.taps), first, False)
-            own = span[0] <= front < span[1]
-            for row in range(count):
-                sharpness = w.sharpness[row]
-                for i in range(0, BLOCK, LANES):
-                    at, local = (front * count + row) * BLOCK + i, load(f.local, front * BLOCK + i)
-                    v = load(s.first, row * BLOCK + i) + _carried(f, at, a, b)
-                    v = if_above(local, 0, v, 0)
-                    if own:
-                        store(f.v, at, v)
-                    store(s.first, row * BLOCK + i, logarithm(_growth(v, local * sharpness)) - 1)
-            multiply(t.gather, first, hidden, False)
-            for group in range(len(w.bias)):
-                for i in range(0, BLOCK, LANES):
-                    local = load(f.local, front * BLOCK + i)
-                    gathered = if_above(local, 0, load(s.hidden, group * BLOCK + i), 0)
-                    store(f.gathered[group], (front + shape.lag) * BLOCK + i, gathered)
-
-        block = front - shape.lag
+    """Update the blocks in `span`, and add to `f.pull`, whose planes start at the first."""
+    size, first = len(w.share) * BLOCK, Rows(s.first, 0, shape.dense)
+    for front in range(span[0] - shape.lag, span[1] + shape.lag):
+        own, block = span[0] <= front < span[1], front - shape.lag
+        if 0 <= front < shape.blocks:
+            _gather(front, own, shape, w, m, f, s)
+        _remember(front, own, shape, f, s)
         if block >= span[0]:
-            _shares(block, shape, w, t, f, s)
-            for row in range(count):
-                sharpness, slope = w.sharpness[row], w.slope[row]
-                base = w.share[row] - slope
-                for i in range(0, BLOCK, LANES):
-                    at = (block * count + row) * BLOCK + i
-                    v = load(f.v, at)
-                    growth = _growth(v, load(f.local, block * BLOCK + i) * sharpness)
-                    share = load(s.first, row * BLOCK + i) + logarithm(growth) * slope + base
-                    moved = v * inverse_sqrt(growth) * share
-                    ahead = moved + (moved - _carried(f, at, a, b)) * theta
-                    store(f.z_after, at, moved)
-                    store(s.first, row * BLOCK + i, ahead)
-            multiply(w.filters, first, Rows(f.pull, block * BLOCK, shape.taps), True)
+            _shrink(block, shape, w, m, f, s)
+            pull = Rows(f.pull, (block - span[0]) * BLOCK, pull_taps)
+            multiply_fetching(
+                m.filters_adjoint, first, pull, True, f.z_after, (front + 1) * size, size
+            )
 
 
 @inline
@@ -165,7 +238,7 @@ def _back_to_hidden(
     block: int,
     shape: Geometry,
     w: Weights,
-    t: Transposed,
+    m: Matrices,
     f: Fields,
     s: Scratch,
     d_w: Weights,
@@ -175,8 +248,9 @@ def _back_to_hidden(
     count, (a, b, theta), zero = len(w.share), w.momentum, splat(f.x, 0)
     first, second = Rows(s.first, 0, shape.dense), Rows(s.second, 0, shape.dense)
     d_pull = Rows(d_f.pull, block * BLOCK, shape.taps)
-    _shares(block, shape, w, t, f, s)
-    multiply(t.filters, d_pull, second, False)
+    _hidden(f.gathered, _rows_around(block, shape, f.gathered.shape[1]), w, s)
+    multiply(m.scatter, Rows(s.hidden, 0, shape.dense), first, False)
+    multiply(m.filters, d_pull, second, False)
     d_theta = zero
     for row in range(count):
         slope, base, d_base, d_slope, d_log = w.slope[row], w.share[row], zero, zero, zero
@@ -210,7 +284,7 @@ def _back_to_hidden(
     d_w.momentum[2] += total(d_theta)
     add_inner_products(d_w.filters, second, d_pull)
     add_inner_products(d_w.scatter, first, Rows(s.hidden, 0, shape.dense))
-    multiply(w.scatter, first, second, False)
+    multiply(m.scatter_adjoint, first, second, False)
     for group in range(len(w.bias)):
         d_bias = zero
         for i in range(0, BLOCK, LANES):
@@ -223,23 +297,31 @@ def _back_to_hidden(
 
 @inline
 def _back_to_inputs(
-    block: int, shape: Geometry, w: Weights, f: Fields, s: Scratch, d_w: Weights, d_f: Fields
+    block: int,
+    shape: Geometry,
+    w: Weights,
+    m: Matrices,
+    f: Fields,
+    s: Scratch,
+    d_w: Weights,
+    d_f: Fields,
 ) -> None:
     count, (a, b, _), zero = len(w.share), w.momentum, splat(f.x, 0)
     first, second = Rows(s.first, 0, shape.dense), Rows(s.second, 0, shape.dense)
     hidden, start = Rows(s.hidden, 0, shape.dense), (block + shape.lag) * BLOCK
+    rows = _rows_around(block, shape, f.gathered.shape[1])
     for group in range(len(w.bias)):
         gathered, d_hidden = f.gathered[group], d_f.gathered[group]
-        for i in range(0, BLOCK, LANES):
-            d_gathered = _around(d_hidden, start + i, shape.pitch, w.stencil[group], -1)
-            local = load(f.local, block * BLOCK + i)
+        for i in range(0, BLOCK, _FOUR):
+            d_gathered = _around(d_hidden, rows, i, w.stencil[group], -1)
+            local = load_four(f.local, block * BLOCK + i)
             store(s.hidden, group * BLOCK + i, if_above(local, 0, d_gathered, 0))
         for tap in range(9):
             shift, d_tap = (tap // 3 - 1) * shape.pitch + tap % 3 - 1, zero
             for i in range(start, start + BLOCK, LANES):
                 d_tap += load(d_hidden, i) * load(gathered, i + shift)
             d_w.stencil[group, tap] += total(d_tap)
-    multiply(w.gather, hidden, first, False)
+    multiply(m.gather_adjoint, hidden, first, False)
     d_a = d_b = zero
     for row in range(count):
         d_log = zero
@@ -266,16 +348,16 @@ def _back_to_inputs(
     d_w.momentum[1] += total(d_b)
     add_inner_products(d_w.gather, hidden, second)
     add_inner_products(d_w.filters, first, Rows(f.x, block * BLOCK, shape.taps))
-    multiply(w.filters, first, Rows(d_f.x, block * BLOCK, shape.taps), True)
+    multiply(m.filters_adjoint, first, Rows(d_f.x, block * BLOCK, shape.taps), True)
 
 
 @kernel
 def backward(
-    shape: Geometry, w: Weights, t: Transposed, f: Fields, s: Scratch, d_w: Weights, d_f: Fields
+    shape: Geometry, w: Weights, m: Matrices, f: Fields, s: Scratch, d_w: Weights, d_f: Fields
 ) -> None:
     """From `d_f.pull` and `d_f.z_after`. The two sharpnesses get gradients in their logarithms."""
     for front in range(shape.blocks + shape.lag):
         if front < shape.blocks:
-            _back_to_hidden(front, shape, w, t, f, s, d_w, d_f)
+            _back_to_hidden(front, shape, w, m, f, s, d_w, d_f)
         if front >= shape.lag:
-            _back_to_inputs(front - shape.lag, shape, w, f, s, d_w, d_f)
+            _back_to_inputs(front - shape.lag, shape, w, m, f, s, d_w, d_f)

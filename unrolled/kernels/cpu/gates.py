@@ -12,15 +12,15 @@ from unrolled.core import Layer, Network
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu import gate_loops as loops
-from unrolled.kernels.cpu.gate_layout import GateLayout, tiled_zeros, untiled
-from unrolled.kernels.cpu.gate_loops import Fields, Transposed, Weights
+from unrolled.kernels.cpu.gate_layout import Band, GateLayout, tiled_zeros, untiled
+from unrolled.kernels.cpu.gate_loops import Fields, Matrices, Weights
+from unrolled.kernels.cpu.products import BLOCK, packed
 from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Constrained, Described
 from unrolled.regularisers import GatedRegulariser, local_sharpness
 
 _MATRICES = ("filters", "gather", "scatter")
-_FEWEST_BLOCKS_FOR_A_THREAD = 8
 _NONE = np.empty(0, np.float32)
 
 
@@ -55,7 +55,7 @@ class _Spare:
     def __init__(self) -> None:
         self.in_use = True
         self.multiplier: Array | None = None
-        self.gathered: dict[int, Array] = {}
+        self.planes: dict[GateLayout, tuple[Array, Array]] = {}
 
 
 def _arrays(tensors: tuple[Tensor, ...]) -> list[Array]:
@@ -68,65 +68,52 @@ def _at(weights: Weights, sample: int, scale: int) -> Weights:
     return Weights._make([*(part[scale] for part in shared), *own])
 
 
-def _transposed(weights: Weights) -> list[Transposed]:
-    matrices = [np.ascontiguousarray(getattr(weights, name).swapaxes(1, 2)) for name in _MATRICES]
-    return [Transposed(*parts) for parts in zip(*matrices, strict=True)]
+def _matrices(weights: Weights, backward: bool) -> list[Matrices]:
+    own = [getattr(weights, name) for name in _MATRICES]
+    parts = [packed(x) for x in (*own, *(x.swapaxes(1, 2) for x in own[: 3 if backward else 1]))]
+    return [Matrices(*each, *each[: 6 - len(each)]) for each in zip(*parts, strict=True)]
 
 
 def _fields_at(fields: Fields, layout: GateLayout, sample: int, scale: int) -> Fields:
     planes, responses = layout.planes[scale], layout.responses[scale]
     parts = planes, layout.positions[scale], responses, responses, responses, planes, responses
     pairs = zip(fields[:-1], parts, strict=True)
-    gathered = fields.gathered[sample, layout.gathered[scale]].reshape(layout.groups, -1)
+    gathered = fields.gathered[sample, layout.gathered[scale]] if len(fields.gathered) else _NONE
     own = [array[sample, part] if len(array) else _NONE for array, part in pairs]
-    return Fields._make([*own, gathered])
+    return Fields._make([*own, gathered.reshape(layout.groups, len(gathered) // layout.groups)])
 
 
 def _forward(
     layout: GateLayout, given: tuple[Tensor, ...], spare: _Spare | None
 ) -> tuple[Tensor, Tensor, Fields]:
     local, z, z_before, *rest = _arrays(given[1:])
-    weights, x = Weights(*rest), layout.split(given[0])
-    transposed = _transposed(weights)
-    reuse = spare is not None and spare.in_use
-    z_after = layout.new(layout.responses)
-    if spare is not None and reuse:
+    weights, used = Weights(*rest), None if spare is None else spare.planes.get(layout)
+    x, pull = (
+        layout.split(given[0], used and used[0]),
+        used[1] if used else layout.new(layout.planes),
+    )
+    z_after, v, gathered = layout.new(layout.responses), _NONE, _NONE
+    if spare is None:
+        v, gathered = layout.new(layout.responses), layout.new_gathered()
+    elif spare.in_use:
         z_after = z_after if spare.multiplier is None else spare.multiplier
-        spare.multiplier = z_before if len(z_before) else None
-    v = z_after if spare is not None else layout.new(layout.responses)
+        spare.multiplier, spare.planes[layout] = z_before if len(z_before) else None, (x, pull)
+    fields = Fields(x, local, z, z_before, z_after, pull, v, gathered)
+    matrices, bands = _matrices(weights, backward=False), layout.bands()
 
-    def fields(number: int) -> Fields:
-        gathered = spare.gathered.get(number) if spare is not None else None
-        if gathered is None:
-            gathered = layout.new_gathered()
-            if spare is not None:
-                spare.gathered[number] = gathered
-        pull = layout.new(layout.planes, cleared=True)
-        return Fields(x, local, z, z_before, z_after, pull, v, gathered)
+    def work(band: Band) -> Array:
+        """Returns what it adds to the planes of the next band."""
+        (sample, scale, span), (planes, taps) = band, layout.own_planes(band)
+        shape, scratch = layout.geometries[scale], layout.scratch(scale)
+        own = _fields_at(fields, layout, sample, scale)._replace(pull=planes.reshape(-1))
+        loops.forward(span, shape, _at(weights, sample, scale), matrices[scale], own, scratch, taps)
+        length = planes.shape[1] if span[1] == shape.blocks else (span[1] - span[0]) * BLOCK
+        layout.planes_from(pull, band, span[0])[:, :length] = planes[:, :length]
+        return planes[:, length:]
 
-    # Whole samples go to each thread, or else a band of each. Bands overlap in what they add to.
-    bands = min(torch.get_num_threads(), layout.scales[0].blocks // _FEWEST_BLOCKS_FOR_A_THREAD)
-    if spare is None or bands <= 1 or layout.batch % bands == 0:
-        bands, results = 1, [fields(0)]
-        jobs = [(samples, 0) for samples in shares(layout.batch)]
-    else:
-        results = [fields(band) for band in range(bands)]
-        jobs = [((0, layout.batch), band) for band in range(bands)]
-
-    def work(job: tuple[tuple[int, int], int]) -> None:
-        (samples, band), scratch = job, layout.scratch()
-        for sample in range(*samples):
-            for scale, shape in enumerate(layout.geometries):
-                span = shape.blocks * band // bands, shape.blocks * (band + 1) // bands
-                own = _fields_at(results[band], layout, sample, scale)
-                loops.forward(
-                    span, shape, _at(weights, sample, scale), transposed[scale], own, scratch
-                )
-
-    in_parallel(work, jobs)
-    for other in results[1:]:
-        results[0].pull[...] += other.pull
-    return layout.joined(results[0].pull), torch.from_numpy(z_after), results[0]
+    for band, beyond in zip(bands, in_parallel(work, bands), strict=True):
+        layout.planes_from(pull, band, band.span[1])[:, : beyond.shape[1]] += beyond
+    return layout.joined(pull), torch.from_numpy(z_after), fields
 
 
 class _Update(torch.autograd.Function):
@@ -146,7 +133,7 @@ class _Update(torch.autograd.Function):
         layout: GateLayout = ctx.layout
         x, v, gathered, local, z, z_before, *rest = _arrays(ctx.saved_tensors)
         weights, fields = Weights(*rest), Fields(x, local, z, z_before, _NONE, _NONE, v, gathered)
-        transposed = _transposed(weights)
+        matrices = _matrices(weights, backward=True)
         d_fields = Fields(
             layout.new(layout.planes, cleared=True),
             layout.new(layout.positions, cleared=True),
@@ -159,18 +146,18 @@ class _Update(torch.autograd.Function):
         )
 
         def work(samples: tuple[int, int]) -> Weights:
-            """Each thread keeps its own sums."""
+            """Each job keeps its own sums."""
             sums = Weights._make(
                 tiled_zeros(part.shape) if name in _MATRICES else np.zeros_like(part)
                 for name, part in weights._asdict().items()
             )
-            scratch, d_v = layout.scratch(), np.empty_like(v[0])
+            scratch, d_v = layout.scratch(0), np.empty_like(v[0])
             for sample in range(*samples):
                 for scale, shape in enumerate(layout.geometries):
                     loops.backward(
                         shape,
                         _at(weights, sample, scale),
-                        transposed[scale],
+                        matrices[scale],
                         _fields_at(fields, layout, sample, scale),
                         scratch,
                         _at(sums, sample, scale),

@@ -13,7 +13,7 @@ from unrolled._utils.tensors import inner, largest, ratio
 from unrolled.core import Outcome
 from unrolled.functions import fit_within
 from unrolled.kernels.cpu.runtime import Array, inline, kernel, zeros
-from unrolled.kernels.cpu.simd import load, splat, store
+from unrolled.kernels.cpu.simd import LANES, load, splat, store
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Estimate, relative_gap
 
@@ -23,7 +23,6 @@ _MOST_SWEEPS = 500
 _CONTINUATION = 0.55
 _OVERSHOOT = 1.3  # any step in (0, 2) descends; this one takes the fewest sweeps
 _FLOAT32_GAIN = 1e-6
-_LANES = 16
 
 
 def descend(A: Tensor, b: Tensor, weight: Tensor, tol: float, max_iterations: int) -> Outcome:
@@ -32,7 +31,7 @@ def descend(A: Tensor, b: Tensor, weight: Tensor, tol: float, max_iterations: in
     lengths = A.norm(dim=0)
     inverse = ratio(torch.ones_like(lengths), lengths)
     unit = (A * inverse).float()
-    width = -(-columns // _LANES) * _LANES
+    width = -(-columns // LANES) * LANES
     gram = zeros(columns * width, np.float32).reshape(columns, width)
     gram[:, :columns] = (unit.T @ unit).numpy()
 
@@ -112,7 +111,7 @@ def _sweep_samples(
                 x[j] += move
                 energy += move * (move - 2 * pull[j])
                 row, step = gram[j], splat(pull, move)
-                for i in range(0, len(pull), _LANES):
+                for i in range(0, len(pull), LANES):
                     store(pull, i, load(pull, i) - load(row, i) * step)
             if factor == 1 and sweeps[n] % 2 == 0 and _is_within(enough, x, pull, limit, energy):
                 break

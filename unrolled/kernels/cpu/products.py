@@ -6,22 +6,19 @@ offsets the rows are the taps of a convolution, so that no patches need be copie
 
 from typing import NamedTuple
 
-from unrolled.kernels.cpu.runtime import Array, helper, inline
-from unrolled.kernels.cpu.simd import (
-    HAS_WIDE_REGISTERS,
-    add_outer,
-    load,
-    store,
-    totals,
-    zero_tile,
-)
+import numpy as np
 
-LANES = 16
-BLOCK = 128
+from unrolled.kernels.cpu.runtime import Array, helper, inline
+from unrolled.kernels.cpu.simd import LANES, add_product, load, prefetch, store, totals, zero_tile
+
 TILE = 4
 """Every count of rows is a multiple of this."""
+_VECTORS = 4 if LANES == 16 else 3  # a tile of sums, these and one weight fit in the registers
+_SPAN, _SUMS = (0,) * _VECTORS, (0,) * (TILE * _VECTORS)
+BLOCK = 2 * _VECTORS * LANES
+INNER_ROWS = LANES // TILE
 _TILE = (0,) * TILE
-_SPAN = 4 * LANES if HAS_WIDE_REGISTERS else LANES  # as many sums as the registers hold
+_LINE = 16  # values in a cache line
 
 
 class Rows(NamedTuple):
@@ -30,32 +27,41 @@ class Rows(NamedTuple):
     offsets: Array
 
 
+def packed(matrices: Array) -> Array:
+    """(scale, m, k) in the order in which `multiply` reads them."""
+    count, _, depth = matrices.shape
+    return np.ascontiguousarray(matrices.reshape(count, -1, TILE, depth).swapaxes(2, 3))
+
+
 @inline
-def _put(target: Rows, row: int, column: int, tile: tuple[Array, ...], add: bool) -> None:
-    for j in range(TILE):
-        at = target.at + target.offsets[row + j] + column
-        store(target.array, at, tile[j] + load(target.array, at) if add else tile[j])
+def multiply(weights: Array, source: Rows, target: Rows, add: bool) -> None:
+    """target = weights·source, or that added to it."""
+    multiply_fetching(weights, source, target, add, source.array, 0, 0)
 
 
 @helper
-def multiply(weights: Array, source: Rows, target: Rows, add: bool) -> None:
-    """target[m] = Σₖ weights[k, m]·source[k], or that added to it."""
-    depth, rows = weights.shape
-    for column in range(0, BLOCK, _SPAN):
-        for row in range(0, rows, TILE):
-            first = second = third = fourth = zero_tile(weights, _TILE)
+def multiply_fetching(
+    weights: Array, source: Rows, target: Rows, add: bool, later: Array, first: int, size: int
+) -> None:
+    """The same, while it fetches `size` values of `later`, as the memory is idle here."""
+    tiles, depth, _ = weights.shape
+    last = first + size if len(later) else first
+    each = -(-size // (2 * tiles * _LINE)) * _LINE
+    for column in range(0, BLOCK, _VECTORS * LANES):
+        for tile in range(tiles):
+            for line in range(first, min(first + each, last), _LINE):
+                prefetch(later, line)
+            first, sums = first + each, zero_tile(weights, _SUMS)
             for k in range(depth):
-                at, entry = source.at + source.offsets[k] + column, k * rows + row
-                first = add_outer(first, weights, entry, load(source.array, at))
-                if HAS_WIDE_REGISTERS:
-                    second = add_outer(second, weights, entry, load(source.array, at + LANES))
-                    third = add_outer(third, weights, entry, load(source.array, at + 2 * LANES))
-                    fourth = add_outer(fourth, weights, entry, load(source.array, at + 3 * LANES))
-            _put(target, row, column, first, add)
-            if HAS_WIDE_REGISTERS:
-                _put(target, row, column + LANES, second, add)
-                _put(target, row, column + 2 * LANES, third, add)
-                _put(target, row, column + 3 * LANES, fourth, add)
+                at = source.at + source.offsets[k] + column
+                sums = add_product(
+                    sums, weights, (tile * depth + k) * TILE, source.array, at, _SPAN
+                )
+            for j in range(TILE):
+                at = target.at + target.offsets[np.uintp(tile * TILE + j)] + column
+                for i in range(_VECTORS):
+                    value, place = sums[j * _VECTORS + i], at + i * LANES
+                    store(target.array, place, value + load(target.array, place) if add else value)
 
 
 @inline
@@ -87,16 +93,18 @@ def _add_scaled(tile: tuple[Array, ...], v: tuple[Array, ...], scale: Array) -> 
 
 @helper
 def add_inner_products(sums: Array, left: Rows, right: Rows) -> None:
-    """sums[m // 4, k // 4, 4·(m % 4) + k % 4] += <left[m], right[k]>."""
+    """sums[m // r, k // 4, 4·(m % r) + k % 4] += <left[m], right[k]>, where r is `INNER_ROWS`."""
     for m in range(sums.shape[0]):
-        left_starts = _starts(left, m * TILE)
+        own = left.offsets[m * INNER_ROWS :]
         for k in range(sums.shape[1]):
-            right_starts = _starts(right, k * TILE)
+            starts = _starts(right, k * TILE)
             first = second = third = fourth = zero_tile(sums, _TILE)
             for column in range(0, BLOCK, LANES):
-                a = _vectors(left.array, left_starts, column)
-                b = _vectors(right.array, right_starts, column)
-                first, second = _add_scaled(first, b, a[0]), _add_scaled(second, b, a[1])
-                third, fourth = _add_scaled(third, b, a[2]), _add_scaled(fourth, b, a[3])
+                b, at = _vectors(right.array, starts, column), left.at + column
+                first = _add_scaled(first, b, load(left.array, at + own[0]))
+                second = _add_scaled(second, b, load(left.array, at + own[1]))
+                if INNER_ROWS > 2:
+                    third = _add_scaled(third, b, load(left.array, at + own[2]))
+                    fourth = _add_scaled(fourth, b, load(left.array, at + own[3]))
             at = (m * sums.shape[1] + k) * LANES
             store(sums, at, load(sums, at) + totals(first + second + third + fourth))

@@ -1,8 +1,10 @@
 """Compiling kernels, and the arrays that they work on."""
 
 import ctypes
+import functools
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -26,14 +28,23 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+@functools.cache
+def _stamp() -> list[tuple[float, int]]:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return [(status.st_mtime, status.st_size) for status in map(Path.stat, files)]
+
+
 def _make_dependable(cache: Any) -> None:
     """Have a damaged cache compile again, and a full disk go without one.
 
+    It goes stale when any file of this folder changes, as a kernel holds code from several.
     It also loads without importing all of Numba's library, which takes half a second and only
     serves code that allocates or calls into it. Numba has no public way to ask for any of this.
     """
     if not hasattr(cache, "load_overload"):
         return
+    with suppress(AttributeError, OSError):
+        cache._cache_file._source_stamp = _stamp()
     usual_load, usual_save = cache.load_overload, cache.save_overload
 
     def load(*arguments: Any) -> Any:
@@ -80,4 +91,4 @@ def zeros(size: int, dtype: DTypeLike) -> Array:
 
 
 def flat(x: Tensor) -> Array:
-    return np.ascontiguousarray(x.detach().resolve_neg().numpy()).reshape(-1)
+    return x.numpy(force=True).ravel()

@@ -1,4 +1,4 @@
-"""Explicit 64-byte vectors for Numba, which LLVM maps onto whatever registers the CPU has.
+"""Explicit vectors for Numba, each as wide as a register.
 
 Its automatic vectoriser gives up on loops with this many arrays, and cannot keep a tile of
 sums in registers. Arrays are flat and indices are unchecked. A tile is a tuple of vectors.
@@ -10,16 +10,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-BYTES = 64
-_FEATURES = getattr(config, "CPU_FEATURES", None)
-_FEATURES = binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
-HAS_WIDE_REGISTERS = "+avx512f" in _FEATURES
-"""Whether a vector fits in one register, of which there are 32."""
+from unrolled.kernels.cpu.registers import BYTES
+
+LANES = BYTES // 4
+"""Of float32. A tile of this many vectors fills half of the registers."""
 _INDEX = ir.IntType(32)
 # log(1 + t)/t between 1/√2 − 1 and √2 − 1, lowest power first.
 _LOG_SERIES = (
@@ -30,9 +29,9 @@ _LOG_SERIES = (
 
 
 class Vector(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.lanes = dtype, 8 * BYTES // dtype.bitwidth
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, registers: int = 1) -> None:
+        self.dtype, self.lanes = dtype, registers * 8 * BYTES // dtype.bitwidth
+        super().__init__(f"Vector({dtype}, {self.lanes})")
 
 
 @register_model(Vector)
@@ -110,6 +109,7 @@ def _define(emit: Callable[[_Emitter], Any], *arguments: Any, result: Any = None
     """An intrinsic's signature and code. It returns a vector unless `result` says otherwise."""
     first = next(kind for kind in arguments if hasattr(kind, "dtype"))
     vector = first.dtype if isinstance(first.dtype, Vector) else Vector(first.dtype)
+    vector = next((kind for kind in (result, *arguments) if isinstance(kind, Vector)), vector)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(_Emitter(context, builder, signature, values, vector))
@@ -147,6 +147,12 @@ _arithmetic([operator.truediv], "fdiv")
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     return _define(lambda e: e.load(0), array, index)
+
+
+@intrinsic
+def load_four(_: Any, array: Any, index: Any) -> Any:
+    """Four vectors as one. Their long chains of operations then overlap, and share constants."""
+    return _define(lambda e: e.load(0), array, index, result=Vector(array.dtype, 4))
 
 
 @intrinsic
@@ -223,22 +229,15 @@ def lanes_of(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def tiny(_: Any, like: Any) -> Any:
+    """The least normal number, in every lane."""
+    value = float(np.finfo(like.dtype.name).tiny)
+    return _define(lambda e: e.llvm([value] * e.vector.lanes), like)
+
+
+@intrinsic
 def total(_: Any, a: Any) -> Any:
     return _define(lambda e: e.total(e.operand(0)), a, result=a.dtype)
-
-
-@intrinsic
-def shift_in(_: Any, earlier: Any, a: Any) -> Any:
-    """Each lane's left neighbour: the last lane of `earlier`, then all but the last of `a`."""
-    lanes = range(a.lanes - 1, 2 * a.lanes - 1)
-    return _define(lambda e: e.shuffle(e.operand(0), e.operand(1), lanes), earlier, a)
-
-
-@intrinsic
-def shift_out(_: Any, a: Any, later: Any) -> Any:
-    """Each lane's right neighbour: all but the first lane of `a`, then the first of `later`."""
-    lanes = range(1, a.lanes + 1)
-    return _define(lambda e: e.shuffle(e.operand(0), e.operand(1), lanes), a, later)
 
 
 @intrinsic
@@ -260,6 +259,35 @@ def add_outer(_: Any, tile: Any, array: Any, index: Any, vector: Any) -> Any:
         )
 
     return _define(emit, tile, array, index, vector, result=tile)
+
+
+@intrinsic
+def add_product(_: Any, tile: Any, array: Any, index: Any, row: Any, at: Any, count: Any) -> Any:
+    """tile[j, i] + array[index + j]·(vector i of row[at:]), for as many i as `count` has items."""
+
+    def emit(e: _Emitter) -> Any:
+        sums, vectors = e.tile(0), [e.load(3, i * e.vector.lanes) for i in range(len(count))]
+        for j in range(len(tile) // len(count)):
+            scalar = e.broadcast(e.builder.load(e.address(1, j)))
+            for i, vector in enumerate(vectors, j * len(count)):
+                sums[i] = e.call("llvm.fmuladd", scalar, vector, sums[i])
+        return e.pack(sums)
+
+    return _define(emit, tile, array, index, row, at, count, result=tile)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring this item into the second cache. The index may lie beyond the array."""
+
+    def emit(e: _Emitter) -> Any:
+        address = e.builder.bitcast(e.address(0), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
+        function = cgutils.get_or_insert_function(e.builder.module, kind, "llvm.prefetch.p0")
+        e.builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+        return e.context.get_dummy_value()
+
+    return _define(emit, array, index, result=types.none)
 
 
 @intrinsic
@@ -302,10 +330,10 @@ def add_to_memory(_: Any, array: Any, index: Any, tile: Any) -> Any:
 
 @intrinsic
 def totals(_: Any, tile: Any) -> Any:
-    """A vector whose lane j is the sum of the lanes of tile[j]. The tile must be square."""
+    """A vector whose lane j is the sum of the lanes of tile[j]."""
 
     def emit(e: _Emitter) -> Any:
-        level, lanes = e.tile(0), e.vector.lanes
+        level, lanes = e.tile(0)[: e.vector.lanes], e.vector.lanes
         while len(level) > 1:
             level = [
                 e.builder.fadd(*(e.shuffle(a, b, range(odd, 2 * lanes, 2)) for odd in (0, 1)))

@@ -6,17 +6,26 @@ use either, as they abort after a fork or under calls from several Python thread
 """
 
 import ctypes
+import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import torch
 
 from unrolled._utils.ambient import is_forked
+from unrolled._utils.cores import thread_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+_RUNS_FOR_A_THREAD = 4
+# A thread that keeps waiting for more than this share of its time, by these seconds, has a rival.
+_USUAL_LOSS, _LEAST_LOSS = 0.2, 4e-3
+_COURTESY = 1.0  # seconds
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.py_object)
 
@@ -39,32 +48,72 @@ _openmp = _find_openmp()
 
 
 def in_parallel(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
-    """The results of `work` on each job, of which there is about one for each thread."""
-    if len(jobs) == 1:
-        return [work(jobs[0])]
+    """The results of `work` on each job. A thread takes the next one as it comes free."""
+    if len(jobs) == 1 or (threads := thread_count()) == 1:
+        return list(map(work, jobs))
     if _openmp is None or is_forked():
-        with ThreadPoolExecutor(len(jobs) - 1) as pool:
-            others = pool.map(work, jobs[1:])
-            return [work(jobs[0]), *others]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(work, jobs))
 
     waiting = iter(list(enumerate(jobs)))
     results: dict[int, Result] = {}
     errors: list[BaseException] = []
+    started, losses = time.perf_counter(), []
 
     def drain() -> None:
+        ran = time.thread_time()
         try:
             for number, job in waiting:
                 results[number] = work(job)
         except BaseException as error:  # ctypes would print it and carry on
             errors.append(error)
+        span = time.perf_counter() - started
+        losses.append(span * (1 - _USUAL_LOSS) - (time.thread_time() - ran))
 
-    _openmp(_call, drain, len(jobs), 0)
+    _openmp(_call, drain, threads, 0)  # a smaller team would end the other threads
     if errors:
         raise errors[0]
+    _courtesy.note(max(losses))
     return [results[number] for number in range(len(jobs))]
 
 
+class _Courtesy:
+    """Has OpenMP's idle threads sleep, and not spin, while another program wants their cores.
+
+    A thread that spins keeps from its core the very thread that it waits for. GNU OpenMP has no
+    call to stop that, but its manual says that it hardly spins once it has more threads than there
+    are cores. So this holds a second, idle team, until no thread has lost time for a second.
+    """
+
+    def __init__(self) -> None:
+        self.lost, self.until, self.held = 0.0, 0.0, threading.Lock()
+
+    def note(self, loss: float) -> None:
+        """The seconds that a thread lost beyond the usual, which is negative if it lost less."""
+        self.lost = max(0.0, self.lost + min(loss, _LEAST_LOSS / 2))
+        if self.lost < _LEAST_LOSS:
+            return
+        self.lost = _LEAST_LOSS
+        self.until = time.monotonic() + _COURTESY
+        if self.held.acquire(blocking=False):
+            with suppress(RuntimeError):  # no thread can be started
+                threading.Thread(target=self._hold, name="unrolled-idle", daemon=True).start()
+
+    def _hold(self) -> None:
+        _openmp(_call, int, 2, 0)  # the team lasts as long as this thread
+        while (left := self.until - time.monotonic()) > 0:
+            time.sleep(left)
+        self.held.release()
+
+
+_courtesy = _Courtesy()
+
+
 def shares(count: int, most: int | None = None) -> list[tuple[int, int]]:
-    """Cut range(count) into one run for each thread, or into `most` runs if that is fewer."""
-    parts = max(1, min(count, torch.get_num_threads(), count if most is None else most))
+    """Cut range(count) into a few runs for each thread, or into `most` runs if that is fewer."""
+    if count <= 1 or (most is not None and most <= 1):
+        return [(0, count)]
+    threads = thread_count()
+    parts = min(count, _RUNS_FOR_A_THREAD * threads, count if most is None else most)
+    parts = (parts // threads * threads or parts) if threads > 1 else 1
     return list(pairwise(count * part // parts for part in range(parts + 1)))

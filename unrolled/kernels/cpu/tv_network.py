@@ -11,8 +11,8 @@ from unrolled._utils.tensors import as_real, needs_gradient
 from unrolled.core import Network
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels.cpu import tv_network_loops as loops
+from unrolled.kernels.cpu.registers import BYTES
 from unrolled.kernels.cpu.runtime import Array, flat, zeros
-from unrolled.kernels.cpu.simd import BYTES
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import TVDenoising
 from unrolled.schedules import Coefficients, Rule, by_layer

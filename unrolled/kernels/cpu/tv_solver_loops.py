@@ -1,8 +1,9 @@
 """Linearised TV layers with no inertia or relaxation, several to one pass over memory.
 
 A slab is a row of an image, or a plane of a volume. A unit is a band of slabs of one sample, with
-ghost slabs above and below. Its state is laid out as [slab, row, vector of columns, channel,
-field, lane]. `inner` is the inverse spacing in the columns that have a right neighbour, else 0.
+ghost slabs above and below. Its state is laid out as [slab, row, channel, field, column]. Each line
+of columns ends in `SPARE` zeros. `inner` is the inverse spacing in the columns that have a right
+neighbour, else 0.
 """
 
 from typing import Any
@@ -10,23 +11,22 @@ from typing import Any
 from unrolled.kernels.cpu.runtime import Array, inline, kernel
 from unrolled.kernels.cpu.simd import (
     absolute,
-    if_above,
     inverse_sqrt,
     lanes_of,
     load,
     maximum,
     minimum,
-    shift_in,
-    shift_out,
     splat,
     sqrt,
     store,
+    tiny,
     total,
 )
 
 X, ACROSS, DOWN, DATA, EXTRA = range(5)
 """The fields. The last is a volume's multiplier between rows, or else each pixel's fidelity."""
 FRESH = -1
+SPARE = 16  # they also keep lines from competing for one set of the cache
 
 Form = tuple[tuple[int, ...], ...]
 """(channels, solid, weighted, isotropic), each as a tuple's length, which is compiled in."""
@@ -35,8 +35,10 @@ Band = tuple[int, int, int, int]
 
 A plain tuple, as Numba takes microseconds to recognise a named one.
 """
-Place = tuple[int, int, int, int, int, int]
-"""A row's start; the distances to the next slab and row; its three stretches of the carry."""
+Place = tuple[int, int, int]
+"""A row's start, and the distances to the next slab and the next row, or 0 where there is none."""
+Given = tuple[Place, Array, Any, Form, float, float]
+"""A row's place, `inner`, the inverse spacing, the form, ρ and the weight."""
 
 
 @inline
@@ -46,101 +48,101 @@ def _fields(form: Form) -> int:
 
 @inline
 def _differences(
-    state: Array, at: int, right: int, place: Place, mask: Any, scales: Any, form: Form
+    state: Array, at: int, place: Place, mask: Any, scales: Any, form: Form
 ) -> tuple[Any, Any, Any]:
     x = load(state, at)
-    across = (shift_out(x, load(state, at + right)) - x) * mask
-    down, between = load(state, at + place[1]) - x, splat(state, 0)
+    across, down = (load(state, at + 1) - x) * mask, load(state, at + place[1]) - x
     if len(form[1]):
-        down, between = down * scales[0], (load(state, at + place[2]) - x) * scales[1]
-    return across, down, between
+        return across, down * scales[0], (load(state, at + place[2]) - x) * scales[1]
+    return across, down, splat(state, 0)
 
 
 @inline
-def _multipliers(state: Array, at: int, form: Form) -> tuple[Any, Any, Any]:
-    lanes = lanes_of(state)
-    between = load(state, at + EXTRA * lanes) if len(form[1]) else splat(state, 0)
-    return load(state, at + ACROSS * lanes), load(state, at + DOWN * lanes), between
+def _multipliers(state: Array, at: int, line: int, form: Form) -> tuple[Any, Any, Any]:
+    between = load(state, at + EXTRA * line) if len(form[1]) else splat(state, 0)
+    return load(state, at + ACROSS * line), load(state, at + DOWN * line), between
 
 
 @inline
-def _squared_length(z: Any, form: Form) -> Any:
-    size = z[0] * z[0] + z[1] * z[1]
+def _with_squares(size: Any, z: Any, form: Form) -> Any:
+    size = size + z[1] * z[1] + z[0] * z[0]
     return size + z[2] * z[2] if len(form[1]) else size
 
 
 @inline
-def _adjoint(carry: Array, place: Place, own: int, at: int, z: Any, scales: Any, form: Form) -> Any:
-    """Dᵀz, remembering z in `carry` for the next vector, the next slab and the next row.
-
-    The last multiplier along each axis is zero, which clears the carry for the next first one.
-    """
-    left, up, before = place[3] + own, place[4] + at, place[5] + at
-    sideways, upwards = shift_in(load(carry, left), z[0]) - z[0], load(carry, up) - z[1]
-    store(carry, left, z[0])
-    store(carry, up, z[1])
-    if not len(form[1]):
-        return sideways + upwards
-    pull = sideways * scales[2] + upwards * scales[0] + (load(carry, before) - z[2]) * scales[1]
-    store(carry, before, z[2])
-    return pull
+def _moved(state: Array, start: int, i: int, given: Given) -> tuple[Any, Any, Any]:
+    place, inner, scales, form, penalty, _ = given
+    d = _differences(state, start + i, place, load(inner, i), scales, form)
+    z = _multipliers(state, start + i, len(inner) + SPARE, form)
+    return z[0] + penalty * d[0], z[1] + penalty * d[1], z[2] + penalty * d[2]
 
 
 @inline
-def _update_row(
-    state: Array,
-    place: Place,
-    carry: Array,
-    inner: Array,
-    scales: Any,
-    form: Form,
-    weight: float,
-    coefficients: Array,
+def _begun(state: Array, i: int, given: Given) -> tuple[tuple[Any, Any, Any], Any]:
+    """The first channel's z + ρDx, and the factor that keeps all channels within the weight."""
+    place, inner, _, form, _, weight = given
+    first = _moved(state, place[0], i, given)
+    size = _with_squares(tiny(state), first, form)
+    for c in range(1, len(form[0])):
+        start = place[0] + c * _fields(form) * (len(inner) + SPARE)
+        size = _with_squares(size, _moved(state, start, i, given), form)
+    return first, minimum(inverse_sqrt(size) * weight, 1)
+
+
+@inline
+def _update_multipliers(
+    state: Array, carry: Array, above: tuple[int, int], given: Given, theta: float
 ) -> None:
-    lanes, count = lanes_of(state), len(form[0])
-    block = count * _fields(form) * lanes
-    penalty, theta = splat(state, coefficients[0]), splat(state, coefficients[2])
-    tau, step = splat(state, coefficients[1]), splat(state, coefficients[1] / (1 + coefficients[1]))
-    for j in range(len(inner) // lanes):
-        mask, scale = load(inner, j * lanes), splat(state, 1)
-        right = block if (j + 1) * lanes < len(inner) else 0
-        if len(form[3]):
-            size = splat(state, 0)
-            for c in range(count):
-                at = place[0] + j * block + c * _fields(form) * lanes
-                d = _differences(state, at, right, place, mask, scales, form)
-                z = _multipliers(state, at, form)
-                moved = z[0] + penalty * d[0], z[1] + penalty * d[1], z[2] + penalty * d[2]
-                size = size + _squared_length(moved, form) if c else _squared_length(moved, form)
-            scale = if_above(size, weight * weight, inverse_sqrt(size) * weight, 1)
+    """For z⁺ + θ(z⁺ − z), it leaves its part across, and Dᵀ of the rest, at the start of `carry`.
+
+    `above` is where that keeps the parts of the last slab and the last row. The last multiplier
+    along each axis is zero, which clears them for the next first one.
+    """
+    place, inner, scales, form, _, weight = given
+    count, line, lanes = len(form[0]), len(inner) + SPARE, lanes_of(state)
+    begun = _begun(state, 0, given)
+    for i in range(0, len(inner), lanes):
+        first, scale = begun
+        begun = _begun(state, min(i + lanes, len(inner) - lanes), given)  # its root takes long
         for c in range(count):
-            at = place[0] + j * block + c * _fields(form) * lanes
-            d = _differences(state, at, right, place, mask, scales, form)
-            z = _multipliers(state, at, form)
-            across, down, between = (
-                z[0] + penalty * d[0],
-                z[1] + penalty * d[1],
-                z[2] + penalty * d[2],
-            )
+            start, own = place[0] + c * _fields(form) * line, c * line + i
+            at, z = start + i, _multipliers(state, start + i, line, form)
+            across, down, between = _moved(state, start, i, given) if c else first
             if len(form[3]):
                 across, down, between = across * scale, down * scale, between * scale
             else:
                 across = maximum(minimum(across, weight), -weight)
                 down = maximum(minimum(down, weight), -weight)
                 between = maximum(minimum(between, weight), -weight)
-            x, data = load(state, at), load(state, at + DATA * lanes)
-            store(state, at + ACROSS * lanes, across)
-            store(state, at + DOWN * lanes, down)
+            ahead = down + theta * (down - z[1])
+            pull = load(carry, above[0] + own) - ahead
+            store(carry, above[0] + own, ahead)
+            store(state, at + ACROSS * line, across)
+            store(state, at + DOWN * line, down)
             if len(form[1]):
-                store(state, at + EXTRA * lanes, between)
-            ahead = (
-                across + theta * (across - z[0]),
-                down + theta * (down - z[1]),
-                between + theta * (between - z[2]),
+                ahead = between + theta * (between - z[2])
+                pull = pull * scales[0] + (load(carry, above[1] + own) - ahead) * scales[1]
+                store(carry, above[1] + own, ahead)
+                store(state, at + EXTRA * line, between)
+            store(carry, SPARE + own, across + theta * (across - z[0]))
+            store(carry, SPARE + count * line + own, pull)
+
+
+@inline
+def _update_x(
+    state: Array, start: int, carry: Array, width: int, scales: Any, form: Form, tau: float
+) -> None:
+    count, line, step = len(form[0]), width + SPARE, splat(state, tau / (1 + tau))
+    for c in range(count):
+        for i in range(0, width, lanes_of(state)):
+            at, own = start + c * _fields(form) * line + i, SPARE + c * line + i
+            sideways = load(carry, own - 1) - load(carry, own)
+            pull = load(carry, own + count * line) + (
+                sideways * scales[2] if len(form[1]) else sideways
             )
-            pull = _adjoint(carry, place, c * lanes, (j * count + c) * lanes, ahead, scales, form)
+            x, data = load(state, at), load(state, at + DATA * line)
             if len(form[2]):
-                fidelity = load(state, at + EXTRA * lanes)
+                fidelity = load(state, at + EXTRA * line)
                 store(state, at, x + tau * (fidelity * (data - x) - pull) / (fidelity * tau + 1))
             else:
                 store(state, at, x + step * (data - x - pull))
@@ -148,28 +150,39 @@ def _update_row(
 
 @inline
 def _measure_row(
-    state: Array, place: Place, carry: Array, inner: Array, scales: Any, form: Form, weight: float
+    state: Array,
+    place: Place,
+    back: tuple[int, int],
+    inner: Array,
+    scales: Any,
+    form: Form,
+    weight: float,
 ) -> tuple[float, float, float]:
-    """The row's share of the duality gap, of ½‖x − data‖², and of TV(x), at a fidelity of 1."""
-    lanes, count = lanes_of(state), len(form[0])
-    block = count * _fields(form) * lanes
-    gap = fit = variation = splat(state, 0)
-    for j in range(len(inner) // lanes):
-        size = slack = splat(state, 0)
-        right = block if (j + 1) * lanes < len(inner) else 0
-        for c in range(count):
-            at = place[0] + j * block + c * _fields(form) * lanes
-            d = _differences(state, at, right, place, load(inner, j * lanes), scales, form)
-            z = _multipliers(state, at, form)
+    """The row's share of the duality gap, of ½‖x − data‖², and of TV(x), at a fidelity of 1.
+
+    `back` has the distances to the slab and the row before, or 0 where there is none.
+    """
+    line, zero = len(inner) + SPARE, splat(state, 0)
+    gap = fit = variation = zero
+    for i in range(0, len(inner), lanes_of(state)):
+        size = slack = zero
+        for c in range(len(form[0])):
+            at = place[0] + c * _fields(form) * line + i
+            d = _differences(state, at, place, load(inner, i), scales, form)
+            z = _multipliers(state, at, line, form)
             if len(form[3]):
-                size += _squared_length(d, form)
+                size = _with_squares(size, d, form)
             else:
                 size += absolute(d[0]) + absolute(d[1]) + absolute(d[2])
-            misfit = load(state, at) - load(state, at + DATA * lanes)
-            pull = _adjoint(carry, place, c * lanes, (j * count + c) * lanes, z, scales, form)
-            slack += (misfit + pull) * (misfit + pull) * 0.5 - z[0] * d[0] - z[1] * d[1]
+            sideways = load(state, at + ACROSS * line - 1) - z[0]
+            upwards = (load(state, at + DOWN * line - back[0]) if back[0] else zero) - z[1]
+            pull = sideways + upwards
             if len(form[1]):
+                before = load(state, at + EXTRA * line - back[1]) if back[1] else zero
+                pull = sideways * scales[2] + upwards * scales[0] + (before - z[2]) * scales[1]
                 slack -= z[2] * d[2]
+            misfit = load(state, at) - load(state, at + DATA * line)
+            slack += (misfit + pull) * (misfit + pull) * 0.5 - z[0] * d[0] - z[1] * d[1]
             fit += misfit * misfit
         size = sqrt(size) if len(form[3]) else size
         gap += slack + size * weight
@@ -179,97 +192,87 @@ def _measure_row(
 
 @kernel
 def advance(
-    states: Array,
-    samples: Array,
+    state: Array,
     band: Band,
     carry: Array,
     inner: Array,
     inverse_spacing: Array,
     form: Form,
-    weight: Array,
+    weight: float,
     coefficients: Array,
-    sums: Array,
     measure: bool,
-) -> None:
-    """Run each sample's coefficients[sample, iteration] = (ρ, τ, θ), and then measure if asked.
+) -> tuple[float, float, float]:
+    """Run coefficients[iteration] = (ρ, τ, θ), and then measure if asked.
 
     Iteration t works one slab behind iteration t − 1, so each slab is fetched once for them all.
     """
     slabs, first, last, _ = band
-    line, lanes, depth = len(inner) * len(form[0]), lanes_of(inner), coefficients.shape[1]
-    stride = states.shape[1] // slabs
-    rows = stride // (line * _fields(form)) if len(form[1]) else 1
-    own = lanes * len(form[0]) + line * (rows + len(form[1]))
+    lines, depth, stride = (
+        (len(inner) + SPARE) * len(form[0]),
+        len(coefficients),
+        len(state) // slabs,
+    )
+    apart = lines * _fields(form)
+    rows = stride // apart if len(form[1]) else 1
+    shared, own = SPARE + 2 * lines, lines * (rows + len(form[1]))
     scales = inverse_spacing[0], inverse_spacing[1], inverse_spacing[2]
-    for sample in samples:
-        state = states[sample]
-        for i in range(0, (depth + 1) * own, lanes):
-            store(carry, i, 0)
-        gap = fit = variation = 0.0
-        for front in range(slabs + depth):
-            for t in range(max(0, front - slabs + 1), min(depth + measure, front + 1)):
-                slab, base = front - t, t * own + lanes * len(form[0])
-                for row in range(rows):
-                    place = (
-                        slab * stride + row * line * _fields(form),
-                        stride * (slab + 1 < slabs),
-                        line * _fields(form) * (row + 1 < rows),
-                        t * own,
-                        base + row * line,
-                        base + rows * line,
-                    )
-                    where = state, place, carry, inner, scales, form, weight[sample]
-                    if t < depth:
-                        _update_row(*where, coefficients[sample, t])
-                    elif first - 1 <= slab < last:
-                        shares = _measure_row(*where)
-                        if slab >= first:  # the slab above only fills the carry
-                            gap, fit = gap + shares[0], fit + shares[1]
-                            variation += shares[2]
-        sums[sample, 0], sums[sample, 1], sums[sample, 2] = gap, fit, variation
+    for i in range(0, shared + depth * own, lanes_of(carry)):
+        store(carry, i, 0)
+    gap = fit = variation = 0.0
+    for front in range(slabs + depth):
+        for t in range(max(0, front - slabs + 1), min(depth + measure, front + 1)):
+            slab, base = front - t, shared + t * own
+            for row in range(rows):
+                place = (
+                    slab * stride + row * apart,
+                    stride * (slab + 1 < slabs),
+                    apart * (row + 1 < rows),
+                )
+                if t < depth:
+                    above, c = (base + row * lines, base + rows * lines), coefficients[t]
+                    given = place, inner, scales, form, c[0], weight
+                    _update_multipliers(state, carry, above, given, c[2])
+                    _update_x(state, place[0], carry, len(inner), scales, form, c[1])
+                elif first <= slab < last:
+                    back = stride * (slab > 0), apart * (row > 0)
+                    shares = _measure_row(state, place, back, inner, scales, form, weight)
+                    gap, fit, variation = gap + shares[0], fit + shares[1], variation + shares[2]
+    return gap, fit, variation
+
+
+@inline
+def _copy(source: Array, target: Array, width: int) -> None:
+    whole = width - width % lanes_of(source)
+    for i in range(0, whole, lanes_of(source)):
+        store(target, i, load(source, i))
+    for i in range(whole, width):
+        target[i] = source[i]
 
 
 @kernel
-def put(states: Array, samples: Array, band: Band, field: int, images: Array, fields: int) -> None:
-    """Fill a field from (N, C, slabs, rows, W). FRESH fills the data and x, and clears the rest."""
-    lanes, width = lanes_of(states), images.shape[4]
-    for sample in samples:
-        state, at = states[sample], (DATA if field == FRESH else field) * lanes
-        for slab in range(band[3], band[3] + band[0]):
-            for row in range(images.shape[3]):
-                for column in range(0, width, lanes):
-                    for c in range(images.shape[1]):
-                        source = images[sample, c, slab, row]
-                        if column + lanes <= width:
-                            store(state, at, load(source, column))
-                        else:
-                            store(state, at, 0)
-                            for lane in range(width - column):
-                                state[at + lane] = source[column + lane]
-                        if field == FRESH:
-                            store(state, at + (X - DATA) * lanes, load(state, at))
-                            store(state, at + (ACROSS - DATA) * lanes, 0)
-                            store(state, at + (DOWN - DATA) * lanes, 0)
-                            if fields > EXTRA:
-                                store(state, at + (EXTRA - DATA) * lanes, 0)
-                        at += fields * lanes
+def put(state: Array, band: Band, field: int, image: Array, fields: int) -> None:
+    """Fill a field from (C, slabs, rows, W). FRESH fills the data and x, and clears the rest."""
+    channels, _, rows, width = image.shape
+    at, line = 0, len(state) // (band[0] * rows * channels * fields)
+    for slab in range(band[3], band[3] + band[0]):
+        for row in range(rows):
+            for c in range(channels):
+                if field == FRESH:
+                    for i in range(at, at + fields * line, lanes_of(state)):
+                        store(state, i, 0)
+                    _copy(image[c, slab, row], state[at + DATA * line :], width)
+                _copy(image[c, slab, row], state[at + max(field, X) * line :], width)
+                at += fields * line
 
 
 @kernel
-def get(states: Array, samples: Array, band: Band, field: int, images: Array, fields: int) -> None:
-    """Copy one field of the band's own slabs into (N, C, slabs, rows, W)."""
-    lanes, width = lanes_of(states), images.shape[4]
-    slabs, first, last, top = band
-    for sample in samples:
-        state, at = states[sample], first * (states.shape[1] // slabs) + field * lanes
-        for slab in range(top + first, top + last):
-            for row in range(images.shape[3]):
-                for column in range(0, width, lanes):
-                    for c in range(images.shape[1]):
-                        target = images[sample, c, slab, row]
-                        if column + lanes <= width:
-                            store(target, column, load(state, at))
-                        else:
-                            for lane in range(width - column):
-                                target[column + lane] = state[at + lane]
-                        at += fields * lanes
+def get(state: Array, band: Band, field: int, image: Array, fields: int) -> None:
+    """Copy one field of the band's own slabs into (C, slabs, rows, W)."""
+    (channels, _, rows, width), (slabs, first, last, top) = image.shape, band
+    line = len(state) // (slabs * rows * channels * fields)
+    at = first * (len(state) // slabs) + field * line
+    for slab in range(top + first, top + last):
+        for row in range(rows):
+            for c in range(channels):
+                _copy(state[at:], image[c, slab, row], width)
+                at += fields * line

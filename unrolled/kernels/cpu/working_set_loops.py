@@ -1,14 +1,14 @@
 """Coordinate descent on the misfit, in float64, for columns that are dense or sparse."""
 
 from unrolled.kernels.cpu.runtime import Array, helper, inline, kernel
-from unrolled.kernels.cpu.simd import load, splat, store, total
+from unrolled.kernels.cpu.simd import LANES, load, splat, store, total
 
 Stored = tuple[Array, Array, Array]
 """The values, where each column starts in them, and their rows. Dense columns have no rows."""
 
 HISTORY = 5  # differences in one extrapolation
 _OVERSHOOT = 1.3  # any step in (0, 2) descends
-_LANES = 8
+_LANES = LANES // 2
 
 
 @inline
