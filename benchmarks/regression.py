@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,24 +24,31 @@ import unrolled
 
 ERROR = 1e-6
 SHAPES = [(250, 500), (100, 5000), (1000, 10_000), (20_000, 200)]
-CORRELATION = 0.5
+CORRELATED_SHAPES = [(400, 500), (200, 5000), (10_000, 400)]
 PATH = 50
+
+
+def gaussian(random: np.random.Generator, rows: int, columns: int, correlation: float) -> tuple:
+    A = scipy.signal.lfilter([1], [1, -correlation], random.normal(size=(rows, columns)))
+    x = random.normal(size=columns) * (random.random(columns) < min(rows, columns) / 10 / columns)
+    b = A @ x
+    b += 0.1 * b.std() * random.normal(size=rows)
+    return f"{rows}×{columns}, correlation {correlation}", np.asfortranarray(A), b
+
+
+def cases(folder: Path | None) -> Iterator[tuple]:
+    """With the number by which the largest useful weight is divided."""
+    yield from ((*problem, share) for problem in problems(folder) for share in (10, 100))
+    random = np.random.default_rng(1)
+    for shape, correlation in product(CORRELATED_SHAPES, (0.5, 0.9)):
+        yield *gaussian(random, *shape, correlation), 25
 
 
 def problems(folder: Path | None) -> Iterator[tuple]:
     """Dense matrices are stored by columns, which is what the peers want."""
     random = np.random.default_rng(0)
-    for rows, columns in SHAPES:
-        A = scipy.signal.lfilter([1], [1, -CORRELATION], random.normal(size=(rows, columns)))
-        x = random.normal(size=columns) * (
-            random.random(columns) < min(rows, columns) / 10 / columns
-        )
-        b = A @ x
-        yield (
-            f"{rows}×{columns}",
-            np.asfortranarray(A),
-            b + 0.1 * b.std() * random.normal(size=rows),
-        )
+    for shape in SHAPES:
+        yield gaussian(random, *shape, 0.5)
     for path in sorted(folder.iterdir()) if folder else []:
         if path.suffix == ".npz":
             A, b = (np.load(path)[key] for key in "Xy")
@@ -166,9 +174,7 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, cores)
     print(machine())
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else None
-    rows, ratios = zip(
-        *(row(*problem, share) for problem in problems(folder) for share in (10, 100)), strict=True
-    )
+    rows, ratios = zip(*(row(*case) for case in cases(folder)), strict=True)
     show(["A", "weight", "ours, ms", "in passes over A", "fastest peer", "its ms", "ratio"], rows)
     print(f"geometric mean: {statistics.geometric_mean(ratios):.1f}×")
     show(

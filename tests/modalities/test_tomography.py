@@ -35,6 +35,9 @@ def test_the_axis_is_found_even_if_the_object_is_too_wide(angles, detectors, cen
     sinogram = Radon(angles, 48, detectors, centre)(torch.tensor(PHANTOM).roll(3, 1))
     noisy = sinogram + 0.02 * torch.randn_like(sinogram) + 0.5
     assert abs(find_axis(noisy, torch.tensor(angles)) - centre) < 0.2
+    assert find_axis(noisy.squeeze().T, torch.tensor(angles)) == find_axis(
+        noisy, torch.tensor(angles)
+    )
 
 
 def test_total_variation_about_an_axis_off_the_middle():

@@ -59,6 +59,13 @@ def test_a_sharp_or_blank_picture_comes_back_as_it_was(image):
         close(unrolled.restore(image, kernel="auto"), image, 1e-6)
 
 
+@pytest.mark.parametrize("sigma", [0.1, None])
+def test_a_kernel_of_one_pixel_still_removes_clear_noise(sigma):
+    clean = torch.tensor(SCENE[:64, :64]).float()
+    noisy = clean + 0.1 * torch.randn(64, 64)
+    assert psnr(unrolled.restore(noisy, kernel=torch.ones(1, 1), sigma=sigma), clean) > 25
+
+
 def test_a_blur_that_varies_is_doubted():
     streaks = (scipy.ndimage.convolve(SCENE, motion_kernel(13, x)) for x in (40, 65))
     with pytest.warns(RangeWarning, match="cannot be trusted"):

@@ -15,7 +15,7 @@ from unrolled.io.limits import require_within
 from unrolled.io.picture import Page, Picture, Pixels
 from unrolled.modalities import MRI, find_axis, find_coil_axis
 
-_FAINT = 0.25
+_FAINT, _BLACK = 0.25, 8 / 255  # in units that are arbitrary, and in those of an image
 
 
 def from_k_space(job: Job) -> list[str] | None:
@@ -53,7 +53,7 @@ def from_k_space(job: Job) -> list[str] | None:
     if centred and centred.bart_shape and scans.is_bart(arguments.output):
         matrices.write(arguments.output, scans.to_bart(image.numpy(), centred.bart_shape))
         return []
-    return _write(image.squeeze(0).numpy(), arguments.output)
+    return _write(image.squeeze(0).numpy(), arguments.output, _BLACK)
 
 
 def from_projections(job: Job) -> list[str] | None:
@@ -148,7 +148,7 @@ def _planes(array: Pixels, path: Path) -> Pixels:
     return array
 
 
-def _write(image: Pixels, output: Path) -> list[str]:
+def _write(image: Pixels, output: Path, least_peak: float = _FAINT) -> list[str]:
     if scans.is_bart(output) or (np.iscomplexobj(image) and matrices.is_matrix(output)):
         has_slices = scans.is_bart(output) and image.ndim == 3
         matrices.write(output, np.moveaxis(image, 0, -1) if has_slices else image)
@@ -157,7 +157,7 @@ def _write(image: Pixels, output: Path) -> list[str]:
     notes = ["the image is complex, and its magnitude is written"] * np.iscomplexobj(image)
     image = (np.abs(image) if notes else image).astype(np.float32)
     peak = np.quantile(np.abs(image), 0.999)
-    if images.is_shallow(output) and 0 < peak < _FAINT:
+    if images.is_shallow(output) and 0 < peak < least_peak:
         notes.append(f"its values are small, so {peak:.3g} was written as white; .tif keeps them")
         image /= peak
     is_colour = image.ndim > 2 and image.shape[-1] == 3

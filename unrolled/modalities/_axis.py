@@ -10,25 +10,42 @@ import math
 import torch
 from torch import Tensor
 
-from unrolled._utils.checks import require_finite
+from unrolled._utils.checks import require_data
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 
 _MOST_SLICES, _MOST_FREQUENCIES = 8, 24
+_FEWEST_DETECTORS = 8
 _SPARE_ORDERS = 5
 _TRIES, _REFINED = 101, 4
 _CLEAR_MINIMUM = 0.3  # of the misfit at a typical wrong axis
 
 
+def by_view(values: Tensor, views: int) -> Tensor:
+    """(..., views, detectors), from that or from the layouts of scikit-image and of scanners."""
+    values = values if values.is_floating_point() or values.is_complex() else values.float()
+    require_data(values, "measurement")
+    shape = tuple(values.shape)
+    if values.ndim == 2 and shape[0] != views:
+        values = values.T
+    elif values.ndim == 3 and shape[1] != views:
+        values = values.transpose(0, 1)
+    if not 2 <= values.ndim <= 4 or values.shape[-2] != views or values.is_complex():
+        raise InputError(
+            f"for {views} angles, a sinogram is real and ({views}, detectors), or a stack "
+            f"(slices, {views}, detectors), not {values.dtype} {shape}"
+        )
+    if values.shape[-1] < _FEWEST_DETECTORS or (values.ndim == 4 and shape[1] > 1):
+        raise InputError(
+            f"a sinogram needs one channel and {_FEWEST_DETECTORS} detectors or more, not {shape}"
+        )
+    return values
+
+
 @torch.no_grad()
 def find_axis(sinograms: Tensor, degrees: Tensor) -> float:
-    """For (..., views, detectors)."""
-    if sinograms.ndim < 2 or sinograms.shape[-2] != len(degrees):
-        raise InputError(
-            f"for {len(degrees)} angles a sinogram is ({len(degrees)}, detectors), "
-            f"not {tuple(sinograms.shape)}"
-        )
-    require_finite(sinograms, "the sinogram")
+    """For any layout that `by_view` takes."""
+    sinograms = by_view(sinograms, len(degrees))
     slices = sinograms.reshape(-1, *sinograms.shape[-2:])
     fullest = slices.std((1, 2)).topk(min(_MOST_SLICES, len(slices))).indices
     slices, radians = slices[fullest].cpu().double(), degrees.double().deg2rad()

@@ -6,12 +6,11 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unrolled._utils.arguments import as_tensor
 from unrolled._utils.checks import require_finite
 from unrolled._utils.draws import below, uniform
-from unrolled._utils.tensors import Scalar, needs_gradient
+from unrolled._utils.tensors import Scalar, choose, needs_gradient
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike, Images, as_images
@@ -19,7 +18,7 @@ from unrolled.modalities import _random
 from unrolled.modalities._base import CONTEXT, Modality, stretches
 from unrolled.modalities._clipping import clipped_in, lamps_in
 from unrolled.modalities._inpainting import Inpainting, with_known_pixels
-from unrolled.modalities._kernel_fit import mended
+from unrolled.modalities._kernel_fit import mended, with_odd_sides
 from unrolled.modalities._measurements import (
     Description,
     Measured,
@@ -43,6 +42,7 @@ from unrolled.operators import (
 )
 
 _UNMODELLED = 0.8 / 255  # what no kernel explains in a real photograph, however clean
+_LIKE_TEXTURE = 10 / 255  # the estimate for no clean training photograph is as high
 _ANY_SCALE = 24  # a side that this divides suits the filters at every scale
 
 
@@ -123,6 +123,8 @@ class Deblurring(Modality):
         self, model: Restoring, operator: Operator, values: Tensor, sigma: Tensor
     ) -> tuple[Operator, Tensor]:
         blur = cast(Blur, operator)
+        if _does_nothing(blur):  # as for a sharp picture, whose texture must not go
+            return blur, sigma * (sigma > _LIKE_TEXTURE)
         is_camera = blur.scale == 1 and blur.boundary == "unknown" and blur.known is None
         if not is_camera:
             return blur, sigma
@@ -134,14 +136,14 @@ class Deblurring(Modality):
         ]
         if all(kernel is None for kernel in found):
             return blur, sigma
-        own = pad(blur.kernel, (0, 1 - blur.kernel.shape[1] % 2, 0, 1 - len(blur.kernel) % 2))
+        own = with_odd_sides(blur.kernel)
         kernels = _random.stacked_kernels([own if x is None else x.to(own) for x in found])
         return blur.but(kernel=kernels), sigma
 
     def run(self, model: Restoring, values: Tensor, operator: Operator, sigma: Tensor) -> Tensor:
         blur = cast(Blur, operator)
-        if blur.kernel.shape[-2:] == (1, 1) and blur.scale == 1 and blur.known is None:
-            return values  # there is nothing to undo
+        if _does_nothing(blur):
+            return choose(sigma > 0, model(values, blur, sigma), values) if sigma.any() else values
         if not clipped_in(values).any():
             return model(values, blur, sigma)
         changes, lamps = torch.zeros_like(values), torch.zeros_like(values)
@@ -182,6 +184,10 @@ class Deblurring(Modality):
     ) -> tuple[Operator, Callable[[Tensor], Tensor]]:
         blur = cast(Blur, operator).but(boundary=boundary or "mirror", roomy=False)
         return as_convolution(blur), lambda images: self.seen_part(blur, images)
+
+
+def _does_nothing(blur: Blur) -> bool:
+    return blur.kernel.shape[-2:] == (1, 1) and blur.scale == 1 and blur.known is None
 
 
 def _of_samples(blur: Blur, samples: slice) -> Blur:

@@ -1,5 +1,6 @@
 """Fitting a blur's kernel to the edges of a photograph that a model has restored with it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,14 @@ class KernelFit(NamedTuple):
     """The mean square by which a smooth restoration under that kernel misses the photograph."""
     better: Tensor
     """The kernel that fits that restoration's edges, with a margin all round."""
-    doubt: float
-    """How far the two halves of the photograph disagree on that, from 0 to 1."""
+    problem: BlindDeblurring
+    edges: Tensor
+
+    def doubt(self) -> float:
+        """How far the two halves of the photograph disagree on `better`, from 0 to 1."""
+        fit = partial(self.problem.fitted, self.problem.start.x)
+        pairs = [[fit(x, 0.0, _PULL) for x in self.problem.halves(self.edges, i)] for i in (0, 1)]
+        return max((avg_pool2d(a - b, 3, 1, 1).abs().sum() / 2).item() for a, b in pairs)
 
 
 def fit_kernel(
@@ -84,13 +91,9 @@ def fit_kernel(
     errors = (Blur(kernel, size, 1, "mirror")(sharp) - view.grey) * (1 - _widened(view.clipped, 2))
     edges, start = problem.edges(sharp[:, 0], _FAINTEST_EDGE), problem.start.x
     better = problem.fitted(start, edges, 0.0, _PULL)[0]
-    pairs = [
-        [problem.fitted(start, x, 0.0, _PULL) for x in problem.halves(edges, i)] for i in (0, 1)
-    ]
-    doubt = max((avg_pool2d(a - b, 3, 1, 1).abs().sum() / 2).item() for a, b in pairs)
     misfit = errors[..., room:-room, room:-room].square().mean().item()
     return KernelFit(
-        misfit, without_islands(better * (better > _FAINTEST_TAP * better.max())), doubt
+        misfit, without_islands(better * (better > _FAINTEST_TAP * better.max())), problem, edges
     )
 
 
@@ -103,13 +106,17 @@ def mended(model: Restoring, image: Tensor, kernel: Tensor, sigma: float) -> Ten
     view = Brightness.of(image).richest(
         max(_LEAST_WINDOW, _KERNELS_IN_A_WINDOW * max(kernel.shape))
     )
-    kernel = pad(kernel.float(), (0, 1 - kernel.shape[1] % 2, 0, 1 - len(kernel) % 2))
+    kernel = with_odd_sides(kernel.float())
     first = fit = fit_kernel(model, view, kernel, sigma, room)
     for count in range(_MOST_REFITS - 1):
         fit = fit_kernel(model, view, fit.better, sigma, room)
         if not fit.misfit < (1 - _SIGNS_OF_ERROR[min(count, 1)]) * first.misfit:
             return None
     return fit.better
+
+
+def with_odd_sides(kernel: Tensor) -> Tensor:
+    return pad(kernel, (0, 1 - kernel.shape[1] % 2, 0, 1 - len(kernel) % 2))
 
 
 def without_islands(kernel: Tensor, least: float = _LEAST_ISLAND) -> Tensor:

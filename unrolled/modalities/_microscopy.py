@@ -39,7 +39,7 @@ class Microscopy(Modality):
     """Photon counts in a volume that a 3-D point spread function blurred. Its name is "volume"."""
 
     name, pattern_name, pattern_ndim, has_any_units = "volume", "kernel", 3, True
-    arguments, onnx_lacks = ("boundary",), "complex numbers"
+    arguments = ("boundary",)
     command = "unrolled restore STACK --kernel PSF -o OUT"
 
     def draw_varied(self, turn: int, count: int, side: int, scenes: Scenes) -> Variety:

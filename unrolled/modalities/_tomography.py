@@ -9,20 +9,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unrolled._utils.arguments import as_tensor
-from unrolled._utils.checks import require_data
 from unrolled._utils.draws import uniform
 from unrolled._utils.tensors import times
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.io.layouts import ImageLike
-from unrolled.modalities._axis import find_axis
+from unrolled.modalities._axis import by_view, find_axis
 from unrolled.modalities._base import Modality, peak_units
 from unrolled.modalities._measurements import Description, Measured, Pattern
 from unrolled.modalities._mri import MRI
 from unrolled.modalities._noise_level import of_rows
 from unrolled.operators import Multiple, Operator, Radon
 
-_FEWEST_DETECTORS = 8
 _TRUNCATED = 0.15  # of the peak; an outermost detector that reads more sees the object
 _ROOM_IF_TRUNCATED = 1.5
 
@@ -31,7 +29,6 @@ class Tomography(Modality):
     """Sums along parallel rays, from several angles. Its name is "ct"."""
 
     name, has_any_units, arguments = "ct", True, ("centre", "shape")
-    onnx_lacks = "complex numbers"
     command = "unrolled restore SINOGRAM --angles 0:180 -o OUT"
 
     def draw(self, task: Any, clean: Tensor) -> Pattern:
@@ -52,7 +49,7 @@ class Tomography(Modality):
         white: float | None,
     ) -> list[Measured]:
         angles = _degrees(given.angles)
-        sinograms = _by_view(as_tensor(measurement, "measurement"), len(angles)) / (white or 1.0)
+        sinograms = by_view(as_tensor(measurement, "measurement"), len(angles)) / (white or 1.0)
         slices, detectors = sinograms.reshape(-1, 1, *sinograms.shape[-2:]), sinograms.shape[-1]
         profile = slices.detach().abs().mean((0, 1, 2))
         _warn_if_not_absorption(profile)
@@ -104,27 +101,6 @@ def _degrees(given: object) -> Tensor:
     if len(angles) > 4 and angles.max() - angles.min() <= 2 * math.pi + 1e-3:
         raise InputError("the angles span less than 7°, so they seem to be radians; give degrees")
     return angles.double()
-
-
-def _by_view(values: Tensor, views: int) -> Tensor:
-    """(..., views, detectors), from that or from the layouts of scikit-image and of scanners."""
-    values = values if values.is_floating_point() or values.is_complex() else values.float()
-    require_data(values, "measurement")
-    shape = tuple(values.shape)
-    if values.ndim == 2 and shape[0] != views:
-        values = values.T
-    elif values.ndim == 3 and shape[1] != views:
-        values = values.transpose(0, 1)
-    if not 2 <= values.ndim <= 4 or values.shape[-2] != views or values.is_complex():
-        raise InputError(
-            f"for {views} angles, a sinogram is real and ({views}, detectors), or a stack "
-            f"(slices, {views}, detectors), not {values.dtype} {shape}"
-        )
-    if values.shape[-1] < _FEWEST_DETECTORS or (values.ndim == 4 and shape[1] > 1):
-        raise InputError(
-            f"a sinogram needs one channel and {_FEWEST_DETECTORS} detectors or more, not {shape}"
-        )
-    return values
 
 
 def _warn_if_not_absorption(profile: Tensor) -> None:

@@ -7,10 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import is_traced
+from unrolled._utils.cores import thread_count
+from unrolled._utils.tensors import (
+    is_free_to_read,
+    is_traced,
+    is_transformed,
+    needs_gradient,
+    on_host,
+)
 
 # Up to this length a dense cosine matrix beats the FFT of the mirrored signal.
 _LONGEST_COSINE_MATRIX = 512
+_SHORTEST_FOR_SCIPY, _VALUES_FOR_A_THREAD = 200, 2**20
 
 
 class Basis(ABC):
@@ -59,6 +67,9 @@ class CosineBasis(Basis):
 
     def filter(self, x: Tensor, gains: Tensor) -> Tensor:
         sizes = [x.shape[dim] for dim in self.dims]  # symbolic in an exported program
+        is_plain = is_free_to_read(x) and not (needs_gradient(x, gains) or is_transformed())
+        if is_plain and max(sizes) >= _SHORTEST_FOR_SCIPY:
+            return self._transformed(self._transformed(x, "dctn") * gains, "idctn")
         if any(isinstance(size, int) and size > _LONGEST_COSINE_MATRIX for size in sizes):
             return self._filter_mirrored(x, gains)
         for dim in self.dims:
@@ -70,6 +81,16 @@ class CosineBasis(Basis):
 
     def matches(self, other: Basis) -> bool:
         return isinstance(other, CosineBasis) and other.dims == self.dims
+
+    def _transformed(self, x: Tensor, name: str) -> Tensor:
+        """PyTorch has no DCT, and SciPy's has no derivative."""
+        import scipy.fft
+
+        workers = min(thread_count(), 1 + x.numel() // _VALUES_FOR_A_THREAD)
+        transform = getattr(scipy.fft, name)
+        return torch.from_numpy(
+            transform(on_host(x), axes=self.dims, norm="ortho", workers=workers)
+        )
 
     def _matrix(self, x: Tensor, dim: int) -> Tensor:
         if is_traced(x):

@@ -13,6 +13,7 @@ from unrolled.steps._tv_splitting import TVSplitting
 from unrolled.steps._tv_sweeps import PlainSweeps as PlainSweeps
 from unrolled.steps._tv_sweeps import TVData as TVData
 from unrolled.steps._tv_sweeps import plain_sweeps as plain_sweeps
+from unrolled.steps._tv_sweeps import unit_spacing as unit_spacing
 from unrolled.steps._two_operators import DouglasRachford, ForwardBackward
 
 __all__ = [

@@ -3,21 +3,22 @@
 from functools import cached_property
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from unrolled._utils.caches import once
-from unrolled._utils.tensors import Point, as_real, per_sample, squared, times
+from unrolled._utils.tensors import Point, Scalar, as_real, per_sample, squared, times
 from unrolled.errors import NotApplicableError
 from unrolled.functions import LeastSquares
-from unrolled.operators import Blur, Mask, smooth_guess, solve_normal
+from unrolled.operators import Blur, Convolution, Mask, smooth_guess, solve_normal
 from unrolled.problems import Estimate, Problem, TVRestoration
 from unrolled.schedules import Coefficients
+from unrolled.steps import _tv_tuning as tuned
 from unrolled.steps._base import Step
-from unrolled.steps._tv_sweeps import PlainSweeps, TVData
+from unrolled.steps._tv_sweeps import PlainSweeps, TVData, unit_spacing
 
-_RELAXATION = 1.5  # from 1.7, flat regions oscillate, as the inner iterations overshoot
 _BLUR_PENALTY = 0.6  # times the square root of the other penalty
 _MASK_SWEEPS, _MASK_GROWTH, _MASK_CAP = 16, 80, 30
 _SOLVE_TOLERANCE = 0.05
@@ -32,9 +33,9 @@ class TVSplitting(Step):
         x⁺ = prox of (weight/ρ)·TV at u + w
         w⁺ = w + u − x⁺
 
-    Each prox is 32 linearised iterations, which go on from the last ones. Choose it when few layers
-    must come near the minimiser. The penalty ρ is `step_size` times the weight over the image's
-    contrast, so 1 suits any units. It has no proof of convergence.
+    Each prox is 16 or 32 linearised iterations, which go on from the last ones. Choose it when few
+    layers must come near the minimiser. The penalty ρ is `step_size` times a rule in the weight
+    over the image's contrast, so 1 suits any units. It has no proof of convergence.
     """
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
@@ -56,7 +57,7 @@ def _posing(problem: Problem) -> "Posing":
 
 def _splitting(problem: Problem, c: Coefficients) -> "Splitting":
     posed = _posing(problem)
-    return posed._replace(unit_penalty=c.step_size * posed.unit_penalty).step()
+    return posed._replace(gain=c.step_size * posed.gain).step()
 
 
 def _scaled(step: "Splitting", point: Point, c: Coefficients, sign: int) -> Point:
@@ -71,11 +72,14 @@ class Posing(NamedTuple):
     f: LeastSquares
     weight: Tensor
     x: Tensor
-    unit_penalty: Tensor
+    level: Tensor
+    """The weight over the image's contrast."""
+    gain: Scalar
+    """A factor on the penalty."""
     kind: type["Splitting"]
+    tunings: tuple[tuned.Tuning, ...]
+    """The first is in use."""
     sweeper: type[PlainSweeps] = PlainSweeps
-    sweeps: tuple[int, float] = (32, 3.0)
-    """For one prox: how many, and their penalty."""
 
     @staticmethod
     def of(problem: TVRestoration) -> "Posing":
@@ -88,11 +92,24 @@ class Posing(NamedTuple):
             squared(x - x.mean(tuple(range(2, x.ndim)), keepdim=True)).flatten(1).mean(1).sqrt()
         )
         level = (problem.weight / contrast / gain).detach().nan_to_num(1, 1).clamp(1e-9, 1)
-        kind: type[Splitting] = _ByPixel if isinstance(operator, Mask) else _Alternating
-        if isinstance(operator, Blur) and not is_diagonal:
-            kind = _WithBlurApart
+        kind: type[Splitting] = _Alternating
+        tunings = tuned.GENERAL
+        if isinstance(operator, Mask):
+            kind, tunings = _ByPixel, tuned.MASK
+        elif isinstance(operator, Blur) and not is_diagonal:
+            kind, tunings = (
+                _WithBlurApart,
+                tuned.OTHER_BLUR,
+            )
             x = operator.approach_ridge(f.target, x, 1 / level, _START_ITERATIONS)
-        return Posing(f, problem.weight, x, level * gain, kind)
+        elif is_diagonal or (isinstance(operator, Convolution) and operator.gram_spectrum(x)):
+            tunings = tuned.DIAGONAL_BLUR
+        return Posing(f, problem.weight, x, level, gain, kind, tunings)
+
+    def for_misfit(self, misfit: Tensor) -> "Posing":
+        """The problem whose measurement is −`misfit`, and whose image is then next to zero."""
+        f, zero = LeastSquares(-misfit, self.f.operator), torch.zeros_like(self.x)
+        return self._replace(f=f, x=zero, tunings=self.tunings[1:])
 
     def step(self) -> "Splitting":
         return self.kind(self)
@@ -102,19 +119,18 @@ class Splitting(Step):
     """A step for one problem, as it holds what does not change between iterations.
 
     It takes several rounds, within which the kernel keeps its state.
-    Its point is x, TV's multiplier, and the scaled multipliers of its own splitting. Its penalty is
-    in units of the weight over the image's contrast.
+    Its point is x, TV's multiplier, and the scaled multipliers of its own splitting.
     """
 
-    first_check, polishing_steps = 6, 2
     exponents: tuple[float, ...] = (0, 0)
     """The power of the penalty by which each part of the point is divided."""
 
-    def __init__(self, posed: Posing, penalty: float = 1.0) -> None:
+    def __init__(self, posed: Posing, factor: float = 1.0) -> None:
         self.f, self.weight, self.sweeper = posed.f, posed.weight, posed.sweeper
-        self.penalty = penalty * posed.unit_penalty
-        count, own = posed.sweeps
-        self.sweep_penalties = torch.full((len(self.weight), count), own, dtype=torch.float64)
+        self.tuning = posed.tunings[0]
+        self.penalty = factor * posed.gain * self.tuning.penalty_at(posed.level, posed.f.operator)
+        rising = np.geomspace(self.tuning.first, self.tuning.last, self.tuning.sweeps)
+        self.sweep_penalties = torch.from_numpy(rising).expand(len(self.weight), -1)
 
     def misfit(self, estimate: Estimate) -> Tensor:
         """The one that is most nearly in balance with the multiplier, which y stands for."""
@@ -129,8 +145,7 @@ class Splitting(Step):
         return x, z, -self.f.target
 
     def _prox(self, x: Tensor, z: Tensor, fidelity: Tensor | None = None) -> "_Sweeps":
-        spacing = (1.0,) * 3 if x.ndim == 5 else None
-        data = TVData(x, self.weight / self.penalty, True, spacing, fidelity)
+        data = TVData(x, self.weight / self.penalty, True, unit_spacing(x), fidelity)
         return _Sweeps(data, x, z, self.sweeper)
 
 
@@ -182,8 +197,8 @@ class _Alternating(Splitting):
     exponents = 0, 1, 1, 0
 
     def __init__(self, posed: Posing) -> None:
-        super().__init__(posed, 2.5)
-        self.origin = posed.x
+        super().__init__(posed)
+        self.origin, self.is_from_zero = posed.x, len(posed.tunings) == 1
         self.spectrum = posed.f.operator.gram_spectrum(self.origin)
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:
@@ -196,7 +211,7 @@ class _Alternating(Splitting):
         prox = self._prox(x, z)
         for _ in range(_ROUNDS):
             fitted = self._fitted(x - w, fitted)
-            target = torch.lerp(x, fitted, _RELAXATION) + w
+            target = torch.lerp(x, fitted, self.tuning.relaxation).add_(w)
             x = prox(target, self.sweep_penalties)
             w = target - x
         z = prox.multiplier()
@@ -215,7 +230,8 @@ class _Alternating(Splitting):
     def _affine(self) -> tuple[Tensor, Tensor]:
         """The prox as gains and an offset. It is taken about the start, to round less."""
         assert self.spectrum is not None and self.spectrum.basis is not None
-        penalty, slope = per_sample(self.penalty, self.origin), self.f.gradient(self.origin)
+        penalty = per_sample(self.penalty, self.origin)
+        slope = -self.f.back_projection if self.is_from_zero else self.f.gradient(self.origin)
         gains = penalty / (self.spectrum.values + penalty)
         return gains, self.origin - self.spectrum.basis.filter(slope, gains / penalty)
 
@@ -226,7 +242,6 @@ class _WithBlurApart(Splitting):
     That splitting is from Almeida and Figueiredo (2013).
     """
 
-    first_check, polishing_steps = 16, 6
     exponents = 0, 1, 1, 0, 0.5
 
     def __init__(self, posed: Posing) -> None:
@@ -257,12 +272,15 @@ class _WithBlurApart(Splitting):
         grid, prox = blur.extended(x), self._prox(x, z, self.copies)
         for _ in range(_ROUNDS):
             spectrum = rfft2(u - a) * self.gains[0] + rfft2(grid - w) * self.gains[1]
-            u = torch.lerp(u, irfft2(spectrum * self.response, blur.grid), _RELAXATION) + a
+            u = (
+                torch.lerp(u, irfft2(spectrum * self.response, blur.grid), self.tuning.relaxation)
+                + a
+            )
             a = torch.zeros_like(u)
             blur.sampled(a).copy_(
                 blur.masked(blur.sampled(u) - self.f.target) / (1 + self.stiffness)
             )
-            target = torch.lerp(grid, irfft2(spectrum, blur.grid), _RELAXATION) + w
+            target = torch.lerp(grid, irfft2(spectrum, blur.grid), self.tuning.relaxation) + w
             x = prox(blur.folded(target) / self.copies, self.sweep_penalties)
             grid = blur.extended(x)
             w, u = target - grid, u - a

@@ -23,6 +23,11 @@ class TVData(NamedTuple):
     """Shaped as an image. With it, there is no gap."""
 
 
+def unit_spacing(x: Tensor) -> tuple[float, ...] | None:
+    """That of cubic voxels, if `x` holds volumes."""
+    return (1.0,) * 3 if x.ndim == 5 else None
+
+
 class PlainSweeps:
     """Iterations from `start`, towards an image that may change between calls."""
 

@@ -87,15 +87,15 @@ def _kernel_of(image: Tensor, reach: int, network: Network | None) -> Tensor:
     if _has_sharp_edges(whole.richest(_LEAST_WINDOW)):
         return _no_blur(image)
     kernel = _centred(_by_pyramid(whole, reach, network), 0, reach)
-    view, doubt = whole.richest(_window_for(kernel)), 0.0
+    view = whole.richest(_window_for(kernel))
     model = resolve(Deblurring().default_model(), Restorer, TaskSpec(), image.device)
     sigma = Deblurring().noise_level(Blur(kernel, (1, 1)), view.grey).item() / view.gain
     for _ in range(_REFITS):
-        _, better, doubt = fit_kernel(model, view, kernel, sigma, 1)
-        kernel = _centred(better, 0, reach)
+        fit = fit_kernel(model, view, kernel, sigma, 1)
+        kernel = _centred(fit.better, 0, reach)
     if _core(kernel) > _SHARP_CORE:
         return _no_blur(image)
-    if doubt > _MOST_DOUBT:
+    if fit.doubt() > _MOST_DOUBT:
         warn(
             "the kernel cannot be trusted, as parts of the image disagree on it. The blur may vary "
             "from place to place, or the image may have too few edges",

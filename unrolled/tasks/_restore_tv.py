@@ -16,9 +16,10 @@ from unrolled.modalities import Description, Measured, Modality, fastest_form, m
 from unrolled.operators import widened
 from unrolled.problems import TVRestoration
 from unrolled.solver import Solution, require_options
+from unrolled.steps import unit_spacing
 from unrolled.tasks._certificates import rounded_to_float32, shaped_solution
 from unrolled.tasks._measurements import as_measured, joined, shared_out
-from unrolled.tasks._tv_splitting import solve_restoration, unit_spacing
+from unrolled.tasks._tv_splitting import solve_restoration
 
 # Beyond these, float32 cannot certify the answer, and the work is done in float64.
 _FINEST_FLOAT32_TOL = 5e-5

@@ -1,21 +1,19 @@
 """The method behind `restore_tv`: `TVSplitting` by its kernel, with a gap that suits it."""
 
-import torch
 from torch import Tensor
 
+from unrolled._utils.caches import one_run
 from unrolled._utils.tensors import needs_gradient
 from unrolled.accelerations import Inertia
 from unrolled.core import Checks, Layer, Outcome, advance
-from unrolled.functions import LeastSquares
 from unrolled.kernels import FusedSweeps
 from unrolled.operators import Operator
 from unrolled.problems import Estimate, TVRestoration
 from unrolled.schedules import Schedule
 from unrolled.solver import run_to_tolerance
-from unrolled.steps import Posing
+from unrolled.steps import Posing, unit_spacing
 
-_POLISHING_SWEEPS = 16, 1.2
-_POLISHING_PENALTY = 8.0  # times that of the main iteration
+_LOOSE_TOL = 1e-3
 
 
 def solve_restoration(
@@ -26,14 +24,12 @@ def solve_restoration(
     max_iterations: int,
     fused: bool,
 ) -> Outcome:
-    problem = _Restoration(measurement, operator, weight, fused)
-    layer, checks = Layer(problem.step, Inertia(), Schedule()), Checks(problem.step.first_check, 1)
-    return run_to_tolerance(problem, layer, None, None, tol, max_iterations, checks=checks)
-
-
-def unit_spacing(x: Tensor) -> tuple[float, ...] | None:
-    """That of cubic voxels, if `x` holds volumes."""
-    return (1.0,) * 3 if x.ndim == 5 else None
+    with one_run():
+        problem = _Restoration(measurement, operator, weight, fused)
+        later = min(max(_LOOSE_TOL / tol, 1) ** 0.2, 2)  # a check costs as much as several steps
+        checks = Checks(round(problem.step.tuning.steps * later), 1)
+        layer = Layer(problem.step, Inertia(), Schedule())
+        return run_to_tolerance(problem, layer, None, None, tol, max_iterations, checks=checks)
 
 
 class _Restoration(TVRestoration):
@@ -53,15 +49,10 @@ class _Restoration(TVRestoration):
         The nearest dual point is the dual solution for the measurement −misfit, whose own image is
         next to zero. So a few iterations on that problem find it.
         """
-        zero = torch.zeros_like(estimate.x)
-        step = self.posed._replace(
-            f=LeastSquares(-self.step.misfit(estimate), self.f.operator),
-            x=zero,
-            unit_penalty=_POLISHING_PENALTY * self.posed.unit_penalty,
-            sweeps=_POLISHING_SWEEPS,
-        ).step()
+        posed = self.posed.for_misfit(self.step.misfit(estimate))
+        step = posed.step()
         layer = Layer(step, Inertia(), Schedule())
-        start = layer.start(self, Estimate(zero, None, estimate.multiplier))
-        found = advance([layer] * step.polishing_steps, self, start).estimate
+        start = layer.start(self, Estimate(posed.x, None, estimate.multiplier))
+        found = advance([layer] * step.tuning.steps, self, start).estimate
         assert found.multiplier is not None
         return self.gap_between(estimate.x, step.misfit(found), found.multiplier)

@@ -7,12 +7,12 @@ Stored = tuple[Array, Array, Array]
 """The values, where each column starts in them, and their rows. Dense columns have no rows."""
 
 HISTORY = 5  # differences in one extrapolation
-_OVERSHOOT = 1.3  # any step in (0, 2) descends
+OVERSHOOT = 1.3  # any step in (0, 2) descends
 _LANES = LANES // 2
 
 
 @inline
-def _dot(values: Array, start: int, other: Array, at: int, count: int) -> float:
+def dot(values: Array, start: int, other: Array, at: int, count: int) -> float:
     first = second = splat(other, 0)
     whole = count - count % _LANES
     for i in range(0, whole - _LANES, 2 * _LANES):
@@ -30,7 +30,7 @@ def _dot(values: Array, start: int, other: Array, at: int, count: int) -> float:
 def _product(stored: Stored, j: int, vector: Array) -> float:
     values, starts, rows = stored
     if not len(rows):
-        return float(_dot(values, starts[j], vector, 0, starts[j + 1] - starts[j]))
+        return float(dot(values, starts[j], vector, 0, starts[j + 1] - starts[j]))
     result = 0.0
     for i in range(starts[j], starts[j + 1]):
         result += values[i] * vector[rows[i]]
@@ -40,7 +40,7 @@ def _product(stored: Stored, j: int, vector: Array) -> float:
 @inline
 def _square(stored: Stored, j: int) -> float:
     values, starts, _ = stored
-    return float(_dot(values, starts[j], values, starts[j], starts[j + 1] - starts[j]))
+    return float(dot(values, starts[j], values, starts[j], starts[j + 1] - starts[j]))
 
 
 @inline
@@ -82,8 +82,18 @@ def refresh(
         known[2, j], known[3, j] = known[0, j] * _product(stored, j, misfit), 0.0
 
 
+@kernel
+def distance(a: Array, b: Array) -> float:
+    squares, rest, whole = splat(a, 0), 0.0, len(a) - len(a) % _LANES
+    for i in range(0, whole, _LANES):
+        squares += (load(a, i) - load(b, i)) * (load(a, i) - load(b, i))
+    for i in range(whole, len(a)):
+        rest += (a[i] - b[i]) * (a[i] - b[i])
+    return float((total(squares) + rest) ** 0.5)
+
+
 @inline
-def _gap(peak: float, penalty: float, aligned: float, energy: float) -> float:
+def gap_of(peak: float, penalty: float, aligned: float, energy: float) -> float:
     """`Lasso.gap`, from the largest pull over its limit, ‖b − Ax‖², and the pulls times x."""
     scale, objective = 1 / max(peak, 1.0), energy / 2 + penalty
     gap = (1 - scale) ** 2 * energy / 2 + penalty - scale * aligned
@@ -120,14 +130,14 @@ def survey(
     for j in members:
         lists[2, j] = 0
     return (
-        _gap(peak, penalty, aligned, _dot(misfit, 0, misfit, 0, len(misfit))) + check,
+        gap_of(peak, penalty, aligned, dot(misfit, 0, misfit, 0, len(misfit))) + check,
         kept,
         wanted,
     )
 
 
-@helper
-def _restart(
+@kernel
+def restart(
     stored: Stored, places: Array, links: Array, b: Array, x: Array, misfit: Array
 ) -> float:
     """Compute the misfit afresh, and return its square.
@@ -141,7 +151,7 @@ def _restart(
         if x[k] != 0:
             _move(stored, places, links, k, x[k], misfit)
     return float(
-        _dot(misfit, 0, misfit, 0, len(b)) - _dot(misfit, len(b), misfit, len(b), links.shape[1])
+        dot(misfit, 0, misfit, 0, len(b)) - dot(misfit, len(b), misfit, len(b), links.shape[1])
     )
 
 
@@ -163,7 +173,7 @@ def _pull(stored: Stored, places: Array, links: Array, k: int, misfit: Array) ->
 
 
 @helper
-def _extrapolate(history: Array, system: Array) -> None:
+def extrapolate(history: Array, system: Array) -> None:
     """Anderson's (Bertrand and Massias 2021): the mix of the iterates whose moves cancel best.
 
     It goes to the first row of `history`, with the signs of the last.
@@ -192,11 +202,16 @@ def _extrapolate(history: Array, system: Array) -> None:
 
 
 @inline
-def _penalty(x: Array, limits: Array) -> float:
+def penalty_of(x: Array, limits: Array) -> float:
     penalty = 0.0
     for k in range(len(x)):
         penalty += limits[k] * abs(x[k])
     return penalty
+
+
+@inline
+def shrunk(value: float, threshold: float, positive: bool) -> float:
+    return max(value - threshold, 0.0) + (0.0 if positive else min(value + threshold, 0.0))
 
 
 @kernel
@@ -218,30 +233,29 @@ def sweep(
     misfit, trial, steps, history = misfits[0], misfits[1], scratch[0], scratch[1:]
     for k in range(len(x)):
         square = _square(stored, places[k])
-        own = square - _dot(links[k], 0, links[k], 0, links.shape[1])
+        own = square - dot(links[k], 0, links[k], 0, links.shape[1])
         steps[k] = 1 / own if own > 1e-14 * square else 0.0
         x[k] *= steps[k] > 0
-    _restart(stored, places, links, b, x, misfit)
+    restart(stored, places, links, b, x, misfit)
     count, done = 0, False
     while count < most:
         count += 1
-        stride = _OVERSHOOT if count > 1 else 1.0  # which is exact for orthogonal columns
+        stride = OVERSHOOT if count > 1 else 1.0  # which is exact for orthogonal columns
         for k in range(len(x)):
             target = x[k] + stride * steps[k] * _pull(stored, places, links, k, misfit)
-            threshold = stride * steps[k] * limits[k]
-            new = max(target - threshold, 0.0) + (0.0 if positive else min(target + threshold, 0.0))
+            new = shrunk(target, stride * steps[k] * limits[k], positive)
             if new != x[k]:
                 _move(stored, places, links, k, new - x[k], misfit)
             x[k] = history[(count - 1) % (HISTORY + 1), k] = new
         if count % (HISTORY + 1) and count != 3 and count < most:
             continue
-        energy = _dot(misfit, 0, misfit, 0, len(b)) - _dot(
+        energy = dot(misfit, 0, misfit, 0, len(b)) - dot(
             misfit, len(b), misfit, len(b), links.shape[1]
         )
         if count % (HISTORY + 1) == 0:
-            _extrapolate(history, system)
-            lower = _restart(stored, places, links, b, history[0], trial)
-            if lower / 2 + _penalty(history[0], limits) < energy / 2 + _penalty(x, limits):
+            extrapolate(history, system)
+            lower = restart(stored, places, links, b, history[0], trial)
+            if lower / 2 + penalty_of(history[0], limits) < energy / 2 + penalty_of(x, limits):
                 for k in range(len(x)):
                     x[k] = history[0, k]
                 misfit, trial, energy = trial, misfit, lower
@@ -252,35 +266,8 @@ def sweep(
                 max(peak, (pull if positive else abs(pull)) / limits[k]),
                 aligned + pull * x[k],
             )
-        done = _gap(peak, _penalty(x, limits), aligned, energy) <= tol
+        done = gap_of(peak, penalty_of(x, limits), aligned, energy) <= tol
         if done:
             break
-    _restart(stored, places, links, b, x, misfits[0])
+    restart(stored, places, links, b, x, misfits[0])
     return count, done
-
-
-@kernel
-def walk(inverse: Array, step: Array, x: Array, column: Array) -> None:
-    """Take a Newton step. An entry that reaches zero is held there, and others go on."""
-    for _ in range(len(x)):
-        share, stop = 1.0, -1
-        for j in range(len(x)):
-            if x[j] * step[j] < 0 and -x[j] / step[j] < share:
-                share, stop = -x[j] / step[j], j
-        for j in range(len(x)):
-            if x[j] != 0:
-                x[j] += share * step[j]
-            step[j] *= 1 - share
-        if stop < 0:
-            return
-        x[stop] = 0
-        pivot, excess = inverse[stop, stop], step[stop]
-        if not pivot > 0:
-            return
-        for j in range(len(x)):
-            column[j] = inverse[stop, j]
-        for j in range(len(x)):
-            row, factor = inverse[j], column[j] / pivot
-            step[j] -= factor * excess
-            for i in range(len(x)):
-                row[i] -= factor * column[i]
