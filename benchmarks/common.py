@@ -15,6 +15,7 @@ from torch import Tensor
 from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.data.photographs import read_clean
 from unrolled.evaluation.tables import markdown
+from unrolled.kernels.cpu.registers import BYTES
 
 SIGMA = 25 / 255
 
@@ -43,14 +44,33 @@ def seconds(run: Callable[[], object], budget: float = 1.0) -> float:
     return min(times) if len(times) == 2 else statistics.median(times[1:])
 
 
+def in_turns(*runs: Callable[[], object], rounds: int = 5, budget: float = 0.05) -> list[float]:
+    """The median time of each. They take turns, so that any drift in speed hits all."""
+    times: list[list[float]] = [[] for _ in runs]
+    for _ in range(rounds):
+        for run, own in zip(runs, times, strict=True):
+            time.sleep(0.03)  # let the last library's threads stop spinning
+            calls: list[float] = []
+            while sum(calls) < budget:
+                started = time.perf_counter()
+                run()
+                calls.append(time.perf_counter() - started)
+            own.append(statistics.median(calls))
+    return list(map(statistics.median, times))
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    name = next(
-        (line.split(": ")[1] for line in lines if "model name" in line), platform.processor()
-    )
+    facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+    name = facts.get("model name", platform.processor())
+    if "cpu family" in facts:
+        name += f" (family {facts['cpu family']}, model {facts['model']})"
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
-    return f"{name}, {torch.get_num_threads()} threads, {gpu}, PyTorch {torch.__version__}"
+    return (
+        f"{name}, {torch.backends.cpu.get_cpu_capability()}, vectors of {BYTES} bytes, "
+        f"{torch.get_num_threads()} threads, {gpu}, PyTorch {torch.__version__}"
+    )
 
 
 def show(header: list[str], rows: list[list[str]]) -> None:

@@ -1,12 +1,13 @@
 """Every table of docs/benchmarks.md, measured in one run.
 
-    python benchmarks/everything.py DATA [--only SCRIPT ...] > tables.md
+    python benchmarks/everything.py DATA [--avx2] [--only SCRIPT ...] > tables.md
 
 DATA holds the public data sets that datasets/README.md lists. Each script runs in a process of its
 own, so that no library's threads or caches outlast it. Leave the machine idle meanwhile.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -20,6 +21,8 @@ SCRIPTS = {
     "speed": [],
     "total_variation": [],
     "regression": ["{data}/lasso"],
+    "busy": [],
+    "limits": [],
     "scans": ["{data}"],
     "shake": ["{data}"],
     "real_noise": ["{data}"],
@@ -27,13 +30,24 @@ SCRIPTS = {
     "scaling": [],
     "accuracy": [],
 }
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", choices=list(SCRIPTS), default=list(SCRIPTS))
+    parser.add_argument("--avx2", action="store_true", help="keep every library from AVX-512")
     options, failed = parser.parse_args(), []
+    os.environ.update(AVX2 if options.avx2 else {})
     for name in options.only:
         print(f"## {name}.py", end="\n\n", flush=True)
         arguments, started = [x.format(data=options.data) for x in SCRIPTS[name]], time.monotonic()

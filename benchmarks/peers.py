@@ -122,14 +122,14 @@ def unfolded_primal_dual(depth: int, weight: float) -> Callable[[Tensor], Tensor
     return partial(network, physics=deepinv.physics.Denoising())
 
 
-def ffdnet_shaped(channels: int) -> Callable[[Tensor], Tensor]:
+def ffdnet_shaped(channels: int, device: str = "cpu") -> Callable[[Tensor], Tensor]:
     """FFDNet's layers with random weights, channels last, and no batch normalisation."""
     depth, width = (15, 64) if channels == 1 else (12, 96)
     layers = []
     for inputs, outputs in pairwise([4 * channels + 1, *[width] * (depth - 1), 4 * channels]):
         layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(inplace=True)]
         nn.init.kaiming_normal_(layers[-2].weight)  # or the values fade to slow subnormals
-    body = nn.Sequential(*layers[:-1]).eval().to(memory_format=torch.channels_last)
+    body = nn.Sequential(*layers[:-1]).eval().to(device, memory_format=torch.channels_last)
 
     def run(images: Tensor) -> Tensor:
         cells = nn.functional.pixel_unshuffle(images, 2)

@@ -17,8 +17,9 @@ from pathlib import Path
 import numpy as np
 import scipy.signal
 import scipy.sparse
-from common import machine, seconds, show
+from common import in_turns, machine, seconds, show
 from sklearn.datasets import load_svmlight_file
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import unrolled
 
@@ -88,12 +89,17 @@ def peers(A, b, weight: float) -> dict[str, Callable[[float], np.ndarray]]:
     }
 
 
-def time_to_error(solve: Callable[[float], np.ndarray], error_of: Callable) -> float:
-    """At the loosest of its own tolerances that gets there."""
-    for tol in 10.0 ** -np.arange(1, 15):
-        if error_of(solve(tol)) <= ERROR:
-            return seconds(partial(solve, tol), 0.2)
-    return math.inf
+def times_to_error(solvers: list[Callable[[float], np.ndarray]], error_of: Callable) -> list[float]:
+    """Each at the loosest of its own tolerances that gets there."""
+    tols, runs = 10.0 ** -np.arange(1, 15), {}
+    for number, solve in enumerate(solvers):
+        if tol := next((tol for tol in tols if error_of(solve(tol)) <= ERROR), None):
+            runs[number] = partial(solve, tol)
+    times = dict(zip(runs, in_turns(*runs.values(), rounds=3), strict=True))
+    with threadpool_limits(1, "blas"):  # which often suits the peers better
+        peers = {number: run for number, run in runs.items() if number}
+        alone = dict(zip(peers, in_turns(*peers.values(), rounds=3), strict=True))
+    return [min(x.get(n, math.inf) for x in (times, alone)) for n in range(len(solvers))]
 
 
 def row(name: str, A, b: np.ndarray, share: int) -> tuple[list[str], float]:
@@ -106,10 +112,8 @@ def row(name: str, A, b: np.ndarray, share: int) -> tuple[list[str], float]:
         return np.sum((A @ x - b) ** 2) / 2 + weight * np.abs(x).sum()
 
     best = objective(ours(1e-11))
-    own, *others = (
-        time_to_error(solve, lambda x: objective(x) / best - 1)
-        for solve in (ours, *peers(A, b, weight).values())
-    )
+    solvers = [ours, *peers(A, b, weight).values()]
+    own, *others = times_to_error(solvers, lambda x: objective(x) / best - 1)
     theirs, peer = min(zip(others, peers(A, b, weight), strict=True))
     passes = own / seconds(lambda: A.T @ b, 0.05)
     cells = (
@@ -155,13 +159,8 @@ def path_row(name: str, A, b: np.ndarray) -> list[str]:
         return np.square(A @ x.T - b[:, None]).sum(0) / 2 + weights * np.abs(x).sum(1)
 
     best, rivals = objectives(exact.x.numpy()), path_peers(A, b, weights)
-    own, *others = (
-        time_to_error(solve, lambda x: (objectives(x) / best - 1).max())
-        for solve in (
-            lambda tol: unrolled.lasso_path(A, b, weights, tol=tol).x.numpy(),
-            *rivals.values(),
-        )
-    )
+    solvers = [lambda tol: unrolled.lasso_path(A, b, weights, tol=tol).x.numpy(), *rivals.values()]
+    own, *others = times_to_error(solvers, lambda x: (objectives(x) / best - 1).max())
     theirs, peer = min(zip(others, rivals, strict=True))
     return [name, f"{1000 * own:.0f}", peer, f"{1000 * theirs:.0f}", f"{theirs / own:.1f}×"]
 
@@ -173,6 +172,7 @@ if __name__ == "__main__":
         import_module("adelie")
         os.sched_setaffinity(0, cores)
     print(machine())
+    print("BLAS:", *{f"{x['internal_api']} {x.get('architecture')}" for x in threadpool_info()})
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else None
     rows, ratios = zip(*(row(*case) for case in cases(folder)), strict=True)
     show(["A", "weight", "ours, ms", "in passes over A", "fastest peer", "its ms", "ratio"], rows)

@@ -1,4 +1,4 @@
-"""Time and memory as the work grows, and the TV kernel against the machine's limits.
+"""Time and memory as the work grows.
 
 python benchmarks/scaling.py    (Linux only: it reads the peak memory from /proc)
 """
@@ -6,25 +6,16 @@ python benchmarks/scaling.py    (Linux only: it reads the peak memory from /proc
 import multiprocessing
 import os
 import re
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 from common import SIGMA, machine, noisy, photograph, seconds, show
 
 import unrolled
-from unrolled.kernels._tv_timetable import Timetable
-from unrolled.kernels.cpu.tv_solver import CPURun
 from unrolled.problems import TVDenoising
-from unrolled.steps import TVData
-from unrolled.tasks._tv_method import layers
 
-# For each pixel and iteration, counted in the kernel's source; an inverse square root is 5.
-FLOPS = 30
-BYTES = 7 * 4
 Work = Callable[[], object]
 
 
@@ -102,34 +93,6 @@ def growth() -> None:
     show(["job", "time, ms", "peak extra memory, MB"], rows)
 
 
-def limits() -> None:
-    source, target = torch.ones(2, 2**26)
-    bandwidth = 2 * source.nbytes / seconds(lambda: target.copy_(source))
-    square = np.ones((2048, 2048), np.float32)
-    peak = 2 * 2048**3 / seconds(lambda: square @ square)
-    print(f"Copying: {bandwidth / 1e9:.0f} GB/s. Matrix product: {peak / 1e9:.0f} GFLOP/s.\n")
-    rows = []
-    for size in (512, 2048):
-        time.sleep(0.2)
-        run = CPURun(TVData(noisy(photograph(size=size))[None], torch.tensor([0.07])))
-        table = Timetable(*layers(True, torch.device("cpu")), run.level(), 8**0.5)(100, 108)
-        rate = 8 * size**2 / seconds(partial(run.advance, run.everyone, table, False))
-        shares = rate * FLOPS / peak, rate * BYTES / bandwidth
-        rows.append(
-            [f"{size}²", f"{1e6 * size**2 / rate:.0f}", *(f"{share:.0%}" for share in shares)]
-        )
-    show(
-        [
-            "image",
-            "an iteration, µs",
-            "of the arithmetic limit",
-            "of the limit of one pass over memory",
-        ],
-        rows,
-    )
-
-
 if __name__ == "__main__":
     print(machine(), end="\n\n")
     growth()
-    limits()

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import peers
 import torch
-from common import SIGMA, machine, noisy, photograph, seconds, show
+from common import SIGMA, in_turns, machine, noisy, photograph, seconds, show
 from matplotlib.figure import Figure
 from race import Runner, fastest, reached
 from torch import Tensor
@@ -161,13 +161,15 @@ def training() -> Iterator[Row]:
 def denoisers() -> Iterator[Row]:
     for kind, name in {"grey": "camera", "colour": "astronaut"}.items():
         image = noisy(photograph(name)[None])
-        theirs = seconds(partial(peers.ffdnet_shaped(image.shape[1]), image), 3)
-        for job, run in {
+        runs = {
             "blind, noise estimated": partial(unrolled.denoise, image),
             "blind, σ given": partial(unrolled.denoise, image, SIGMA),
             "filters, σ given": partial(unrolled.denoise, image, SIGMA, model="filters"),
-        }.items():
-            yield against(f"{job}, {kind} 512²", seconds(run, 3), "FFDNet-shaped", theirs)
+        }
+        peer = partial(peers.ffdnet_shaped(image.shape[1]), image)
+        theirs, *times = in_turns(peer, *runs.values(), rounds=11)
+        for job, ours in zip(runs, times, strict=True):
+            yield against(f"{job}, {kind} 512²", ours, "FFDNet-shaped", theirs)
 
         model = unrolled.load("blind")
         patches = image[0].unfold(1, 80, 160).unfold(2, 80, 160).flatten(1, 2).transpose(0, 1)[:6]
@@ -195,55 +197,15 @@ def restorers() -> Iterator[Row]:
         yield against(f"restore, a blur, {kind} 512²", ours, "our denoise", usual)
 
 
-def gpu(device: str = "cuda", size: int = 512) -> None:
-    """One table to paste into a report. A difference is from the CPU's answer, relative to that."""
-    grey, colour = (noisy(photograph(name, size)) for name in ("camera", "astronaut"))
-    mask = torch.rand(size, size, generator=torch.Generator().manual_seed(0)) < 0.5
-
-    def by_blind(x: Tensor, fused: bool, backward: bool = False) -> Tensor:
-        model = models[x.device.type].requires_grad_(backward)
-        model.fused, x = fused, x[None].clone().requires_grad_(backward)
-        with torch.set_grad_enabled(backward):
-            output = model(x, SIGMA)
-            return torch.autograd.grad(output.square().sum(), x)[0] if backward else output
-
-    models = {each: unrolled.load("blind").to(each) for each in ("cpu", device)}
-    jobs = {
-        "denoise_tv, grey": (grey, lambda x, fused: unrolled.denoise_tv(x, 0.07, fused=fused).x),
-        "denoise_tv, colour": (
-            colour,
-            lambda x, fused: unrolled.denoise_tv(x, 0.07, fused=fused).x,
-        ),
-        "restore_tv, a mask": (
-            grey,
-            lambda x, fused: unrolled.restore_tv(x, 0.07, mask=mask, fused=fused).x,
-        ),
-        "blind, colour": (colour, by_blind),
-        "blind, its gradient": (grey, partial(by_blind, backward=True)),
-    }
-    rows = []
-    for job, (image, run) in jobs.items():
-        expected, moved = run(image, True), image.to(device)
-        ways = (image, True), (moved, False), (moved, True)
-        times = [seconds(lambda way=way, run=run: run(*way).cpu()) for way in ways]
-        errors = [(run(*way).cpu() - expected).norm() / expected.norm() for way in ways[1:]]
-        rows.append([job, *(f"{1000 * x:.1f}" for x in times), *(f"{x:.0e}" for x in errors)])
-    show(
-        [
-            f"{size}²",
-            "CPU, ms",
-            "GPU plain, ms",
-            "GPU fused, ms",
-            "plain, difference",
-            "fused, difference",
-        ],
-        rows,
-    )
-
-
 def start_up() -> None:
     rows = []
-    for call in ("denoise_tv(x, 0.07)", "lasso(x, x, 0.1)", "denoise(x, 0.1)"):
+    calls = (
+        "denoise_tv(x, 0.07)",
+        "lasso(x, x[0], 0.1)",
+        "denoise(x)",
+        "restore(x, kernel=x[:5, :5])",
+    )
+    for call in (*calls, "restore_tv(x, 0.01, kernel=x[:5, :5], boundary='periodic')"):
         program = (
             "import time, torch; x = torch.rand(64, 64); started = time.perf_counter()\n"
             f"import unrolled; unrolled.{call}; print(time.perf_counter() - started)"
@@ -252,7 +214,7 @@ def start_up() -> None:
             command, fresh = [sys.executable, "-c", program], environ | {"NUMBA_CACHE_DIR": cache}
             times = [float(subprocess.check_output(command, env=fresh)) for _ in range(4)]
         rows.append([call.split("(")[0], f"{times[0]:.1f}", f"{sorted(times[1:])[1]:.2f}"])
-    show(["import and first call, after torch", "first ever, s", "in later processes, s"], rows)
+    show(["import and first call, after torch", "with no cache, s", "with Numba's cache, s"], rows)
 
 
 def draw(path: Path) -> None:
@@ -273,8 +235,8 @@ def main() -> None:
         for job in (tv, tv_variants, anisotropic, lasso, training, denoisers, restorers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = ["gpu"] if torch.cuda.is_available() else [*jobs, "start_up"]
-    parser.add_argument("--only", nargs="+", choices=[*jobs, "start_up", "gpu"], default=usual)
+    usual = [*jobs, "start_up"]
+    parser.add_argument("--only", nargs="+", choices=usual, default=usual)
     parser.add_argument("--plot", type=Path, help="where to draw error against time")
     arguments = parser.parse_args()
     print(machine(), end="\n\n")
@@ -285,8 +247,6 @@ def main() -> None:
             rows.append(row)
     if rows:
         show(HEADER, rows)
-    if "gpu" in arguments.only:
-        gpu()
     if arguments.plot and curves:
         draw(arguments.plot)
     if "start_up" in arguments.only:

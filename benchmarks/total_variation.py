@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import peers
 import torch
-from common import SIGMA, machine, noisy, photograph, seconds, show
+from common import SIGMA, in_turns, machine, noisy, photograph, seconds, show
 from race import Runner, fastest, reached
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -40,9 +40,10 @@ def against_chambolle(data: Tensor, weight: float) -> tuple[float, float, float]
     )
     error = error_of(problem, unrolled.denoise_tv(data.double(), tol=1e-6, **options).x)
     solve = partial(unrolled.denoise_tv, data, tol=1e-3, **options)
-    ours, own_error = seconds(solve, 0.1), error(solve().x)
-    (peer,) = peers.scikit_image(data[None], weight).values()
-    return ours, own_error, Runner(peer, error).reach(own_error).seconds / ours
+    own_error, (peer,) = error(solve().x), peers.scikit_image(data[None], weight).values()
+    count = Runner(peer, error).reach(own_error).count
+    ours, theirs = in_turns(solve, partial(peer, count), rounds=3)
+    return ours, own_error, theirs / ours
 
 
 def photographs() -> None:
@@ -99,11 +100,12 @@ def signal() -> None:
     for name, clean in levels.items():
         for weight in (0.1, 3.0):
             data = clean + SIGMA * random.normal(size=len(clean))
-            ours = seconds(partial(unrolled.denoise_tv, data, weight), 1.0)
-            theirs, method = min(
-                (seconds(partial(prox_tv.tv1_1d, data, weight, method=method), 0.1), method)
-                for method in ("condat", "hybridtautstring", "linearizedtautstring", "dp")
+            methods = "condat", "hybridtautstring", "linearizedtautstring", "dp"
+            ours, *others = in_turns(
+                partial(unrolled.denoise_tv, data, weight),
+                *(partial(prox_tv.tv1_1d, data, weight, method=method) for method in methods),
             )
+            theirs, method = min(zip(others, methods, strict=True))
             rows.append(
                 [
                     name,
@@ -137,16 +139,16 @@ def restoration() -> None:
             solve = partial(unrolled.restore_tv, measured, weight, **named, tol=tol)
             solution = solve()
             if tol == 1e-4 or (not results and error(solution.x) <= ERROR):
-                results.append((seconds(solve, 0.5), solution.gap.item() / error(solution.x)))
+                results.append((solve, solution.gap.item() / error(solution.x)))
         for name, settings in rivals.items():
             choice = fastest(small[2][name], small[1], ERROR)
             trial = Runner(settings[choice], error).reach(ERROR)
             bound = "" if reached(trial, ERROR) else "> "
-            ours = [f"{1000 * results[0][0]:.0f}", f"{results[-1][1]:.1f}"]
-            ratios = [f"{bound}{trial.seconds / results[i][0]:.0f}×" for i in (0, -1)]
-            rows.append(
-                [job, *ours, f"{name}, {choice}", f"{bound}{1000 * trial.seconds:.0f}", *ratios]
-            )
+            rival = partial(settings[choice], trial.count)
+            *ours, theirs = in_turns(results[0][0], results[-1][0], rival)
+            cells = f"{1000 * ours[0]:.0f}", f"{results[-1][1]:.1f}", f"{name}, {choice}"
+            ratios = [f"{bound}{theirs / own:.1f}×" for own in ours]
+            rows.append([job, *cells, f"{bound}{1000 * theirs:.0f}", *ratios])
     show(
         [
             "512²",

@@ -3,26 +3,34 @@
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from support import close, gated, randn, shake, uneven_noise
 
 import unrolled
-from unrolled.kernels.cpu import filters, gates, tv_network, tv_solver
-from unrolled.kernels.cpu import threads as _threads
+from unrolled.kernels.cpu import (
+    filters,
+    gates,
+    tv_network,
+    tv_whole,
+    working_columns,
+    working_sets,
+)
+from unrolled.kernels.cpu.simd import LANES
 from unrolled.models import NetworkSpec, TaskSpec, build
 
 
 @pytest.mark.parametrize("isotropic", [True, False])
 @pytest.mark.parametrize("shape", [(1, 1, 150, 121), (2, 3, 61, 97), (9, 1, 5, 16), (1, 1, 1, 33)])
-def test_tv_solver_takes_the_same_steps_as_the_layers(shape, isotropic, threads):
+def test_tv_solver_takes_the_same_steps_as_the_layers(shape, isotropic, threads, monkeypatch):
     image, weights = torch.rand(shape).double(), torch.linspace(0.3, 0.05, shape[0])
     options = {"tol": 1e-3, "isotropic": isotropic}
     plain = unrolled.denoise_tv(image, weights, fused=False, **options)
-    for count in (1, 2, 3):
+    for count, is_whole in ((1, True), (2, True), (1, False), (2, False), (3, False)):
         threads(count)
+        monkeypatch.setattr(tv_whole, "suits", lambda _, answer=is_whole: answer)
         fused = unrolled.denoise_tv(image, weights, **options)
         close(fused.x, plain.x, 1e-9)
         close(fused.gap, plain.gap, 1e-10)
@@ -135,16 +143,54 @@ def test_gated_network_with_frozen_first_layers_and_a_flat_or_noiseless_sample()
 
 
 @pytest.mark.slow
-def test_gate_kernel_on_a_processor_with_narrow_registers(tmp_path):
+def test_the_kernels_in_the_other_shape_of_registers(tmp_path):
+    """The compiler splits or joins vectors that the processor does not have."""
+    chosen = "takes_the_same_steps and shape1 and True or gradients and shape0 and not 1-spline"
     program = (
-        "import torch, unrolled\n"
-        "from unrolled.kernels.cpu.simd import HAS_WIDE_REGISTERS\n"
-        "model, x = unrolled.load('blind').requires_grad_(False), torch.rand(1, 3, 24, 40)\n"
-        "ours, theirs = (model(x, 0.1) for model.fused in (True, False))\n"
-        "assert not HAS_WIDE_REGISTERS and (ours - theirs).abs().max() < 1e-4"
+        "import pytest, sys; from unrolled.kernels.cpu import registers\n"
+        "registers.BYTES = 96 - registers.BYTES\n"
+        f"status = pytest.main([{__file__!r}, '-qk', '{chosen} or whole_gram or lasso_kernels'])\n"
+        "from unrolled.kernels.cpu.simd import LANES\n"
+        f"sys.exit(status or LANES == {LANES})"
     )
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", program], env=os.environ | generic, check=True)
+    own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", program], env=own_cache, check=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"fit_intercept": True, "feature_weights": [0, 3] * 6}])
+@pytest.mark.parametrize(("unit", "tol"), [(1e-9, 1e-4), (1e9, 1e-10), (1, 2e-13)])
+def test_a_path_on_the_whole_gram_matrix_has_true_gaps(unit, tol, options, threads):
+    threads(2)
+    A = unit * (randn(701, 12) + 3 * randn(701, 1))
+    b = A[:, :3].sum(1) + unit * randn(701)
+    path = unrolled.lasso_path(A, b, count=8, least_share=1e-3, tol=tol, **options)
+    exact = unrolled.lasso(A, b.expand(8, -1), path.weights, tol=1e-13, fused=False, **options)
+    factors = torch.tensor(options.get("feature_weights", 1.0))
+
+    def objective(found):
+        misfit = found.x @ A.T - b + (0 if found.intercept is None else found.intercept[:, None])
+        return misfit.square().sum(1) / 2 + path.weights * (found.x.abs() * factors).sum(1)
+
+    assert (1 - objective(exact) / objective(path) <= path.gap + 1e-14).all()
+    assert path.converged.all()
+
+
+@pytest.mark.parametrize("count", [1, 7, 40])
+def test_a_newton_step_ends_at_the_minimum_over_what_it_keeps(count):
+    A, x = randn(60, count), randn(count).numpy()
+    b, limits, before = randn(60), np.full(count, 2.0), x.copy()
+    gram, pull = (A.T @ A).numpy(), (A.T @ (b - A @ torch.tensor(x))).numpy()
+    working_sets._newton_step(gram, np.arange(count), pull, x, limits)
+    slope = pull - gram @ (x - before) - limits * np.sign(before)
+    assert (x * before >= 0).all() and np.abs(slope[x != 0]).max(initial=0) < 1e-7
+    assert count < 40 or 0 < np.count_nonzero(x) < count
+
+
+def test_a_working_set_too_large_for_a_gram_matrix(monkeypatch):
+    A, b = randn(80, 200) + 2 * randn(80, 1), randn(80)
+    expected = unrolled.lasso(A, b, 0.05, tol=1e-12).x
+    monkeypatch.setattr(working_columns, "MOST_IN_A_GRAM", 40)
+    close(unrolled.lasso(A, b, 0.05, tol=1e-12).x, expected, 1e-6)
 
 
 @pytest.mark.parametrize("count", [5, 17])
@@ -154,72 +200,3 @@ def test_lasso_kernels_agree_with_the_layers(threads, count):
     fused, plain = (unrolled.lasso(A, b, 0.3, tol=1e-12, fused=on).x for on in (True, False))
     close(fused, plain, 1e-7)
     assert torch.equal(fused == 0, plain == 0)
-
-
-@pytest.mark.parametrize("count", [1, 3])
-def test_kernels_use_as_many_threads_as_pytorch_may(count, threads, monkeypatch):
-    threads(count)
-    sizes = set()
-    monkeypatch.setattr(
-        tv_solver,
-        "in_parallel",
-        lambda w, jobs: sizes.add(len(jobs)) or _threads.in_parallel(w, jobs),
-    )
-    unrolled.denoise_tv(torch.rand(200, 200), 0.05)
-    assert sizes == {count}
-
-
-@pytest.mark.parametrize("openmp", [True, False])
-def test_an_error_in_a_thread_reaches_the_caller(openmp, monkeypatch):
-    if not openmp:
-        monkeypatch.setattr(_threads, "_openmp", None)
-    assert _threads.in_parallel(lambda n: 6 // n, [1, 2, 3]) == [6, 3, 2]
-    with pytest.raises(ZeroDivisionError):
-        _threads.in_parallel(lambda n: 6 // n, [1, 0])
-
-
-def smooth(image):
-    return unrolled.denoise_tv(image, 0.1).x
-
-
-def test_calls_from_several_python_threads(threads):
-    threads(2)
-    images = torch.rand(8, 140, 140)
-    with ThreadPoolExecutor(4) as pool:
-        assert all(map(torch.equal, pool.map(smooth, images), map(smooth, images)))
-
-
-def test_calls_from_dataloader_workers_after_use_in_the_parent(threads):
-    threads(2)
-    images = list(torch.rand(3, 140, 140))
-    expected = [smooth(image) for image in images]
-    loader = torch.utils.data.DataLoader(
-        images, None, num_workers=2, collate_fn=smooth, timeout=120
-    )
-    assert all(map(torch.equal, loader, expected))
-
-
-def test_cached_kernels_run_in_a_process_that_has_compiled_nothing():
-    program = (
-        "import sys, torch, unrolled\n"
-        "from unrolled.models import NetworkSpec, TaskSpec, build\n"
-        "x, spec = torch.rand(1, 1, 9, 9), NetworkSpec('linearised_admm')\n"
-        "unrolled.denoise_tv(x, 0.1), unrolled.lasso(x[0, 0], x, 0.1)\n"
-        "for model in unrolled.load('filters'), unrolled.load('blind'), build(TaskSpec(), spec):\n"
-        "    model(x, 0.1).sum().backward()\n"
-        "print('numba.np.linalg' in sys.modules)"
-    )
-    exec(program, {})
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
-
-
-def test_kernels_work_with_nowhere_to_cache():
-    program = (
-        "import torch, unrolled\n"
-        "from unrolled.kernels.cpu.lasso import _sweep_samples\n"
-        "print(type(_sweep_samples._cache).__name__, unrolled.lasso(torch.eye(1), [3.0], 1.0).x)"
-    )
-    # This locator finds no folder for a file on disk, as on a read-only machine.
-    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
-    assert printed.startswith("NullCache tensor([2.")

@@ -143,3 +143,31 @@ def test_on_a_gpu_conjugate_gradients_stop_on_the_residual(size, least, most, mo
     )
     close(solved, torch.ones(1, size))
     assert least <= len(calls) <= most
+
+
+@pytest.mark.slow
+def test_cached_kernels_run_in_a_process_that_has_compiled_nothing():
+    program = (
+        "import sys, torch, unrolled\n"
+        "from unrolled.models import NetworkSpec, TaskSpec, build\n"
+        "x, spec = torch.rand(1, 1, 9, 9), NetworkSpec('linearised_admm')\n"
+        "unrolled.denoise_tv(x, 0.1), unrolled.lasso(x[0, 0], x, 0.1)\n"
+        "for model in unrolled.load('filters'), unrolled.load('blind'), build(TaskSpec(), spec):\n"
+        "    model(x, 0.1).sum().backward()\n"
+        "print('numba.np.linalg' in sys.modules)"
+    )
+    exec(program, {})
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
+
+
+@pytest.mark.slow
+def test_kernels_work_with_nowhere_to_cache():
+    program = (
+        "import torch, unrolled\n"
+        "from unrolled.kernels.cpu.lasso import _sweep_samples\n"
+        "print(type(_sweep_samples._cache).__name__, unrolled.lasso(torch.eye(1), [3.0], 1.0).x)"
+    )
+    # This locator finds no folder for a file on disk, as on a read-only machine.
+    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert printed.startswith("NullCache tensor([2.")

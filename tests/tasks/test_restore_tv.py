@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from support import close, optimum, photograph, randn, variation
 
@@ -122,3 +123,10 @@ def test_wide_flat_regions_do_not_oscillate(boundary):
     image[10:30, 14:34] = 1
     options = {"kernel": kernel, "boundary": boundary, "tol": 1e-5, "max_iterations": 300}
     assert unrolled.restore_tv(image + randn(48, 48) / 1000, 0.05, **options).converged
+
+
+def test_flat_regions_settle_under_a_wide_blur():
+    clean = torch.tensor(skimage.data.shepp_logan_phantom()).float()[None, ::2, ::2]
+    kernel = unrolled.operators.gaussian_kernel(5.0)
+    measured = Convolution(kernel)(clean) + 0.015 * torch.randn_like(clean)
+    assert unrolled.restore_tv(measured, 0.003, kernel=kernel, max_iterations=40).converged

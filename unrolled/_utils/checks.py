@@ -1,5 +1,6 @@
 """Validation of what callers pass in. Values are not read while a graph is being traced."""
 
+import cmath
 import math
 from collections.abc import Callable, Collection
 from numbers import Real
@@ -16,7 +17,7 @@ def require_finite(x: Tensor, name: str) -> None:
     if is_traced(x):
         return
     # A finite sum proves every term finite, in one pass and with no temporary.
-    if not (x.detach().sum().isfinite() or x.isfinite().all()):
+    if not (cmath.isfinite(x.detach().sum().item()) or x.isfinite().all()):
         raise InputError(f"{name} contains NaN or infinite values")
 
 

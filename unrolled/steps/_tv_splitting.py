@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
@@ -129,8 +128,6 @@ class Splitting(Step):
         self.f, self.weight, self.sweeper = posed.f, posed.weight, posed.sweeper
         self.tuning = posed.tunings[0]
         self.penalty = factor * posed.gain * self.tuning.penalty_at(posed.level, posed.f.operator)
-        rising = np.geomspace(self.tuning.first, self.tuning.last, self.tuning.sweeps)
-        self.sweep_penalties = torch.from_numpy(rising).expand(len(self.weight), -1)
 
     def misfit(self, estimate: Estimate) -> Tensor:
         """The one that is most nearly in balance with the multiplier, which y stands for."""
@@ -146,20 +143,22 @@ class Splitting(Step):
 
     def _prox(self, x: Tensor, z: Tensor, fidelity: Tensor | None = None) -> "_Sweeps":
         data = TVData(x, self.weight / self.penalty, True, unit_spacing(x), fidelity)
-        return _Sweeps(data, x, z, self.sweeper)
+        return _Sweeps(data, x, z, self)
 
 
 class _Sweeps:
     """Sweeps for complex images too, whose two parts are channels."""
 
-    def __init__(self, data: TVData, x: Tensor, z: Tensor, sweeper: type[PlainSweeps]) -> None:
+    def __init__(self, data: TVData, x: Tensor, z: Tensor, step: Splitting) -> None:
         self.is_complex, self.squared_norm = x.is_complex(), 4 * (x.ndim - 2)
         start = Estimate(_planes(x), None, _planes(z))
-        self.inner = sweeper(data._replace(image=_planes(data.image)), start)
+        self.tuning, self.batch = step.tuning, len(x)
+        self.inner = step.sweeper(data._replace(image=_planes(data.image)), start)
 
     def __call__(self, image: Tensor | None, penalty: Tensor) -> Tensor:
-        step = 1 / (self.squared_norm * penalty)
-        table = torch.stack([penalty, step, torch.ones_like(penalty)], 2)
+        step = self.tuning.relative_step / (self.squared_norm * penalty)
+        theta = torch.full_like(penalty, self.tuning.extrapolation)
+        table = torch.stack([penalty, step, theta], -1).expand(self.batch, -1, -1)
         return self._joined(self.inner(None if image is None else _planes(image), table))
 
     def multiplier(self) -> Tensor:
@@ -184,7 +183,7 @@ class _ByPixel(Splitting):
         return self._first(estimate)[:2]
 
     def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
-        count, sweeps = _ROUNDS * _MASK_SWEEPS, _Sweeps(self.data, point[0], point[1], self.sweeper)
+        count, sweeps = _ROUNDS * _MASK_SWEEPS, _Sweeps(self.data, point[0], point[1], self)
         done = count * (c.k.item() - 1) + torch.arange(count, dtype=torch.float64)
         x = sweeps(None, self.on_host * (0.7 + done / _MASK_GROWTH).clamp(max=_MASK_CAP))
         z = sweeps.multiplier()
@@ -208,11 +207,11 @@ class _Alternating(Splitting):
 
     def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
         x, z, w, fitted = point
-        prox = self._prox(x, z)
+        prox, (penalties, relaxation) = self._prox(x, z), self.tuning.at(c.k)
         for _ in range(_ROUNDS):
             fitted = self._fitted(x - w, fitted)
-            target = torch.lerp(x, fitted, self.tuning.relaxation).add_(w)
-            x = prox(target, self.sweep_penalties)
+            target = torch.lerp(x, fitted, relaxation).add_(w)
+            x = prox(target, penalties)
             w = target - x
         z = prox.multiplier()
         return (x, z, w, fitted), Estimate(x, fitted, times(self.penalty, z))
@@ -270,18 +269,16 @@ class _WithBlurApart(Splitting):
     def __call__(self, problem: Problem, point: Point, c: Coefficients) -> tuple[Point, Estimate]:
         (x, z, w, u, a), blur = point, self.blur
         grid, prox = blur.extended(x), self._prox(x, z, self.copies)
+        penalties, relaxation = self.tuning.at(c.k)
         for _ in range(_ROUNDS):
             spectrum = rfft2(u - a) * self.gains[0] + rfft2(grid - w) * self.gains[1]
-            u = (
-                torch.lerp(u, irfft2(spectrum * self.response, blur.grid), self.tuning.relaxation)
-                + a
-            )
+            u = torch.lerp(u, irfft2(spectrum * self.response, blur.grid), relaxation) + a
             a = torch.zeros_like(u)
             blur.sampled(a).copy_(
                 blur.masked(blur.sampled(u) - self.f.target) / (1 + self.stiffness)
             )
-            target = torch.lerp(grid, irfft2(spectrum, blur.grid), self.tuning.relaxation) + w
-            x = prox(blur.folded(target) / self.copies, self.sweep_penalties)
+            target = torch.lerp(grid, irfft2(spectrum, blur.grid), relaxation) + w
+            x = prox(blur.folded(target) / self.copies, penalties)
             grid = blur.extended(x)
             w, u = target - grid, u - a
         z = prox.multiplier()

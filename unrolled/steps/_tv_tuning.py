@@ -7,17 +7,20 @@ dual point.
 
 from typing import NamedTuple, cast
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import ratio
 from unrolled.operators import Blur, Operator
 
 _USUAL_LEVEL, _USUAL_ENERGY, _LEAST_ENERGY = 0.01, 0.04, 1e-3
+_SAFE_RELAXATION = 1.5
 
 
 class Tuning(NamedTuple):
     steps: int
-    """That come before the first gap at a loose tolerance, or that find a dual point."""
+    """That come before the first gap, or that find a dual point."""
     penalty: float
     sweeps: int
     """In one prox."""
@@ -27,6 +30,20 @@ class Tuning(NamedTuple):
     relaxation: float
     level_exponent: float = 1.0
     kernel_exponent: float = 0.0
+    growth: float = 0.0
+    """The sweeps' penalty goes as this power of the step's number, for the first `steps`."""
+    relative_step: float = 1.0
+    extrapolation: float = 1.0
+    """θ. The sweeps converge while the relative step is below 4/(1 + 2θ), for θ above ½."""
+
+    def at(self, k: Tensor) -> tuple[Tensor, float]:
+        """The sweeps' penalties in step `k`, and the relaxation."""
+        sweeps, factor, relaxation = self.sweeps, 1.0, self.relaxation
+        if self.growth and (step := k.max().item()) <= self.steps:
+            factor = step**self.growth
+        elif self.growth:  # what is fast at first would in the end make flat regions oscillate
+            sweeps, factor, relaxation = 2 * sweeps, 2**self.growth, _SAFE_RELAXATION
+        return torch.from_numpy(factor * np.geomspace(self.first, self.last, sweeps)), relaxation
 
     def penalty_at(self, level: Tensor, operator: Operator) -> Tensor:
         """It grows with the weight over the contrast, and with what a blur lets through."""
@@ -42,7 +59,7 @@ class Tuning(NamedTuple):
 GENERAL = Tuning(6, 0.025, 32, 3.0, 3.0, 1.5), Tuning(2, 0.2, 16, 1.2, 1.2, 1.5)
 MASK = Tuning(6, 0.01, 0, 1.0, 1.0, 1.0), Tuning(2, 0.08, 0, 1.0, 1.0, 1.0)
 DIAGONAL_BLUR = (
-    Tuning(4, 0.036, 16, 0.28, 2.7, 1.65, 0.84, 0.72),
-    Tuning(1, 0.012, 16, 0.3, 1.0, 1.0, 0.84, 0.72),
+    Tuning(4, 0.0315, 16, 0.35, 1.17, 1.66, 0.75, 0.76, 1.33, 1.88, 0.55),
+    Tuning(1, 0.002, 16, 0.3, 1.0, 1.0, 0.75, 0.76, 0.0, 1.88, 0.55),
 )
 OTHER_BLUR = Tuning(16, 0.01, 32, 3.0, 3.0, 1.5), Tuning(6, 0.08, 16, 1.2, 1.2, 1.5)

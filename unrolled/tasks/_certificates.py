@@ -34,7 +34,7 @@ def shaped_solution(
     if gap.is_cpu and not (is_transformed() or gap.requires_grad):
         gaps, counts = gap.numpy().reshape(samples), iterations.numpy().reshape(samples)
         if (converged := np.asarray(gaps <= tol)).all():  # as below, in a tenth of the time
-            scores = map(torch.from_numpy, (gaps, converged, counts))
-            return Solution(x, *scores, status=np.full(samples, "solved", "<U7"))
-    scores = (each.reshape(samples) for each in (gap, report(gap, tol), iterations))
-    return Solution(x, *scores)
+            gap, solved, iterations = map(torch.from_numpy, (gaps, converged, counts))
+            return Solution(x, gap, solved, iterations, status=np.full(samples, "solved", "<U7"))
+    solved = report(gap, tol)
+    return Solution(x, gap.reshape(samples), solved.reshape(samples), iterations.reshape(samples))

@@ -88,18 +88,19 @@ def lasso(
     design, data = given.design, given.design.projected(given.b)
     weight = as_per_sample(weight, data, "weight")
     free = weight == 0
-    if positive and (data.is_complex() or free.any() or len(given.unpenalised)):
+    has_free = bool(free.any())
+    if positive and (data.is_complex() or has_free or len(given.unpenalised)):
         raise InputError(
             "positive=True needs real data, and no weight of zero; for non-negative least squares "
             "use solve, with Box(0.0)"
         )
-    if design.is_implicit and free.any():
+    if design.is_implicit and has_free:
         raise InputError("a weight of zero needs A as a matrix")
     first = None if start is None else given.reduced_start(start) * ~free[:, None]
     first = first.relu() if positive and first is not None else first
     inner_tol = tol if given.dtype == data.dtype else 0.9 * tol
     # Those samples are solved below; here they get a problem whose solution is zero.
-    posed = (data * ~free[:, None], weight + free) if free.any() else (data, weight)
+    posed = (data * ~free[:, None], weight + free) if has_free else (data, weight)
 
     differentiate = given.needs_gradient or needs_gradient(weight)
     # The few iterations from a warm start would not carry the derivative.
@@ -115,12 +116,12 @@ def lasso(
         matrix = design.for_layers()
         problem = Lasso(matrix, *posed, positive)
         x = attach_implicit_gradient(problem, _lasso_method(matrix), _warm(problem, x), tol)
-    if free.any():
+    if has_free:
         fitted, own_gap = least_squares(design.dense(), data)
         x, gap = choose(free, fitted, x), torch.where(free, own_gap, gap)
 
     found = as_solution(given, x, gap, outcome.iterations, weight, given.samples, tol)
-    return replace(found, history=watch.history)
+    return replace(found, history=watch.history) if history else found
 
 
 def as_solution(
@@ -137,12 +138,14 @@ def as_solution(
     if x.dtype != given.dtype:
         x, wider = rounded_to_float32(x, gap, lambda x, at: given.objective(x, at, weight[at]))
         gap = torch.where((weight == 0) & (gap == 0), 0, wider)
-    x = x.reshape(*samples, -1)
-    x, intercept = (x[..., :-1], x[..., -1]) if given.has_intercept else (x, None)
+    intercept = None
+    if given.has_intercept:
+        x, intercept = x[:, :-1], x[:, -1].reshape(samples)
     x = x.reshape(*samples, *given.unknown)
     if given.is_column and samples == given.samples:
         x = torch.atleast_2d(x).T
-    return replace(shaped_solution(x, gap, iterations, samples, tol), intercept=intercept)
+    found = shaped_solution(x, gap, iterations, samples, tol)
+    return found if intercept is None else replace(found, intercept=intercept)
 
 
 def solve_lasso(
@@ -163,7 +166,7 @@ def solve_lasso(
         outcome = _descended(
             partial(descend_lasso, design, b, weight, positive, start, tol), tol, max_iterations
         )
-        if outcome is not None and outcome.measure.max() <= tol:
+        if outcome is not None and outcome.measure.numpy().max() <= tol:
             return outcome
     if not design.is_implicit:
         entries = torch.from_numpy(design.matrix.data) if design.is_sparse else design.matrix
@@ -194,7 +197,7 @@ def _descended(descend: Callable[[int], Outcome | None], tol: float, most: int) 
     """The kernel cannot report as it goes, so a watched one runs again with twice the budget."""
     budget = 1 if is_watched() else most
     while (outcome := descend(budget)) is not None:
-        used = int(outcome.iterations.max())
+        used = int(outcome.iterations.numpy().max())
         note(used, slice(None), outcome.measure.numpy())
         if budget == most or used < budget or outcome.measure.max() <= tol:
             break

@@ -13,8 +13,6 @@ from unrolled.schedules import Schedule
 from unrolled.solver import run_to_tolerance
 from unrolled.steps import Posing, unit_spacing
 
-_LOOSE_TOL = 1e-3
-
 
 def solve_restoration(
     measurement: Tensor,
@@ -26,8 +24,7 @@ def solve_restoration(
 ) -> Outcome:
     with one_run():
         problem = _Restoration(measurement, operator, weight, fused)
-        later = min(max(_LOOSE_TOL / tol, 1) ** 0.2, 2)  # a check costs as much as several steps
-        checks = Checks(round(problem.step.tuning.steps * later), 1)
+        checks = Checks(problem.step.tuning.steps, 1)
         layer = Layer(problem.step, Inertia(), Schedule())
         return run_to_tolerance(problem, layer, None, None, tol, max_iterations, checks=checks)
 

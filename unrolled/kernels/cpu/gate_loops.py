@@ -61,7 +61,7 @@ class Weights(NamedTuple):
     """(a, b, θ)"""
 
 
-class Matrices(NamedTuple):
+class Packed(NamedTuple):
     """As `multiply` takes them. Only the backward pass has the last two."""
 
     filters: Array
@@ -135,7 +135,7 @@ def _hidden(gathered: Array, rows: tuple[int, int, int], w: Weights, s: Scratch)
 
 @inline
 def _gather(
-    block: int, own: bool, shape: Geometry, w: Weights, m: Matrices, f: Fields, s: Scratch
+    block: int, own: bool, shape: Geometry, w: Weights, m: Packed, f: Fields, s: Scratch
 ) -> None:
     """The first half. It leaves gather·e in `s.hidden`, and v/√(1 + (v/t)²) in `f.z_after`."""
     count, (a, b, _) = len(w.share), w.momentum
@@ -186,7 +186,7 @@ def _remember(block: int, own: bool, shape: Geometry, f: Fields, s: Scratch) -> 
 
 
 @inline
-def _shrink(block: int, shape: Geometry, w: Weights, m: Matrices, f: Fields, s: Scratch) -> None:
+def _shrink(block: int, shape: Geometry, w: Weights, m: Packed, f: Fields, s: Scratch) -> None:
     """The second half. It leaves z⁺ + θ(z⁺ − q) in `s.first`."""
     count, theta = len(w.share), w.momentum[2]
     size = count * BLOCK
@@ -208,7 +208,7 @@ def forward(
     span: tuple[int, int],
     shape: Geometry,
     w: Weights,
-    m: Matrices,
+    m: Packed,
     f: Fields,
     s: Scratch,
     pull_taps: Array,
@@ -238,7 +238,7 @@ def _back_to_hidden(
     block: int,
     shape: Geometry,
     w: Weights,
-    m: Matrices,
+    m: Packed,
     f: Fields,
     s: Scratch,
     d_w: Weights,
@@ -300,7 +300,7 @@ def _back_to_inputs(
     block: int,
     shape: Geometry,
     w: Weights,
-    m: Matrices,
+    m: Packed,
     f: Fields,
     s: Scratch,
     d_w: Weights,
@@ -353,7 +353,7 @@ def _back_to_inputs(
 
 @kernel
 def backward(
-    shape: Geometry, w: Weights, m: Matrices, f: Fields, s: Scratch, d_w: Weights, d_f: Fields
+    shape: Geometry, w: Weights, m: Packed, f: Fields, s: Scratch, d_w: Weights, d_f: Fields
 ) -> None:
     """From `d_f.pull` and `d_f.z_after`. The two sharpnesses get gradients in their logarithms."""
     for front in range(shape.blocks + shape.lag):

@@ -13,7 +13,7 @@ from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu import gate_loops as loops
 from unrolled.kernels.cpu.gate_layout import Band, GateLayout, tiled_zeros, untiled
-from unrolled.kernels.cpu.gate_loops import Fields, Matrices, Weights
+from unrolled.kernels.cpu.gate_loops import Fields, Packed, Weights
 from unrolled.kernels.cpu.products import BLOCK, packed
 from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
@@ -68,10 +68,10 @@ def _at(weights: Weights, sample: int, scale: int) -> Weights:
     return Weights._make([*(part[scale] for part in shared), *own])
 
 
-def _matrices(weights: Weights, backward: bool) -> list[Matrices]:
+def _matrices(weights: Weights, backward: bool) -> list[Packed]:
     own = [getattr(weights, name) for name in _MATRICES]
     parts = [packed(x) for x in (*own, *(x.swapaxes(1, 2) for x in own[: 3 if backward else 1]))]
-    return [Matrices(*each, *each[: 6 - len(each)]) for each in zip(*parts, strict=True)]
+    return [Packed(*each, *each[: 6 - len(each)]) for each in zip(*parts, strict=True)]
 
 
 def _fields_at(fields: Fields, layout: GateLayout, sample: int, scale: int) -> Fields:

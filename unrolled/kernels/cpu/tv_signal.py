@@ -16,14 +16,14 @@ from unrolled.kernels.cpu.threads import Result, in_parallel, shares
 from unrolled.problems import GAP_ROUNDING
 
 _SAMPLES_FOR_A_THREAD = 10_000
-_GLIMPSED = 1000
+_GLIMPSED, _HEAVY = 1000, 100
 
 
 def solve(signal: Tensor, given: float, answer: Tensor) -> float:
     """Writes the minimiser to `answer`, and returns its relative gap."""
     y, x, middle = flat(signal), answer.numpy(), len(signal) // 2
     centre, weight = float(y[middle]), given
-    if given > np.ptp(y[:: 1 + len(y) // _GLIMPSED]):
+    if given > _HEAVY * np.ptp(y[:: 1 + len(y) // _GLIMPSED]):
         # Above this weight x is flat, and a larger one would only cost digits.
         centred = y - np.float64(centre)
         weight = min(given, 2 * np.abs((centred - centred.mean()).cumsum()).max())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.cores import thread_count
+from unrolled._utils.tensors import on_host
 from unrolled.kernels.cpu import gram_loops
 from unrolled.kernels.cpu.runtime import Array, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
@@ -16,6 +17,7 @@ from unrolled.operators import Design, columns_of
 MOST_IN_A_GRAM = 2048
 _NEWTON_OVERHEAD = 1.5e6, 1e5  # without and with a Gram matrix, as entries that sweeps would visit
 _PRODUCTS_FOR_A_THREAD = 2**20
+_FEW_VALUES = 5000
 _NO_ROWS = np.empty(0, np.int32)
 
 
@@ -28,14 +30,16 @@ def in_place(design: Design) -> Stored | None:
             if A.nnz
             else None
         )
-    if A.dtype != torch.float64 or not A.T.is_contiguous():
+    if A.dtype != torch.float64 or not on_host(A).flags.f_contiguous:
         return None
-    return A.detach().resolve_neg().numpy().T.reshape(-1), rows * np.arange(columns + 1), _NO_ROWS
+    return on_host(A).T.reshape(-1), np.arange(0, rows * columns + 1, rows), _NO_ROWS
 
 
 def padded_zeros(rows: int, count: int) -> Array:
-    width = gram_loops.padded(count)
-    return zeros(rows * width, float).reshape(rows, width)
+    shape = rows, gram_loops.padded(count)
+    if rows * count < _FEW_VALUES:  # to align them would take longer than it saves
+        return np.zeros(shape)
+    return zeros(math.prod(shape), float).reshape(shape)
 
 
 class Columns:

@@ -1,5 +1,9 @@
 """Coordinate descent on the misfit, in float64, for columns that are dense or sparse."""
 
+from typing import Any
+
+import numpy as np
+
 from unrolled.kernels.cpu.runtime import Array, helper, inline, kernel
 from unrolled.kernels.cpu.simd import LANES, load, splat, store, total
 
@@ -12,50 +16,58 @@ _LANES = LANES // 2
 
 
 @inline
+def _item(array: Array, index: int) -> Any:
+    """With no test for a negative index, which would take longer than the work."""
+    return array[np.uintp(index)]
+
+
+@inline
 def dot(values: Array, start: int, other: Array, at: int, count: int) -> float:
+    rest, whole = 0.0, count & -_LANES
+    for i in range(whole, count):
+        rest += _item(values, start + i) * _item(other, at + i)
+    if not whole:
+        return rest
     first = second = splat(other, 0)
-    whole = count - count % _LANES
     for i in range(0, whole - _LANES, 2 * _LANES):
         first += load(values, start + i) * load(other, at + i)
         second += load(values, start + i + _LANES) * load(other, at + i + _LANES)
-    if whole % (2 * _LANES):
+    if whole & _LANES:
         first += load(values, start + whole - _LANES) * load(other, at + whole - _LANES)
-    rest = 0.0
-    for i in range(whole, count):
-        rest += values[start + i] * other[at + i]
     return float(total(first + second) + rest)
 
 
 @inline
 def _product(stored: Stored, j: int, vector: Array) -> float:
     values, starts, rows = stored
+    start, stop = _item(starts, j), _item(starts, j + 1)
     if not len(rows):
-        return float(dot(values, starts[j], vector, 0, starts[j + 1] - starts[j]))
-    result = 0.0
-    for i in range(starts[j], starts[j + 1]):
-        result += values[i] * vector[rows[i]]
-    return result
+        return float(dot(values, start, vector, 0, stop - start))
+    even = odd = 0.0
+    for i in range(start, stop):
+        even, odd = odd, even + _item(values, i) * _item(vector, _item(rows, i))
+    return even + odd
 
 
 @inline
 def _square(stored: Stored, j: int) -> float:
-    values, starts, _ = stored
-    return float(dot(values, starts[j], values, starts[j], starts[j + 1] - starts[j]))
+    values, start = stored[0], _item(stored[1], j)
+    return float(dot(values, start, values, start, _item(stored[1], j + 1) - start))
 
 
 @inline
 def _subtract(stored: Stored, j: int, factor: float, vector: Array) -> None:
     values, starts, rows = stored
-    start, count = starts[j], starts[j + 1] - starts[j]
+    start, stop = _item(starts, j), _item(starts, j + 1)
     if len(rows):
-        for i in range(start, start + count):
-            vector[rows[i]] -= factor * values[i]
+        for i in range(start, stop):
+            vector[np.uintp(_item(rows, i))] -= factor * _item(values, i)
         return
-    whole = count - count % _LANES
+    whole = (stop - start) & -_LANES
     for i in range(0, whole, _LANES):
         store(vector, i, load(vector, i) - load(values, start + i) * factor)
-    for i in range(whole, count):
-        vector[i] -= factor * values[start + i]
+    for i in range(whole, stop - start):
+        vector[np.uintp(i)] -= factor * _item(values, start + i)
 
 
 @kernel
@@ -73,7 +85,7 @@ def refresh(
     `known` has each column's scale, scaled length, product, and how far the misfit has moved since.
     With `doubt` 1, the test is Cauchy and Schwarz's, and so is certain.
     """
-    for j in range(span[0], span[1]):
+    for j in range(max(span[0], 0), span[1]):
         known[3, j] += drift
         if known[1, j] < 0:
             known[1, j] = known[0, j] * _square(stored, j) ** 0.5
@@ -100,6 +112,16 @@ def gap_of(peak: float, penalty: float, aligned: float, energy: float) -> float:
     return 0.0 if objective == 0 else abs(gap) / objective
 
 
+@inline
+def _zero_if_finite(values: Array) -> float:
+    sums, rest, whole = splat(values, 0), 0.0, len(values) & -_LANES
+    for i in range(0, whole, _LANES):
+        sums += load(values, i) * 0
+    for i in range(whole, len(values)):
+        rest += values[i] * 0
+    return float(total(sums) + rest)
+
+
 @kernel
 def survey(
     pull: Array,
@@ -114,7 +136,7 @@ def survey(
 
     Those two lists go to `lists`.
     """
-    peak = penalty = aligned = check = 0.0
+    peak = penalty = aligned = 0.0
     kept = wanted = 0
     for place in range(len(members)):
         j = members[place]
@@ -123,14 +145,15 @@ def survey(
         lists[0, kept] = place
         kept += lists[2, j]
     for j in range(len(pull)):
-        urge, check = pull[j] if positive else abs(pull[j]), check + 0 * pull[j]
+        urge = pull[j] if positive else abs(pull[j])
         if urge > weight:
-            peak, lists[1, wanted] = max(peak, urge / weight), j
+            peak, lists[1, np.uintp(wanted)] = max(peak, urge), j
             wanted += 1 - lists[2, j]
     for j in members:
         lists[2, j] = 0
+    check = _zero_if_finite(pull)
     return (
-        gap_of(peak, penalty, aligned, dot(misfit, 0, misfit, 0, len(misfit))) + check,
+        gap_of(peak / weight, penalty, aligned, dot(misfit, 0, misfit, 0, len(misfit))) + check,
         kept,
         wanted,
     )

@@ -22,13 +22,12 @@ from unrolled.operators import Design
 from unrolled.problems import GAP_ROUNDING, Estimate
 
 _FIRST_COLUMNS = 32
-_GROWTH = 1.0
 _INNER_GAIN = 0.05
 _COLUMNS_FOR_A_WEIGHT = 16
 _LEAST_PATIENCE = 0.04
 _MOST_SWEEPS_BEFORE_ADMM = 10_000
 _LIKELY_DEVIATIONS = 2.0
-_VALUES_FOR_A_THREAD = 2**20
+_FEW_VALUES, _VALUES_FOR_A_THREAD = 2**17, 2**20
 _ROUNDING = GAP_ROUNDING * float(np.finfo(np.float64).eps)
 _GRAM_ROUNDING = 16 * _ROUNDING
 
@@ -50,7 +49,8 @@ def descend(
     One b with several weights is a path, on which each starts from the answer before it.
     """
     budget = max_iterations if design.is_sparse else min(max_iterations, _MOST_SWEEPS_BEFORE_ADMM)
-    weights, found = weight.tolist(), []
+    weights = weight.tolist()
+    found: list[_Found] = []
     for number, row in enumerate(on_host(b)):
         first = np.zeros(design.shape[1]) if start is None else start[number].numpy().copy()
         descent = _Descent(design, np.ascontiguousarray(row), first, positive)
@@ -74,15 +74,17 @@ class _Descent:
         self.design, self.b, self.x, self.positive = design, b, x, positive
         self.whole = in_place(design)
         self.chosen = Columns(design, self.whole)
-        self.chosen.renew(np.empty(0, np.int64), np.flatnonzero(x))
         self.known, self.lists = np.zeros((4, len(x))), np.zeros((3, len(x)), np.int64)
         self.known[0], self.known[1] = self.chosen.scale, -1
         self.misfit, self.drift, self.patience = b, 0.0, 1.0
-        self.rounding = _ROUNDING * bool(b.any())
-        self._move_to(self._as_stored(x))
+        self.energy, self.rounding = float(np.square(b).sum()), _ROUNDING * bool(b.any())
+        if len(support := np.flatnonzero(x != 0)):
+            self.chosen.renew(support[:0], support)
+            self._move_to(self._as_stored(x))
 
     def solve(self, weight: float, tol: float, budget: int) -> _Found:
-        sweeps, certain = 0, self.whole is None or self.design.is_sparse
+        sweeps, is_small = 0, len(self.b) * len(self.x) < _FEW_VALUES
+        certain = self.whole is None or self.design.is_sparse or is_small
         likely = 1.0 if certain else min(1.0, _LIKELY_DEVIATIONS / math.sqrt(len(self.b)))
         while True:
             gap, kept, wanted = self._survey(weight, likely)
@@ -90,7 +92,7 @@ class _Descent:
                 gap, kept, wanted = self._survey(weight, 1.0)
             if not gap > tol or sweeps >= budget:
                 return self.x.copy(), gap, sweeps
-            count, pull = max(_FIRST_COLUMNS, int(_GROWTH * len(kept))), self.known[2]
+            count, pull = max(_FIRST_COLUMNS, len(kept)), self.known[2]
             # With every violated condition in the set, this may be the last round.
             enough = 0.5 * tol if len(wanted) <= count // 8 else max(0.5 * tol, _INNER_GAIN * gap)
             if len(wanted) > count:
@@ -186,7 +188,7 @@ class _Descent:
         """A path from zero with no more passes over A, for as long as its rounding is small."""
         self.chosen.renew(np.empty(0, np.int64), np.arange(len(self.x)))
         assert self.chosen.gram is not None
-        self._survey(0.0, 1.0)
+        self._survey(weights[0], 1.0)
         x, lengths = np.zeros(len(self.x)), np.sqrt(self.chosen.gram.diagonal()[: len(self.x)])
         anchor, scale = np.array([x, self._as_stored(self.known[2], -1)]), self.chosen.scale
         largest = np.abs(self.known[2]).max()
