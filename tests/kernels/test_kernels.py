@@ -13,6 +13,7 @@ import unrolled
 from unrolled.kernels.cpu import (
     filters,
     gates,
+    lasso_whole,
     tv_network,
     tv_whole,
     working_columns,
@@ -149,7 +150,7 @@ def test_the_kernels_in_the_other_shape_of_registers(tmp_path):
     program = (
         "import pytest, sys; from unrolled.kernels.cpu import registers\n"
         "registers.BYTES = 96 - registers.BYTES\n"
-        f"status = pytest.main([{__file__!r}, '-qk', '{chosen} or whole_gram or lasso_kernels'])\n"
+        f"status = pytest.main([{__file__!r}, '-qk', '{chosen} or gram or lasso'])\n"
         "from unrolled.kernels.cpu.simd import LANES\n"
         f"sys.exit(status or LANES == {LANES})"
     )
@@ -184,6 +185,18 @@ def test_a_newton_step_ends_at_the_minimum_over_what_it_keeps(count):
     slope = pull - gram @ (x - before) - limits * np.sign(before)
     assert (x * before >= 0).all() and np.abs(slope[x != 0]).max(initial=0) < 1e-7
     assert count < 40 or 0 < np.count_nonzero(x) < count
+
+
+@pytest.mark.parametrize("most", [384, 48, 3])
+@pytest.mark.parametrize("positive", [False, True])
+def test_the_lassos_compiled_loop_hands_over_when_its_memory_is_full(most, positive, monkeypatch):
+    monkeypatch.setattr(lasso_whole, "_MOST_MEMBERS", most)
+    A, b = (randn(200, 60) + randn(1, 60)).T, randn(60)
+    A[:, 5], A[:, 6] = 0, A[:, 7]
+    options = {"count": 12, "least_share": 1e-3, "positive": positive, "tol": 1e-11}
+    path, by_rows = (unrolled.lasso_path(each, b, **options) for each in (A, A.contiguous()))
+    close(path.x @ A.T, by_rows.x @ A.T, 1e-5)
+    assert path.converged.all() and path.iterations.max() < 1000
 
 
 def test_a_working_set_too_large_for_a_gram_matrix(monkeypatch):

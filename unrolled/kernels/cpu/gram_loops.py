@@ -18,14 +18,14 @@ from unrolled.kernels.cpu.working_set_loops import (
 )
 
 _LANES = LANES // 2
-_FOUR = 4 * _LANES
+STRIDE = 4 * _LANES
 _RIDGE = 1e-11
 _ROWS, _GROUP = 512, 48  # so that three columns stay in the first cache, and a group in the second
 
 
 def padded(count: int) -> int:
     """An odd number of cache lines, so that rows do not compete for one set of the cache."""
-    return -(-count // _FOUR) * _FOUR + 8
+    return -(-count // STRIDE) * STRIDE + 8
 
 
 @inline
@@ -81,7 +81,7 @@ def extend(gram: Array, first: int, rows: Array) -> None:
 
 @inline
 def _subtract(row: Array, factor: float, vector: Array, first: int, count: int) -> None:
-    for i in range(first - first % _FOUR, count, _FOUR):
+    for i in range(first - first % STRIDE, count, STRIDE):
         store(vector, i, load_four(vector, i) - load_four(row, i) * factor)
 
 
@@ -102,6 +102,13 @@ def _change(anchor: Array, x: Array, pull: Array) -> float:
     for k in range(len(x)):
         change -= (x[k] - anchor[0, k]) * (anchor[1, k] + pull[k])
     return change
+
+
+@kernel
+def sweeps_before_newton(count: int, share: float) -> int:
+    """As many as take this share of its time."""
+    sweeps = share * (1e5 + count**3 / 16) / (1 + count**2 / 3 + 40 * count)
+    return (HISTORY + 1) * math.ceil(sweeps / (HISTORY + 1))
 
 
 @kernel
@@ -142,9 +149,10 @@ def sweep(
             continue
         change = _change(anchor, x, pull)
         if count % (HISTORY + 1) == 0:
-            extrapolate(history, system)
-            lower = pulls_at(gram, anchor, history[0], trial)
-            if lower / 2 + penalty_of(history[0], limits) < change / 2 + penalty_of(x, limits):
+            extrapolate(history, len(x), system)
+            mixed = history[0, : len(x)]
+            lower = pulls_at(gram, anchor, mixed, trial)
+            if lower / 2 + penalty_of(mixed, limits) < change / 2 + penalty_of(x, limits):
                 for k in range(len(x)):
                     x[k], pull[k] = history[0, k], trial[k]
                 change = lower
@@ -161,8 +169,8 @@ def _factorise(upper: Array) -> bool:
     """Cholesky's UᵀU in place, with zeros below the diagonal; False if it breaks down."""
     count, pitch = upper.shape
     for j in range(count):
-        row, start = upper[j], j - j % _FOUR
-        for at in range(start, count, _FOUR):
+        row, start = upper[j], j - j % STRIDE
+        for at in range(start, count, STRIDE):
             rest = load_four(row, at)
             for i in range(j):
                 rest -= load_four(upper, i * pitch + at) * upper[i, j]
@@ -170,7 +178,7 @@ def _factorise(upper: Array) -> bool:
         if not row[j] > 0:
             return False
         scale = 1 / math.sqrt(row[j])
-        for at in range(start, count, _FOUR):
+        for at in range(start, count, STRIDE):
             store(row, at, load_four(row, at) * scale)
         for i in range(start, j):
             row[i] = 0
@@ -201,7 +209,7 @@ def _leave_out(upper: Array, gone: int, rest: Array) -> None:
         row = upper[j]
         length = math.hypot(row[j], rest[j])
         cosine, sine = row[j] / length, rest[j] / length
-        for at in range(j - j % _FOUR, count, _FOUR):
+        for at in range(j - j % STRIDE, count, STRIDE):
             own, other = load_four(row, at), load_four(rest, at)
             store(row, at, own * cosine + other * sine)
             store(rest, at, other * cosine - own * sine)

@@ -16,6 +16,7 @@ from unrolled.kernels.cpu.simd import (
     load,
     maximum,
     minimum,
+    prefetch,
     splat,
     sqrt,
     store,
@@ -90,6 +91,13 @@ def _begun(state: Array, i: int, given: Given) -> tuple[tuple[Any, Any, Any], An
 
 
 @inline
+def _fetch_next_row(state: Array, start: int, i: int, line: int, place: Place, form: Form) -> None:
+    prefetch(state, start + 2 * place[2] + place[1] + i)
+    for field in range(_fields(form)):
+        prefetch(state, start + 2 * place[2] + field * line + i)
+
+
+@inline
 def _update_multipliers(
     state: Array, carry: Array, above: tuple[int, int], given: Given, theta: float
 ) -> None:
@@ -108,6 +116,8 @@ def _update_multipliers(
             start, own = place[0] + c * _fields(form) * line, c * line + i
             at, z = start + i, _multipliers(state, start + i, line, form)
             across, down, between = _moved(state, start, i, given) if c else first
+            if len(form[1]):  # a plane is beyond the cache, in lines too short to be foreseen
+                _fetch_next_row(state, start, i, line, place, form)
             if len(form[3]):
                 across, down, between = across * scale, down * scale, between * scale
             else:
@@ -222,6 +232,8 @@ def advance(
     for front in range(slabs + depth):
         for t in range(max(0, front - slabs + 1), min(depth + measure, front + 1)):
             slab, base = front - t, shared + t * own
+            if not first - (depth - t) - 1 <= slab <= last + (depth - t):
+                continue  # this ghost can no longer reach the band's own slabs
             for row in range(rows):
                 place = (
                     slab * stride + row * apart,

@@ -15,7 +15,7 @@ from unrolled.kernels.cpu.working_set_loops import HISTORY, Stored
 from unrolled.operators import Design, columns_of
 
 MOST_IN_A_GRAM = 2048
-_NEWTON_OVERHEAD = 1.5e6, 1e5  # without and with a Gram matrix, as entries that sweeps would visit
+_NEWTON_OVERHEAD = 1.5e6  # as the entries that sweeps would visit in that time
 _PRODUCTS_FOR_A_THREAD = 2**20
 _FEW_VALUES = 5000
 _NO_ROWS = np.empty(0, np.int32)
@@ -100,11 +100,10 @@ class Columns:
     def sweeps_for_a_newton_step(self, share: float) -> int:
         """As many as take this share of its time. Its products are faster than a sweep's."""
         count, starts = len(self.members), self.stored[1]
-        if self.gram is None:
-            entries = int((starts[self.places + 1] - starts[self.places]).sum())
-            cost = _NEWTON_OVERHEAD[0] + count * (count**2 + entries) / 8
-        else:
-            entries, cost = count**2 // 3, _NEWTON_OVERHEAD[1] + count**3 / 16
+        if self.gram is not None:
+            return int(gram_loops.sweeps_before_newton(count, share))
+        entries = int((starts[self.places + 1] - starts[self.places]).sum())
+        cost = _NEWTON_OVERHEAD + count * (count**2 + entries) / 8
         return (HISTORY + 1) * math.ceil(share * cost / (1 + entries + 40 * count) / (HISTORY + 1))
 
     def normal_equations(self, places: Array, misfit: Array) -> tuple[Array, Array]:

@@ -13,6 +13,8 @@ Stored = tuple[Array, Array, Array]
 HISTORY = 5  # differences in one extrapolation
 OVERSHOOT = 1.3  # any step in (0, 2) descends
 _LANES = LANES // 2
+LEAST_PATIENCE = 0.04  # the share of a Newton step's time that sweeps get before one
+_FIRST_COLUMNS, _INNER_GAIN = 32, 0.05
 
 
 @inline
@@ -160,6 +162,20 @@ def survey(
 
 
 @kernel
+def likely_doubt(rows: int) -> float:
+    """For `refresh`: two deviations of a product with a column that points anywhere."""
+    return float(min(1.0, 2 / rows**0.5))
+
+
+@kernel
+def next_round(kept: int, wanted: int, gap: float, tol: float) -> tuple[int, float]:
+    """How many columns to add at most, and the gap to reach on them."""
+    count = max(_FIRST_COLUMNS, kept)
+    # With every violated condition in the set, this may be the last round.
+    return count, 0.5 * tol if wanted <= count // 8 else max(0.5 * tol, _INNER_GAIN * gap)
+
+
+@kernel
 def restart(
     stored: Stored, places: Array, links: Array, b: Array, x: Array, misfit: Array
 ) -> float:
@@ -196,7 +212,7 @@ def _pull(stored: Stored, places: Array, links: Array, k: int, misfit: Array) ->
 
 
 @helper
-def extrapolate(history: Array, system: Array) -> None:
+def extrapolate(history: Array, count: int, system: Array) -> None:
     """Anderson's (Bertrand and Massias 2021): the mix of the iterates whose moves cancel best.
 
     It goes to the first row of `history`, with the signs of the last.
@@ -204,7 +220,7 @@ def extrapolate(history: Array, system: Array) -> None:
     for a in range(HISTORY):
         for c in range(a, HISTORY):
             product = 0.0
-            for k in range(history.shape[1]):
+            for k in range(count):
                 product += (history[a + 1, k] - history[a, k]) * (history[c + 1, k] - history[c, k])
             system[a, c] = system[c, a] = product
         system[a, a], system[a, HISTORY] = system[a, a] * (1 + 1e-10), 1.0
@@ -217,7 +233,7 @@ def extrapolate(history: Array, system: Array) -> None:
     for a in range(HISTORY):
         system[a, HISTORY] /= system[a, a]
         whole += system[a, HISTORY]
-    for k in range(history.shape[1]):
+    for k in range(count):
         mix = 0.0
         for a in range(HISTORY):
             mix += system[a, HISTORY] / whole * history[a + 1, k]
@@ -276,7 +292,7 @@ def sweep(
             misfit, len(b), misfit, len(b), links.shape[1]
         )
         if count % (HISTORY + 1) == 0:
-            extrapolate(history, system)
+            extrapolate(history, len(x), system)
             lower = restart(stored, places, links, b, history[0], trial)
             if lower / 2 + penalty_of(history[0], limits) < energy / 2 + penalty_of(x, limits):
                 for k in range(len(x)):

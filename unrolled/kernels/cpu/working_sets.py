@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unrolled._utils.tensors import on_host
 from unrolled.core import Outcome
-from unrolled.kernels.cpu import gram_loops
+from unrolled.kernels.cpu import gram_loops, lasso_whole
 from unrolled.kernels.cpu import working_set_loops as loops
 from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
@@ -21,13 +21,9 @@ from unrolled.kernels.cpu.working_columns import MOST_IN_A_GRAM, Columns, in_pla
 from unrolled.operators import Design
 from unrolled.problems import GAP_ROUNDING, Estimate
 
-_FIRST_COLUMNS = 32
-_INNER_GAIN = 0.05
 _COLUMNS_FOR_A_WEIGHT = 16
-_LEAST_PATIENCE = 0.04
 _MOST_SWEEPS_BEFORE_ADMM = 10_000
-_LIKELY_DEVIATIONS = 2.0
-_FEW_VALUES, _VALUES_FOR_A_THREAD = 2**17, 2**20
+_VALUES_FOR_A_THREAD = 2**20
 _ROUNDING = GAP_ROUNDING * float(np.finfo(np.float64).eps)
 _GRAM_ROUNDING = 16 * _ROUNDING
 
@@ -49,17 +45,30 @@ def descend(
     One b with several weights is a path, on which each starts from the answer before it.
     """
     budget = max_iterations if design.is_sparse else min(max_iterations, _MOST_SWEEPS_BEFORE_ADMM)
-    weights = weight.tolist()
+    weights, whole = on_host(weight), in_place(design)
     found: list[_Found] = []
-    for number, row in enumerate(on_host(b)):
-        first = np.zeros(design.shape[1]) if start is None else start[number].numpy().copy()
-        descent = _Descent(design, np.ascontiguousarray(row), first, positive)
-        if len(b) == 1 and start is None and _suits_whole_gram(design, len(weights)) and row.any():
-            found += descent.on_whole_gram(weights, tol, budget)
-        for own in weights[len(found) : None if number == len(b) - 1 else number + 1]:
-            found.append(descent.solve(own, tol, budget))
+    for number, row in enumerate(np.ascontiguousarray(on_host(b))):
+        x = np.zeros(design.shape[1]) if start is None else start[number].numpy().copy()
+        last = len(weights) if number == len(b) - 1 else number + 1
+        if start is None and whole is not None and _suits_one_loop(design):
+            rounding = _ROUNDING * bool(row.any())
+            own = lasso_whole.solve(
+                whole, row, weights[number:last], x, positive, tol - rounding, budget
+            )
+            found += zip(own[0], own[1] + rounding, own[2], strict=True)
+        if len(found) == last:
+            continue
+        descent = _Descent(design, whole, row, x, positive)
+        if not (found or x.any()) and _suits_whole_gram(design, last) and row.any():
+            found += descent.on_whole_gram(weights.tolist(), tol, budget)
+        found += [descent.solve(each, tol, budget) for each in weights[len(found) : last].tolist()]
     answer, *scores = (torch.from_numpy(np.asarray(each)) for each in zip(*found, strict=True))
     return Outcome(Estimate(answer, answer), *scores)
+
+
+def _suits_one_loop(design: Design) -> bool:
+    is_plain = design.scale is None and design.free is None and not design.is_sparse
+    return is_plain and math.prod(design.shape) <= lasso_whole.MOST_VALUES
 
 
 def _suits_whole_gram(design: Design, weights: int) -> bool:
@@ -70,9 +79,11 @@ def _suits_whole_gram(design: Design, weights: int) -> bool:
 
 
 class _Descent:
-    def __init__(self, design: Design, b: Array, x: Array, positive: bool) -> None:
+    def __init__(
+        self, design: Design, whole: loops.Stored | None, b: Array, x: Array, positive: bool
+    ) -> None:
         self.design, self.b, self.x, self.positive = design, b, x, positive
-        self.whole = in_place(design)
+        self.whole = whole
         self.chosen = Columns(design, self.whole)
         self.known, self.lists = np.zeros((4, len(x))), np.zeros((3, len(x)), np.int64)
         self.known[0], self.known[1] = self.chosen.scale, -1
@@ -83,18 +94,18 @@ class _Descent:
             self._move_to(self._as_stored(x))
 
     def solve(self, weight: float, tol: float, budget: int) -> _Found:
-        sweeps, is_small = 0, len(self.b) * len(self.x) < _FEW_VALUES
-        certain = self.whole is None or self.design.is_sparse or is_small
-        likely = 1.0 if certain else min(1.0, _LIKELY_DEVIATIONS / math.sqrt(len(self.b)))
+        sweeps, certain = 0, self.whole is None or self.design.is_sparse
+        likely = 1.0 if certain else loops.likely_doubt(len(self.b))
         while True:
             gap, kept, wanted = self._survey(weight, likely)
             if likely < 1 and (gap <= tol or sweeps >= budget):
                 gap, kept, wanted = self._survey(weight, 1.0)
             if not gap > tol or sweeps >= budget:
                 return self.x.copy(), gap, sweeps
-            count, pull = max(_FIRST_COLUMNS, len(kept)), self.known[2]
-            # With every violated condition in the set, this may be the last round.
-            enough = 0.5 * tol if len(wanted) <= count // 8 else max(0.5 * tol, _INNER_GAIN * gap)
+            (count, enough), pull = (
+                loops.next_round(len(kept), len(wanted), gap, tol),
+                self.known[2],
+            )
             if len(wanted) > count:
                 wanted = np.sort(wanted[np.abs(pull[wanted]).argpartition(-count)[-count:]])
             self.chosen.renew(kept, wanted)
@@ -162,7 +173,9 @@ class _Descent:
             if (sweeps := sweeps + count) >= budget or not gap > tol:
                 return sweeps, gap
             _newton_step(gram, x.nonzero()[0], pulls[0], x, limits)
-            self.patience = max(self.patience / 3, _LEAST_PATIENCE)  # sweeps are slow on this A
+            self.patience = max(
+                self.patience / 3, loops.LEAST_PATIENCE
+            )  # sweeps are slow on this A
 
     def _on_misfit(self, x: Array, limits: Array, tol: float, budget: int) -> int:
         chosen, sweeps = self.chosen, 0
@@ -179,7 +192,7 @@ class _Descent:
                 chosen.normal_equations(support, self._projected(misfits[0])),
             )
             _newton_step(gram, np.arange(len(own)), pull, own, limits[support])
-            x[support], self.patience = own, max(self.patience / 3, _LEAST_PATIENCE)
+            x[support], self.patience = own, max(self.patience / 3, loops.LEAST_PATIENCE)
 
     def _sweeps_before_newton(self, most: int) -> int:
         return min(most, self.chosen.sweeps_for_a_newton_step(self.patience))
