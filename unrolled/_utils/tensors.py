@@ -184,7 +184,7 @@ def full_precision(like: Tensor) -> AbstractContextManager[object]:
     return nullcontext()
 
 
-def on_host(x: Tensor) -> Any:
+def as_array(x: Tensor) -> Any:
     """As a NumPy array, which is far quicker to work on when it is small."""
     return x.numpy(force=True)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from unrolled._utils.tensors import as_real, is_traced, needs_gradient
 from unrolled.accelerations import Inertia
 from unrolled.core import Checks, Layer, Network, Outcome, is_watched
-from unrolled.kernels._availability import can_compile, can_fuse, can_launch, or_none
+from unrolled.kernels._availability import can_compile, can_fuse, can_launch, is_for_cpu, or_none
 from unrolled.kernels._tv_run import Array, TVRun
 from unrolled.kernels._tv_timetable import Timetable, tables_of
 from unrolled.operators import Design, FiniteDifferences
@@ -44,7 +44,7 @@ def solve_tv(
         _norm(data.spacing),
         not (with_multiplier or is_watched()),
     )
-    if is_plain and max_iterations < _LONGEST_TABLE and can_fuse(data.image):
+    if is_plain and max_iterations < _LONGEST_TABLE and is_for_cpu(data.image):
         whole = _module("cpu.tv_whole")
         if whole.suits(data):
             tables = tables_of(prefix, tail, int(max_iterations))

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from unrolled._utils.cores import thread_count
 from unrolled._utils.tensors import (
+    as_array,
     is_free_to_read,
     is_traced,
     is_transformed,
     needs_gradient,
-    on_host,
 )
 
 # Up to this length a dense cosine matrix beats the FFT of the mirrored signal.
@@ -89,7 +89,7 @@ class CosineBasis(Basis):
         workers = min(thread_count(), 1 + x.numel() // _VALUES_FOR_A_THREAD)
         transform = getattr(scipy.fft, name)
         return torch.from_numpy(
-            transform(on_host(x), axes=self.dims, norm="ortho", workers=workers)
+            transform(as_array(x), axes=self.dims, norm="ortho", workers=workers)
         )
 
     def _matrix(self, x: Tensor, dim: int) -> Tensor:

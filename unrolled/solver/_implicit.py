@@ -24,7 +24,7 @@ from unrolled.errors import ConvergenceWarning, NotApplicableError
 from unrolled.problems import Estimate, Problem
 
 _MOST_ITERATIONS = 5000
-_MEMORY, _MOST_REMEMBERED_VALUES = 20, 2**22
+_MEMORY, _MOST_REMEMBERED_VALUES = 20, 2**19  # on more, mixing costs more than it saves
 _PATIENCE = 40
 
 

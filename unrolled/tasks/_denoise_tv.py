@@ -13,7 +13,7 @@ from torch import Tensor
 from unrolled import algorithms
 from unrolled._utils.ambient import sheltered, shielded
 from unrolled._utils.arguments import Numbers, as_per_sample, as_tensor
-from unrolled._utils.tensors import choose, needs_gradient, on_host, times
+from unrolled._utils.tensors import as_array, choose, needs_gradient, times
 from unrolled.core import Outcome, Watch, note
 from unrolled.errors import InputError
 from unrolled.functions import L1, GroupL21, LeastSquares
@@ -217,7 +217,7 @@ def _with_gradient(problem: TVDenoising, found: Estimate, tol: float) -> Tensor:
 
 def _checked_extremes(images: Tensor) -> tuple[list[float], list[float]]:
     if images.is_cpu:  # where NumPy is several times as fast
-        rows = on_host(images).reshape(images.shape[0], -1)
+        rows = as_array(images).reshape(images.shape[0], -1)
         lows, highs = np.minimum.reduce(rows, 1).tolist(), np.maximum.reduce(rows, 1).tolist()
     else:
         lows, highs = torch.stack(images.detach().flatten(1).aminmax(dim=1)).tolist()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.cores import thread_count
-from unrolled._utils.tensors import on_host
+from unrolled._utils.tensors import as_array
 from unrolled.kernels.cpu import gram_loops
 from unrolled.kernels.cpu.runtime import Array, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
@@ -30,9 +30,9 @@ def in_place(design: Design) -> Stored | None:
             if A.nnz
             else None
         )
-    if A.dtype != torch.float64 or not on_host(A).flags.f_contiguous:
+    if A.dtype != torch.float64 or not as_array(A).flags.f_contiguous:
         return None
-    return on_host(A).T.reshape(-1), np.arange(0, rows * columns + 1, rows), _NO_ROWS
+    return as_array(A).T.reshape(-1), np.arange(0, rows * columns + 1, rows), _NO_ROWS
 
 
 def padded_zeros(rows: int, count: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import on_host
+from unrolled._utils.tensors import as_array
 from unrolled.core import Outcome
 from unrolled.kernels.cpu import gram_loops, lasso_whole
 from unrolled.kernels.cpu import working_set_loops as loops
@@ -45,9 +45,9 @@ def descend(
     One b with several weights is a path, on which each starts from the answer before it.
     """
     budget = max_iterations if design.is_sparse else min(max_iterations, _MOST_SWEEPS_BEFORE_ADMM)
-    weights, whole = on_host(weight), in_place(design)
+    weights, whole = as_array(weight), in_place(design)
     found: list[_Found] = []
-    for number, row in enumerate(np.ascontiguousarray(on_host(b))):
+    for number, row in enumerate(np.ascontiguousarray(as_array(b))):
         x = np.zeros(design.shape[1]) if start is None else start[number].numpy().copy()
         last = len(weights) if number == len(b) - 1 else number + 1
         if start is None and whole is not None and _suits_one_loop(design):
