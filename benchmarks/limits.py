@@ -28,15 +28,10 @@ from unrolled.kernels.cpu import (
 )
 from unrolled.kernels.cpu.simd import (
     LANES,
-    add_outer,
-    load,
     load_four,
     store,
-    store_tile,
-    zero_tile,
 )
 
-_SUMS = (0,) * 12
 # Vector instructions, counted in the source. A multiply-add is one, and an inverse root five.
 TV_STEP, TV_GAP, GATE_POINTWISE = 26, 26, 35 + 9 / 2
 TV_FLOPS = 30  # where a multiply-add is two, so that only a matrix product could reach the limit
@@ -44,10 +39,11 @@ TV_FLOPS = 30  # where a multiply-add is two, so that only a matrix product coul
 
 @numba.njit
 def multiply_add(values: np.ndarray, count: int) -> None:
-    sums = zero_tile(values, _SUMS)
+    a, b, c = load_four(values, 0), load_four(values, 4 * LANES), load_four(values, 8 * LANES)
+    factor = values[-1]
     for _ in range(count):
-        sums = add_outer(sums, values, 0, load(values, 0))
-    store_tile(values, LANES, sums)
+        a, b, c = a * factor + factor, b * factor + factor, c * factor + factor
+    store(values, 0, a + b + c)
 
 
 @numba.njit
@@ -127,7 +123,7 @@ def rate(kernel: Kernel) -> float:
 def main() -> None:
     small, large, count = np.zeros(16 * LANES, np.float32), np.ones(2**26, np.float32), 10**7
     peaks = {
-        "arithmetic": (partial(multiply_add, small, count), count * len(_SUMS) * LANES),
+        "arithmetic": (partial(multiply_add, small, count), count * 12 * LANES),
         "memory": (partial(read, large), large.nbytes),
     }
     rows = []
