@@ -22,9 +22,9 @@ from skimage.transform import iradon, iradon_sart, radon
 import unrolled
 from unrolled.data.batches import seeded
 from unrolled.evaluation.protocols import Settings
-from unrolled.evaluation.restoration import Protocol, on_measurements
+from unrolled.evaluation.restoration import on_measurements
 from unrolled.io import images, matrices, scans
-from unrolled.modalities import specimen, widefield_psf
+from unrolled.modalities import Counted, specimen, widefield_psf
 from unrolled.operators import Radon, VolumeBlur
 
 SART_PASSES = 12
@@ -94,7 +94,7 @@ def volumes(data):
         cells = [specimen((48, 104, 104))[None] for _ in range(6)]
     rows, settings = [], Settings(torch.device("cpu"), 1, True)
     for photons in (20, 100, 1000):
-        scores = on_measurements(model, cells, Protocol(photons**-0.5, psf=psf), settings)
+        scores = on_measurements(model, cells, Counted(sigma=photons**-0.5, psf=psf), settings)
         names = "input", "Richardson–Lucy", "model"
         rows.append([str(photons), *(f"{scores[name]['psnr']:.2f}" for name in names)])
     show(["photons at white", "input", "Richardson–Lucy", "restore"], rows)

@@ -5,8 +5,6 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-import torch
-
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.devices import choose_device
 from unrolled._utils.resources import PHOTOGRAPHS
@@ -17,14 +15,20 @@ from unrolled.data.patterns import read_pattern, read_patterns
 from unrolled.data.photographs import read_folder
 from unrolled.errors import InputError
 from unrolled.evaluation import blind, protocols
-from unrolled.evaluation.restoration import Protocol, on_measurements
+from unrolled.evaluation.restoration import on_measurements
 from unrolled.evaluation.tables import score_table
-from unrolled.modalities import MRI, Deblurring, Denoising, Microscopy, specimen
+from unrolled.modalities import (
+    Blurred,
+    Counted,
+    Denoising,
+    Masked,
+    Projected,
+    Protocol,
+    Reduced,
+    Scanned,
+)
 from unrolled.models import REFERENCE_SIGMA, Denoiser, Model
 
-_BLUR_SIGMA = 2.55 / 255
-_CT_SIGMA = 0.002
-_SPECIMENS, _FRAME = 8, (31, 79, 79)
 _DENSITY = 0.1  # for a model that was trained on a range
 _SPARSE = "snr", "density", "condition"
 
@@ -101,32 +105,35 @@ def _show(rows: protocols.Rows, title: str, arguments: Namespace) -> int:
 
 
 def _protocol(arguments: Namespace) -> Protocol | None:
+    """The one that the flags name. The parser lets only --scale come with another."""
     options, scale = matrix_options(arguments), arguments.scale
-    kernels = read_patterns(arguments.kernel, Deblurring(), options) if arguments.kernel else []
-    mask = (
-        read_patterns(arguments.fourier_mask, MRI(), options)[0] if arguments.fourier_mask else None
-    )
-    sigma = _BLUR_SIGMA * bool(kernels) if arguments.sigma is None else arguments.sigma
-    protocol = Protocol(
-        sigma, kernels, arguments.kept, scale, mask, arguments.lines, arguments.phase
-    )
-    if arguments.views is not None:
-        require_count(arguments.views, "--views")
-        sigma = _CT_SIGMA if arguments.sigma is None else sigma
-        protocol = replace(protocol, sigma=sigma, views=arguments.views)
-    if arguments.psf is not None:
-        require_positive(arguments.photons, "--photons")
-        psf = read_pattern(arguments.psf, Microscopy(), arguments.max_pixels, options)
-        protocol = replace(protocol, sigma=arguments.photons**-0.5, psf=psf)
     shares = [share for share in (arguments.kept, arguments.lines) if share is not None]
     if not all(0 < share <= 1 for share in shares) or not 1 <= scale <= 4:
         raise InputError("--kept and --lines are shares in (0, 1], and --scale is at most 4")
-    if arguments.phase and not protocol.is_scan:
+    if arguments.phase and not (arguments.fourier_mask or arguments.lines):
         raise InputError("--phase goes with --fourier-mask or --lines")
-    named = bool(kernels or shares or protocol.is_scan or arguments.views or arguments.psf)
-    if named and scale > 1:
+    noise = {} if arguments.sigma is None else {"sigma": arguments.sigma}
+    named: list[Protocol] = [Reduced(scale=scale, **noise)] if scale > 1 else []
+    if arguments.kernel:
+        kernels = read_patterns(arguments.kernel, Blurred.modality, options)
+        named.append(Blurred(kernels=kernels, **noise))
+    if arguments.kept:
+        named.append(Masked(kept=arguments.kept, **noise))
+    if path := arguments.fourier_mask or arguments.lines:
+        sampling = arguments.lines or read_patterns(path, Scanned.modality, options)[0]
+        named.append(Scanned(sampling=sampling, phase=arguments.phase, **noise))
+    if arguments.views is not None:
+        require_count(arguments.views, "--views")
+        named.append(Projected(views=arguments.views, **noise))
+    if arguments.psf:
+        require_positive(arguments.photons, "--photons")
+        if noise:
+            raise InputError("--psf takes its noise from --photons, not --sigma")
+        psf = read_pattern(arguments.psf, Counted.modality, arguments.max_pixels, options)
+        named.append(Counted(psf=psf, sigma=arguments.photons**-0.5))
+    if len(named) > 1:
         raise InputError("--scale is a job of its own; give it alone")
-    return protocol if named or scale > 1 else None
+    return next(iter(named), None)
 
 
 def _restoring(
@@ -135,18 +142,12 @@ def _restoring(
     for name in ("noise", "weight", "tune_on", *_SPARSE, "fit_truth", "per_image"):
         if getattr(arguments, name):
             raise InputError(f"--{name.replace('_', '-')} does not apply to this job")
-    where = arguments.folder or "the bundled test images"
-    if protocol.psf is not None and arguments.folder is None:
-        where, shape = (
-            "simulated cells",
-            [a + b for a, b in zip(_FRAME, protocol.psf.shape, strict=True)],
-        )
-        with seeded(arguments.seed):
-            clean = [specimen(tuple(shape))[None] for _ in range(_SPECIMENS)]
-    else:
+    with seeded(arguments.seed):
+        scenes = None if arguments.folder else protocol.own_scenes()
+    if scenes is None:
         files = read_folder(arguments.folder or PHOTOGRAPHS / "test", None, arguments.max_pixels)
-        clean = [page for pages in files for page in pages]
-        clean = clean if protocol.psf is None else [torch.stack(list(x), 1) for x in files]
+        scenes = arguments.folder or "the bundled test images", protocol.scenes_in(files)
+    where, clean = scenes
     rows = on_measurements(model, clean, protocol, settings)
     return _show(
         rows, f"{arguments.model}, not told sigma {255 * protocol.sigma:g}/255: {where}", arguments

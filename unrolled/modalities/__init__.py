@@ -17,6 +17,14 @@ from unrolled.modalities._measurements import Measured as Measured
 from unrolled.modalities._measurements import Pattern as Pattern
 from unrolled.modalities._microscopy import Microscopy
 from unrolled.modalities._mri import MRI
+from unrolled.modalities._protocols import Blurred as Blurred
+from unrolled.modalities._protocols import Counted as Counted
+from unrolled.modalities._protocols import Masked as Masked
+from unrolled.modalities._protocols import Projected as Projected
+from unrolled.modalities._protocols import Protocol as Protocol
+from unrolled.modalities._protocols import Reduced as Reduced
+from unrolled.modalities._protocols import Scanned as Scanned
+from unrolled.modalities._protocols import Trial as Trial
 from unrolled.modalities._registry import modality_of as modality_of
 from unrolled.modalities._registry import named as named
 from unrolled.modalities._registry import register
