@@ -96,7 +96,7 @@ def blind(backward: bool, fused: bool, width: int) -> Counter[str]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    _availability.is_on_gpu = lambda x: True
+    _availability.is_on_gpu, _availability._failed = lambda x: True, {"Numba"}
     for module, names in KERNELS.items():
         for name in names:
             setattr(module, name, Kernel(name, getattr(module, name)))

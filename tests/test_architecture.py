@@ -68,9 +68,12 @@ def exports(part):
 
 
 def test_imports_point_one_way():
-    for path, part, _ in imports_of_other_parts():
-        if path != PACKAGE / "__init__.py":
-            assert RANK[part] <= RANK[part_of(path)], f"{path} imports {part}"
+    upward = [
+        (part_of(path), part, name)
+        for path, part, name in imports_of_other_parts()
+        if path != PACKAGE / "__init__.py" and RANK[part] > RANK[part_of(path)]
+    ]
+    assert upward == [("core", "kernels", "fused_answer")]  # at the call, for a network's kernel
 
 
 def test_no_private_module_lies_at_the_root():

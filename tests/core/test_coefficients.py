@@ -8,6 +8,7 @@ import unrolled
 from unrolled import algorithms, unroll
 from unrolled.models import NetworkSpec
 from unrolled.problems import Lasso, TVDenoising
+from unrolled.schedules import Schedule
 
 
 def test_they_are_the_papers_alpha_s_and_lambda():
@@ -52,3 +53,15 @@ def test_a_tied_alpha_finds_inertia():
     assert not network.coefficients()["inertia"].any()
     unrolled.fit(network, Lasso(randn(8, 12), randn(60, 8), 0.5), steps=30, progress=False)
     assert network.coefficients()["inertia"][-1] > 0.05
+
+
+@pytest.mark.parametrize("batch", [1, 3, 4])
+def test_units_scale_a_step_size_that_has_no_rule_for_each_sample(batch):
+    A = torch.randn(batch, 5, 8) * torch.arange(1, batch + 1)[:, None, None]
+    problem = unrolled.problems.Lasso(A, torch.randn(batch, 5), 0.1)
+    parts = unrolled.steps.ADMM(), unrolled.accelerations.Inertia()
+    left_out, given = (
+        unrolled.unroll(unrolled.Layer(*parts, schedule, units=unrolled.Units()), 4)(problem)
+        for schedule in (Schedule(inertia=0.1), Schedule(inertia=0.1, step_size=1.0))
+    )
+    close(left_out, given, 1e-6)

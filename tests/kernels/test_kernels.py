@@ -21,6 +21,8 @@ from unrolled.kernels.cpu import (
 )
 from unrolled.kernels.cpu.simd import LANES
 from unrolled.models import NetworkSpec, TaskSpec, build
+from unrolled.problems import TVDenoising
+from unrolled.regularisers import Filters, Regulariser, Spline
 
 
 @pytest.mark.parametrize("isotropic", [True, False])
@@ -213,3 +215,60 @@ def test_lasso_kernels_agree_with_the_layers(threads, count):
     fused, plain = (unrolled.lasso(A, b, 0.3, tol=1e-12, fused=on).x for on in (True, False))
     close(fused, plain, 1e-7)
     assert torch.equal(fused == 0, plain == 0)
+
+
+def bare_network(filtered):
+    layer = unrolled.algorithms.linearised_admm()
+    layer.regulariser = Regulariser(Spline(8), Filters(8, 3)) if filtered else None
+    layer.units = unrolled.Units(0.7)
+    return shake(unrolled.unroll(layer, 3))
+
+
+@pytest.mark.parametrize("module", [tv_network, filters])
+def test_a_bare_network_runs_its_kernel_where_no_gradient_is_recorded(module, monkeypatch):
+    network, calls = bare_network(module is filters), spy_on(module, monkeypatch)
+    problem = TVDenoising(1e3 * torch.rand(3, 3, 9, 20), torch.tensor([20.0, 50, 300]))
+    plain = network(problem)
+    (slope, *_) = torch.autograd.grad(plain.square().sum(), network.parameters(), create_graph=True)
+    slope.sum().backward()
+    with torch.no_grad():
+        assert torch.equal(network(problem, fused=False), plain) and not calls
+        close(network(problem), plain, 1e-4)
+    assert network(problem, fused=True).requires_grad and len(calls) == 2
+
+
+@torch.no_grad()
+def test_no_kernel_passes_over_a_hook_or_a_subclass_or_filters_of_two_sizes(monkeypatch):
+    class Own(Regulariser):
+        pass
+
+    networks, seen = [bare_network(True) for _ in range(3)], []
+    networks[0][1].regulariser.shrinkage.register_forward_hook(lambda *_: seen.append(1))
+    networks[1][1].regulariser = Own(Spline(8), Filters(8, 3))
+    networks[2][1].regulariser.analysis = Filters(8, 5)
+    calls = spy_on(filters, monkeypatch)
+    for network in networks:
+        network(TVDenoising(torch.rand(1, 1, 8, 8), 0.1))
+    assert seen and not calls
+
+
+def test_fit_trains_through_the_kernel(monkeypatch):
+    problem, calls = TVDenoising(torch.rand(8, 1, 12, 12), 0.2), spy_on(tv_network, monkeypatch)
+    network = unrolled.unroll(unrolled.algorithms.linearised_admm(), 5)
+    before = problem.objective(network(problem)).sum()
+    unrolled.fit(network, problem, steps=30, progress=False)
+    assert len(calls) >= 30 and problem.objective(network(problem)).sum() < before
+
+
+@pytest.mark.parametrize("shrinkage", ["colour_spline", "gate"])
+def test_relaxed_layers_have_the_same_values_and_gradients_by_a_kernel(shrinkage, monkeypatch):
+    is_gate = shrinkage == "gate"
+    calls = spy_on(gates if is_gate else filters, monkeypatch)
+    options = {"step_size": 10.0, "inertia": 0.3, "relaxation": 0.7, "memory": 0.8}
+    sizes = {"filters": 8, "filter_size": 4 if is_gate else 3, "shrinkage": shrinkage}
+    spec = NetworkSpec("linearised_admm", options, 5, levels=[0.02, 0.2, 3], **sizes)
+    model, sigma = shake(build(TaskSpec(), spec), 0.05), torch.tensor([0.05, 0.1])
+    results = outputs_and_gradients(model, torch.rand(2, 3, 8, 16), sigma)
+    for ours, theirs in zip(*results, strict=True):
+        assert (ours - theirs).norm() <= 2e-3 * theirs.norm() + 1e-4
+    assert len(calls) == 2

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from unrolled._utils.caches import one_run
 from unrolled._utils.checks import require_count
-from unrolled._utils.tensors import map_tensors
+from unrolled._utils.tensors import as_real, map_tensors
 from unrolled.accelerations import (
     Anderson,
     Guler,
@@ -74,10 +74,19 @@ class Network(nn.Module):
         layer = list(self)[index]
         return Network(layer, self.checkpoint) if isinstance(layer, list) else layer
 
-    def forward(self, problem: Problem) -> Tensor:
-        """The last layer's answer to `problem`."""
-        estimate = self.run(problem).estimate
-        return problem.answer(estimate)
+    def forward(self, problem: Problem, *, fused: bool | None = None) -> Tensor:
+        """The last layer's answer to `problem`.
+
+        Linearised layers on images have fused kernels, which agree with them to rounding. One runs
+        under `torch.no_grad`, unless `fused` is False. With True it also runs when gradients are
+        recorded, and then gives first derivatives only.
+        """
+        answer = None
+        if fused or (fused is None and not (torch.is_grad_enabled() or _is_customised(self))):
+            from unrolled.kernels import fused_answer  # they are written in terms of this module
+
+            answer = fused_answer(self, problem)
+        return problem.answer(self.run(problem).estimate) if answer is None else answer
 
     def outputs(self, problem: Problem) -> list[Tensor]:
         """Every layer's answer to `problem`."""
@@ -88,10 +97,11 @@ class Network(nn.Module):
         require_problem(problem)
         layers, run = list(self), one_run()
         with run:
-            plan = None if self._recomputes else _planned(layers, problem)
-            if plan is None:
-                state = layers[0].start(problem, start)
+            tables = None if self._recomputes else planned(layers, problem)
+            if tables is None:
+                plan, state = None, layers[0].start(problem, start)
             else:
+                plan = rows_of(tables, len(layers))
                 start = problem.start if start is None else start
                 state = layers[0]._at_rest(layers[0]._with(problem, start, plan[0]), start)
         return iterate(layers, problem, state, self.checkpoint, plan, run)
@@ -214,8 +224,11 @@ def iterate(
         yield state
 
 
-def _planned(layers: list[Layer], problem: Problem) -> list[Coefficients] | None:
-    """Every layer's coefficients, if they are known beforehand. Small operations are costly."""
+def planned(layers: list[Layer], problem: Problem) -> Coefficients | None:
+    """Every layer's coefficients, (depth, N or 1), if they are known beforehand.
+
+    Finding them all at once saves many small operations, which are costly.
+    """
     first, like = layers[0], problem.start.x.real
     counts_plainly = type(first.acceleration) in _COUNT_PLAINLY
     if not counts_plainly or any(
@@ -223,11 +236,20 @@ def _planned(layers: list[Layer], problem: Problem) -> list[Coefficients] | None
     ):
         return None
     tables = all_at_once([layer.schedule for layer in layers], like, problem.level)
-    if tables is None:
-        return None
-    if first.units is not None:
-        tables = first.units(problem, first.step, tables)
-    return rows_of(tables, len(layers))
+    if tables is None or first.units is None:
+        return tables
+    # The units may differ by sample, so a default must not pass for a column of layers.
+    steps = as_real(tables.step_size, like) + torch.zeros_like(tables.k)
+    scaled: Coefficients = first.units(problem, first.step, tables._replace(step_size=steps))
+    return scaled
+
+
+def _is_customised(network: Network) -> bool:
+    """Whether a kernel would pass over a user's own code. PyTorch has no public test for hooks."""
+    hooks = [nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks]
+    for part in network.layers.modules():
+        hooks += [part._forward_hooks, part._forward_pre_hooks]
+    return type(network) is not Network or any(hooks)
 
 
 def _last(states: Iterator[State]) -> State:

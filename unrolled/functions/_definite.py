@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._utils.tensors import as_array
 from unrolled.errors import InputError
 
 _MOST_ASYMMETRY = 1e-3
@@ -21,7 +22,7 @@ def on_host(matrix: Any) -> Any:
         return matrix
     matrix = matrix.detach().to("cpu", torch.float64)
     if matrix.layout == torch.strided:
-        return matrix.resolve_neg().numpy()
+        return as_array(matrix)
     import scipy.sparse
 
     matrix = matrix.to_sparse_coo().coalesce()

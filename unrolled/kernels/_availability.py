@@ -25,11 +25,6 @@ def can_fuse(x: Tensor) -> bool:
     return is_free_to_read(x) and _is_ordinary(x) and can_compile()
 
 
-def is_for_cpu(x: Tensor) -> bool:
-    """For a CPU kernel that is tried before a GPU's, which the interpreter runs on CPU tensors."""
-    return not is_on_gpu(x) and can_fuse(x)
-
-
 def can_compile() -> bool:
     return _numba_loads() and "Numba" not in _failed
 

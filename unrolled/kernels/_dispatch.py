@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import as_real, is_traced, needs_gradient
+from unrolled._utils.tensors import as_array, as_real, is_traced, needs_gradient
 from unrolled.accelerations import Inertia
-from unrolled.core import Checks, Layer, Network, Outcome, is_watched
-from unrolled.kernels._availability import can_compile, can_fuse, can_launch, is_for_cpu, or_none
+from unrolled.core import Checks, Layer, Network, Outcome, is_watched, planned
+from unrolled.kernels._availability import can_compile, can_fuse, can_launch, or_none
 from unrolled.kernels._tv_run import Array, TVRun
 from unrolled.kernels._tv_timetable import Timetable, tables_of
 from unrolled.operators import Design, FiniteDifferences
 from unrolled.problems import Constrained, Described, Estimate, Problem, TVDenoising, TVRestoration
-from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Spline
+from unrolled.regularisers import ColourSpline, Filters, GatedRegulariser, Regulariser, Spline
 from unrolled.schedules import Coefficients, Constant, Schedule
 from unrolled.steps import Linearised, PlainSweeps, TVData
 
@@ -40,15 +40,12 @@ def solve_tv(
 
     Like the other solvers here, it gives None where no kernel can run.
     """
-    norm, is_plain = (
-        _norm(data.spacing),
-        not (with_multiplier or is_watched()),
-    )
-    if is_plain and max_iterations < _LONGEST_TABLE and is_for_cpu(data.image):
+    norm, is_plain = _norm(data.spacing), not (with_multiplier or is_watched())
+    if is_plain and max_iterations < _LONGEST_TABLE and can_fuse(data.image):
         whole = _module("cpu.tv_whole")
         if whole.suits(data):
-            tables = tables_of(prefix, tail, int(max_iterations))
-            return cast(Outcome, whole.solve(data, tables, norm**2, tol, int(max_iterations)))
+            tables = tables_of(prefix, tail, max_iterations)
+            return cast(Outcome, whole.solve(data, tables, norm**2, tol, max_iterations))
     if (run := _tv_run(data)) is None:
         return None
     timetable = Timetable(prefix, tail, run.level(), norm)
@@ -164,7 +161,7 @@ def solve_tv_signals(signals: Tensor, weight: Tensor) -> Outcome | None:
         return None
     from unrolled.kernels.cpu import tv_signal
 
-    x = torch.from_numpy(np.empty(signals.shape, signals.detach().resolve_neg().numpy().dtype))
+    x = torch.from_numpy(np.empty(signals.shape, as_array(signals).dtype))
     gaps = signals.new_tensor(list(map(tv_signal.solve, signals, weight.tolist(), x)))
     return Outcome(Estimate(x), gaps, torch.ones_like(gaps, dtype=torch.long))
 
@@ -200,70 +197,52 @@ def program_solver(P: Any, A: Any, shift: float) -> "Programs | None":
     return Programs(P, A, shift)
 
 
-def run_network(network: Network, problem: Constrained) -> Tensor:
-    """What `network(problem)` gives."""
-    linearised = not network.checkpoint and all(map(_is_linearised, network))
-    fusable = linearised and not is_traced(problem.start.x)
-    answer = _fused_answer(network, problem) if fusable else None
-    return network(problem) if answer is None else answer
-
-
 @or_none
-def _fused_answer(network: Network, problem: Constrained) -> Tensor | None:
-    x = problem.start.x
-    single = x.dtype == torch.float32
-    gated = single and isinstance(problem, Described) and _has_gates(network)
-    if gated and can_launch(x, "gate"):
-        module = "gpu.gates"
-    elif x.ndim != 4 or not can_fuse(x):
+def fused_answer(network: Network, problem: Problem) -> Tensor | None:
+    """What the layers of `network` give for `problem`, if a kernel has them."""
+    layers = list(network)
+    is_recomputed = network.checkpoint and torch.is_grad_enabled()
+    if is_recomputed or not (isinstance(problem, Constrained) and all(map(_is_linearised, layers))):
         return None
-    elif gated:
-        module = "cpu.gates"
-    elif type(problem) is TVDenoising and _are_plain_and_alike(network):
-        module = "cpu.tv_network"
-    elif single and isinstance(problem, TVRestoration) and _have_like_filters(network):
-        module = "cpu.filters"
-    else:
+    if is_traced(problem.start.x) or (module := _kernel_for(layers, problem)) is None:
         return None
-    return _module(module).run(network, problem)
+    tables = planned(layers, problem)
+    return None if tables is None else _module(module).run(layers, problem, tables)
 
 
-def _are_plain_and_alike(network: Network) -> bool:
-    plain = all(layer.regulariser is None for layer in network)
-    return plain and len({tuple(layer.schedule.rules) for layer in network}) == 1
+def _kernel_for(layers: list[Layer], problem: Constrained) -> str | None:
+    x, kinds = problem.start.x, set(map(_kind_of_regulariser, layers))
+    kind = kinds.pop()[0] if len(kinds) == 1 else "mixed"
+    if x.ndim != 4:
+        return None
+    if kind == "none":
+        return "cpu.tv_network" if type(problem) is TVDenoising and can_fuse(x) else None
+    if x.dtype != torch.float32:
+        return None
+    if kind == "gate" and isinstance(problem, Described):
+        return "gpu.gates" if can_launch(x, "gate") else "cpu.gates" if can_fuse(x) else None
+    if kind == "filters" and isinstance(problem, TVRestoration) and can_fuse(x):
+        return "cpu.filters"
+    return None
 
 
-def _have_like_filters(network: Network) -> bool:
-    counts = set(map(_fusable_filters, network))
-    return len(counts) == 1 and 0 not in counts and not _is_relaxed(network)
+def _kind_of_regulariser(layer: Layer) -> tuple[Any, ...]:
+    """With the sizes that lay out a kernel's multiplier, on which all layers must agree."""
+    regulariser: Any = layer.regulariser
+    if regulariser is None:
+        return ("none",)
+    analysis = regulariser.analysis
+    if type(regulariser) is GatedRegulariser:
+        return "gate", *(pyramid.directions.shape for pyramid in analysis.children())
+    is_plain = type(regulariser) is Regulariser and not regulariser.adaptive
+    has_spline = type(regulariser.shrinkage) in (Spline, ColourSpline)
+    if is_plain and has_spline and type(analysis) is Filters:
+        return "filters", analysis.directions.shape
+    return ("other",)
 
 
 def _is_linearised(layer: Layer) -> bool:
     inertia = layer.acceleration
     plain_inertia = type(inertia) is Inertia and inertia.perturbation is None
-    return type(layer.step) is Linearised and plain_inertia and type(layer.schedule) is Schedule
-
-
-def _is_relaxed(network: Network) -> bool:
-    """In one read, as each would synchronise a GPU."""
-    rules = [
-        each.schedule.rules["relaxation"] for each in network if "relaxation" in each.schedule.rules
-    ]
-    values = [rule.value for rule in rules if isinstance(rule, Constant)]
-    return len(values) < len(rules) or bool(values and (torch.stack(values) != 1).any())
-
-
-def _has_gates(network: Network) -> bool:
-    gated = all(type(layer.regulariser) is GatedRegulariser for layer in network)
-    return gated and not _is_relaxed(network)
-
-
-def _fusable_filters(layer: Layer) -> int:
-    """The layer's number of filters if the filter kernel can run it, or else 0."""
-    regulariser = layer.regulariser
-    if regulariser is None or regulariser.adaptive:
-        return 0
-    analysis, spline = regulariser.analysis, type(regulariser.shrinkage)
-    if type(analysis) is not Filters or spline not in (Spline, ColourSpline):
-        return 0
-    return len(analysis.directions)
+    kinds = type(layer), type(layer.step), type(layer.schedule)
+    return plain_inertia and kinds == (Layer, Linearised, Schedule)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
+from unrolled._utils.tensors import as_array
 from unrolled.modalities._clipping import clipped_in
 from unrolled.modalities._measurements import Restoring
 from unrolled.operators import Blur, FiniteDifferences
@@ -123,7 +124,7 @@ def without_islands(kernel: Tensor, least: float = _LEAST_ISLAND) -> Tensor:
     """Less the separate parts that hold under the share `least` of it."""
     from scipy.ndimage import label
 
-    taps = (kernel / kernel.sum()).numpy(force=True)
+    taps = as_array(kernel / kernel.sum())
     parts = label(taps > 0, np.ones((3, 3)))[0]
     shares = np.bincount(parts.ravel(), taps.ravel())
     kernel = kernel * torch.from_numpy((shares >= min(least, shares.max()))[parts]).to(kernel)

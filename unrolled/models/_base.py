@@ -6,7 +6,6 @@ from torch import Tensor, nn
 
 from unrolled._utils.tensors import as_real
 from unrolled.algorithms import relaxed_admm
-from unrolled.kernels import run_network
 from unrolled.models._spec import NetworkSpec, TaskSpec
 from unrolled.problems import Constrained
 from unrolled.solver import solve
@@ -60,7 +59,7 @@ class Model(nn.Module):
         """The network's answer to a `problem` that `pose` gave, by a kernel where there is one."""
         if self.spec.equilibrium is not None:
             return self._equilibrium(problem, self.spec.equilibrium)
-        return run_network(self.network, problem) if self.fused else self.network(problem)
+        return self.network(problem, fused=self.fused)
 
     def _equilibrium(self, problem: Constrained, tol: float) -> Tensor:
         bound = self.network[0].bind(problem, problem.start, as_real(1.0, problem.start.x))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unrolled._utils.arguments import as_tensor
 from unrolled._utils.derivatives import linear
-from unrolled._utils.tensors import inner, norm
+from unrolled._utils.tensors import as_array, inner, norm
 from unrolled.errors import AdjointError, InputError
 from unrolled.operators._base import Operator
 
@@ -118,7 +118,7 @@ def _each(function: _Function) -> _Function:
 
 
 def _product(matrix: Any, batch: Tensor) -> Tensor:
-    return _like((matrix @ batch.numpy(force=True).T).T, batch)
+    return _like((matrix @ as_array(batch).T).T, batch)
 
 
 def _flat(function: _Function, length: int, batch: Tensor) -> Tensor:
@@ -151,7 +151,7 @@ class _Adapted:
 
 
 def _as_array(x: Tensor) -> Any:
-    return np.array(x.numpy(force=True))
+    return np.array(as_array(x))
 
 
 def _in_other_precision(x: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ from unrolled.schedules._rules import Constant, Nesterov, Power, Rule, Table, Va
 from unrolled.schedules._rules import Learned as Learned
 from unrolled.schedules._rules import RuleLike as RuleLike
 from unrolled.schedules._rules import as_rule as as_rule
-from unrolled.schedules._rules import by_layer as by_layer
 from unrolled.schedules._rules import damping_of as damping_of
 from unrolled.schedules._rules import level_weights as level_weights
 from unrolled.schedules._schedule import Schedule, Verdict, YosidaSchedule

@@ -7,6 +7,7 @@ from unrolled.steps._base import Step
 from unrolled.steps._base import constrained as constrained
 from unrolled.steps._message_passing import MessagePassing as MessagePassing
 from unrolled.steps._primal_dual import Linearised, PrimalDual
+from unrolled.steps._primal_dual import primal_step as primal_step
 from unrolled.steps._resolvents import Forward, Proximal
 from unrolled.steps._tv_splitting import Posing as Posing
 from unrolled.steps._tv_splitting import TVSplitting

@@ -1,6 +1,7 @@
 """The errors that training minimises."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,13 +34,7 @@ def errors_and_output(
     if loss == "distance":
         raise InputError("loss=distance is for a family of problems; here use loss=objective")
     problem, units = model.pose(*inputs)
-    estimates = []
-    if every is None and loss != "gap":
-        answers = [model.answer(problem)]
-    else:
-        estimates = _scored_estimates(model.network, problem, every)
-        answers = [problem.answer(estimate) for estimate in estimates]
-
+    answers, estimates = _scored(model.network, problem, loss, every, model.answer)
     if loss == "gap":
         errors = [problem.gap(estimate) for estimate in estimates]
     elif loss == "objective":
@@ -65,8 +60,7 @@ def errors_on_problems(
 ) -> tuple[Tensor, Tensor]:
     """The same for a batch of problems."""
     problem, target, counted = batch
-    estimates = _scored_estimates(network, problem, every)
-    answers = [problem.answer(estimate) for estimate in estimates]
+    answers, estimates = _scored(network, problem, loss, every, partial(network, fused=True))
     if loss == "self_supervised":
         raise InputError("loss=self_supervised is for noisy images; for problems use loss=distance")
     if loss == "gap":
@@ -90,11 +84,22 @@ def errors_on_problems(
     return torch.stack(errors), answers[-1]
 
 
-def _scored_estimates(network: Network, problem: Problem, every: int | None) -> list[Estimate]:
-    if every is None:
-        return [network.run(problem).estimate]
-    states = enumerate(network.states(problem), 1)
-    return [state.estimate for k, state in states if k == len(network) or k % every == 0]
+def _scored(
+    network: Network,
+    problem: Problem,
+    loss: str | LossFunction,
+    every: int | None,
+    last_answer: Callable[[Any], Tensor],
+) -> tuple[list[Tensor], list[Estimate]]:
+    """The answers of the layers that count, and their estimates if a kernel cannot serve."""
+    if every is not None:
+        states = enumerate(network.states(problem), 1)
+        estimates = [x.estimate for k, x in states if k == len(network) or k % every == 0]
+    elif loss == "gap":
+        estimates = [network.run(problem).estimate]
+    else:
+        return [last_answer(problem)], []
+    return list(map(problem.answer, estimates)), estimates
 
 
 def _self_supervised(

@@ -9,7 +9,7 @@ from torch import Tensor
 from unrolled._utils.cores import thread_count
 from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import Scalar, as_real, needs_gradient
-from unrolled.core import Layer, Network
+from unrolled.core import Layer
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu.filter_layout import FilterLayout
@@ -18,12 +18,13 @@ from unrolled.kernels.cpu.runtime import Array, empty, flat, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Constrained
 from unrolled.regularisers import ColourSpline, Filters, Regulariser, Spline, opponent
+from unrolled.schedules import Coefficients
 
 _FEWEST_ROWS_FOR_A_THREAD = 16
 
 
-def run(network: Network, problem: Constrained) -> Tensor:
-    """What `network(problem)` gives. Only the multiplier's update is fused; f is general."""
+def run(layers: list[Layer], problem: Constrained, tables: Coefficients) -> Tensor:
+    """What the layers give, whose coefficients are `tables`."""
 
     def update(
         layer: Layer, x: Tensor, z: Tensor, z_before: Tensor, momentum: Tensor, weight: Scalar
@@ -38,7 +39,7 @@ def run(network: Network, problem: Constrained) -> Tensor:
         pull, z_after, _ = _update(*arguments, spline.knots.tolist(), needs_gradient(*arguments))
         return opponent(pull.view_as(x), inverse=True), z_after
 
-    return run_layers(network, problem, update)
+    return run_layers(layers, problem, tables, update)
 
 
 def _shrinkage(
@@ -92,9 +93,8 @@ def _forward(
 
     in_parallel(work, jobs)
     pull = jobs[0][2]
-    for _, _, part in jobs[1:2]:
-        if part is not pull:
-            pull += part
+    if len(jobs) > 1 and jobs[1][2] is not pull:
+        pull += jobs[1][2]
     return layout.folded(pull), torch.from_numpy(z_after), torch.from_numpy(saved)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.cores import thread_count
+from unrolled._utils.tensors import as_array
 from unrolled.kernels.cpu import pyramid_loops
 from unrolled.kernels.cpu.gate_loops import Geometry, Scratch
 from unrolled.kernels.cpu.products import BLOCK, INNER_ROWS, TILE
@@ -110,7 +111,7 @@ class GateLayout:
 
     def split(self, image: Tensor, used: Array | None = None) -> Array:
         planes = self.new(self.planes, cleared=True) if used is None else used
-        pixels = np.ascontiguousarray(image.detach().resolve_neg().numpy())
+        pixels = np.ascontiguousarray(as_array(image))
         self._each_channel(pyramid_loops.split, pixels, planes, 1)
         return planes
 

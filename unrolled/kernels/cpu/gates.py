@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import Scalar, needs_gradient
-from unrolled.core import Layer, Network
+from unrolled.core import Layer
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.cpu import gate_loops as loops
@@ -19,13 +19,14 @@ from unrolled.kernels.cpu.runtime import Array
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import Constrained, Described
 from unrolled.regularisers import GatedRegulariser, local_sharpness
+from unrolled.schedules import Coefficients
 
 _MATRICES = ("filters", "gather", "scatter")
 _NONE = np.empty(0, np.float32)
 
 
-def run(network: Network, problem: Constrained) -> Tensor:
-    """What `network(problem)` gives."""
+def run(layers: list[Layer], problem: Constrained, tables: Coefficients) -> Tensor:
+    """What the layers give, whose coefficients are `tables`."""
     layouts: dict[torch.Size, tuple[GateLayout, Tensor]] = {}
     spare = _Spare()
 
@@ -46,7 +47,7 @@ def run(network: Network, problem: Constrained) -> Tensor:
             return _Update.apply(layout, *given)
         return _forward(layout, given, spare)[:2]
 
-    return run_layers(network, problem, update)
+    return run_layers(layers, problem, tables, update)
 
 
 class _Spare:

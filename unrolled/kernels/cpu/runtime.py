@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
+from unrolled._utils.tensors import as_array
+
 Array = NDArray[Any]
 
 _ALIGNMENT = 64
@@ -91,4 +93,4 @@ def zeros(size: int, dtype: DTypeLike) -> Array:
 
 
 def flat(x: Tensor) -> Array:
-    return x.numpy(force=True).ravel()
+    return as_array(x).ravel()

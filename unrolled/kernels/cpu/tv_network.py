@@ -1,51 +1,34 @@
 """Networks of linearised inertial TV layers as one custom operator, with a fused backward pass."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled._utils.derivatives import first_order
-from unrolled._utils.tensors import as_real, needs_gradient
-from unrolled.core import Network
+from unrolled._utils.tensors import as_array, as_real, needs_gradient
+from unrolled.core import Layer
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels.cpu import tv_network_loops as loops
 from unrolled.kernels.cpu.registers import BYTES
 from unrolled.kernels.cpu.runtime import Array, flat, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
 from unrolled.problems import TVDenoising
-from unrolled.schedules import Coefficients, Rule, by_layer
-
-_COLUMNS = (
-    "inertia",
-    "memory",
-    "step_size",
-    "relative_step",
-    "extrapolation",
-    "relaxation",
-    "weight",
-)
+from unrolled.schedules import Coefficients
+from unrolled.steps import primal_step
 
 
-def run(network: Network, problem: TVDenoising) -> Tensor:
-    """What `network(problem)` gives."""
-    image, table = problem.f.target, {}
-    counts = torch.arange(1, len(network) + 1, dtype=image.dtype)
-    for name in _COLUMNS:
-        if name in network[0].schedule.rules:
-            rules = [cast(Rule, layer.schedule.rules[name]) for layer in network]
-            table[name] = by_layer(rules, counts, problem.level)
-        else:
-            table[name] = as_real(Coefficients._field_defaults[name], image)
-    table["relative_step"] = (
-        table["relative_step"] / table["step_size"] / problem.A.norm(image) ** 2
-    )
-    table["weight"] = table["weight"] * problem.weight.expand(len(network), -1)
-    rows = torch.stack(torch.broadcast_tensors(*table.values()), -1).transpose(0, 1)
+def run(layers: list[Layer], problem: TVDenoising, tables: Coefficients) -> Tensor:
+    """What the layers give, whose coefficients are `tables`."""
+    image, c = problem.f.target, tables
+    weight = c.weight * problem.weight.expand(len(layers), -1)
+    step = primal_step(problem, image, c)
+    columns = c.inertia, c.memory, c.step_size, step, c.extrapolation, c.relaxation, weight
+    rows = torch.stack([as_real(x, image).expand_as(weight) for x in columns], -1).transpose(0, 1)
     # The dispatcher imports PyTorch's compiler, a second that inference need not spend.
-    layers = _layers_op if needs_gradient(image, rows) else _forward
-    return layers(image, rows, problem.isotropic)
+    forward = _layers_op if needs_gradient(image, rows) else _forward
+    return forward(image, rows, problem.isotropic)
 
 
 class _Layout:
@@ -64,7 +47,7 @@ class _Layout:
     def padded(self, image: Tensor | None = None) -> Array:
         planes = zeros(self.batch * self.grid.plane, self.dtype).reshape(self.batch, -1)
         if image is not None:
-            self._inside(planes)[:] = image.detach().resolve_neg().numpy()
+            self._inside(planes)[:] = as_array(image)
         return planes
 
     def cropped(self, planes: Array) -> Tensor:

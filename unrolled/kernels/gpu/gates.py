@@ -8,16 +8,17 @@ from torch import Tensor
 
 from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import Scalar, times
-from unrolled.core import Layer, Network
+from unrolled.core import Layer
 from unrolled.kernels._availability import FUSED
 from unrolled.kernels._linearised import run_layers
 from unrolled.kernels.gpu import gate_loops as loops
 from unrolled.problems import Constrained, Described
 from unrolled.regularisers import GatedRegulariser, Pointwise, local_sharpness, removed_by_gate
+from unrolled.schedules import Coefficients
 
 
-def run(network: Network, problem: Constrained) -> Tensor:
-    """What `network(problem)` gives."""
+def run(layers: list[Layer], problem: Constrained, tables: Coefficients) -> Tensor:
+    """What the layers give, whose coefficients are `tables`."""
     local = local_sharpness(cast(Described, problem))
 
     def update(
@@ -31,7 +32,7 @@ def run(network: Network, problem: Constrained) -> Tensor:
         z_after = removed_by_gate(v + q, gate, local, Fused())
         return bank.adjoint(torch.lerp(z_after, q, -theta)), z_after
 
-    return run_layers(network, problem, update)
+    return run_layers(layers, problem, tables, update)
 
 
 class Fused(Pointwise):
