@@ -130,3 +130,12 @@ def test_flat_regions_settle_under_a_wide_blur():
     kernel = unrolled.operators.gaussian_kernel(5.0)
     measured = Convolution(kernel)(clean) + 0.015 * torch.randn_like(clean)
     assert unrolled.restore_tv(measured, 0.003, kernel=kernel, max_iterations=40).converged
+
+
+def test_a_tight_tolerance_skips_the_checks_that_could_hardly_pass():
+    kernel, image = unrolled.operators.gaussian_kernel(1.0), torch.rand(24, 24)
+    loose, tight = (
+        unrolled.restore_tv(image, 0.01, kernel=kernel, tol=tol, history=True).history[0].iteration
+        for tol in (1e-2, 1e-4)
+    )
+    assert (loose, tight) == (4, 7)

@@ -76,8 +76,8 @@ class Posing(NamedTuple):
     gain: Scalar
     """A factor on the penalty."""
     kind: type["Splitting"]
-    tunings: tuple[tuned.Tuning, ...]
-    """The first is in use."""
+    tunings: tuple[tuned.Tuning, tuned.Tuning]
+    is_for_misfit: bool = False
     sweeper: type[PlainSweeps] = PlainSweeps
 
     @staticmethod
@@ -96,10 +96,7 @@ class Posing(NamedTuple):
         if isinstance(operator, Mask):
             kind, tunings = _ByPixel, tuned.MASK
         elif isinstance(operator, Blur) and not is_diagonal:
-            kind, tunings = (
-                _WithBlurApart,
-                tuned.OTHER_BLUR,
-            )
+            kind, tunings = _WithBlurApart, tuned.OTHER_BLUR
             x = operator.approach_ridge(f.target, x, 1 / level, _START_ITERATIONS)
         elif is_diagonal or (isinstance(operator, Convolution) and operator.gram_spectrum(x)):
             tunings = tuned.DIAGONAL_BLUR
@@ -108,7 +105,7 @@ class Posing(NamedTuple):
     def for_misfit(self, misfit: Tensor) -> "Posing":
         """The problem whose measurement is −`misfit`, and whose image is then next to zero."""
         f, zero = LeastSquares(-misfit, self.f.operator), torch.zeros_like(self.x)
-        return self._replace(f=f, x=zero, tunings=self.tunings[1:])
+        return self._replace(f=f, x=zero, is_for_misfit=True)
 
     def step(self) -> "Splitting":
         return self.kind(self)
@@ -126,7 +123,7 @@ class Splitting(Step):
 
     def __init__(self, posed: Posing, factor: float = 1.0) -> None:
         self.f, self.weight, self.sweeper = posed.f, posed.weight, posed.sweeper
-        self.tuning = posed.tunings[0]
+        self.tuning = posed.tunings[posed.is_for_misfit]
         self.penalty = factor * posed.gain * self.tuning.penalty_at(posed.level, posed.f.operator)
 
     def misfit(self, estimate: Estimate) -> Tensor:
@@ -197,7 +194,7 @@ class _Alternating(Splitting):
 
     def __init__(self, posed: Posing) -> None:
         super().__init__(posed)
-        self.origin, self.is_from_zero = posed.x, len(posed.tunings) == 1
+        self.origin, self.is_from_zero = posed.x, posed.is_for_misfit
         self.spectrum = posed.f.operator.gram_spectrum(self.origin)
 
     def start(self, problem: Problem, estimate: Estimate, c: Coefficients) -> Point:

@@ -22,12 +22,12 @@ class Tuning(NamedTuple):
     steps: int
     """That come before the first gap, or that find a dual point."""
     penalty: float
-    sweeps: int
+    sweeps: int = 16
     """In one prox."""
-    first: float
-    last: float
+    first: float = 1.2
+    last: float = 1.2
     """The penalty of those sweeps rises from the first to this."""
-    relaxation: float
+    relaxation: float = _SAFE_RELAXATION
     level_exponent: float = 1.0
     kernel_exponent: float = 0.0
     growth: float = 0.0
@@ -35,6 +35,12 @@ class Tuning(NamedTuple):
     relative_step: float = 1.0
     extrapolation: float = 1.0
     """θ. The sweeps converge while the relative step is below 4/(1 + 2θ), for θ above ½."""
+    usual_gap: float = 0.0
+    """That which three photographs in four have reached after the first `steps`."""
+
+    def first_check(self, tol: float) -> int:
+        """A gap costs as much as two steps, so none is taken before a fall as k⁻⁴ would pass."""
+        return round(self.steps * max(1.0, self.usual_gap / tol) ** 0.25)
 
     def at(self, k: Tensor) -> tuple[Tensor, float]:
         """The sweeps' penalties in step `k`, and the relaxation."""
@@ -56,10 +62,23 @@ class Tuning(NamedTuple):
         return penalty * (energy / _USUAL_ENERGY) ** self.kernel_exponent
 
 
-GENERAL = Tuning(6, 0.025, 32, 3.0, 3.0, 1.5), Tuning(2, 0.2, 16, 1.2, 1.2, 1.5)
-MASK = Tuning(6, 0.01, 0, 1.0, 1.0, 1.0), Tuning(2, 0.08, 0, 1.0, 1.0, 1.0)
-DIAGONAL_BLUR = (
-    Tuning(4, 0.0315, 16, 0.35, 1.17, 1.66, 0.75, 0.76, 1.33, 1.88, 0.55),
-    Tuning(1, 0.002, 16, 0.3, 1.0, 1.0, 0.75, 0.76, 0.0, 1.88, 0.55),
+_FOR_BLUR = Tuning(
+    steps=1,
+    penalty=0.002,
+    first=0.3,
+    last=1.0,
+    relaxation=1.0,
+    level_exponent=0.75,
+    kernel_exponent=0.76,
+    relative_step=1.88,
+    extrapolation=0.55,
 )
-OTHER_BLUR = Tuning(16, 0.01, 32, 3.0, 3.0, 1.5), Tuning(6, 0.08, 16, 1.2, 1.2, 1.5)
+DIAGONAL_BLUR = (
+    _FOR_BLUR._replace(
+        steps=4, penalty=0.0315, first=0.35, last=1.17, relaxation=1.66, growth=1.33, usual_gap=1e-3
+    ),
+    _FOR_BLUR,
+)
+GENERAL = Tuning(6, 0.025, sweeps=32, first=3.0, last=3.0), Tuning(2, 0.2)
+OTHER_BLUR = Tuning(16, 0.01, sweeps=32, first=3.0, last=3.0), Tuning(6, 0.08)
+MASK = Tuning(6, 0.01), Tuning(2, 0.08)

@@ -24,7 +24,7 @@ def solve_restoration(
 ) -> Outcome:
     with one_run():
         problem = _Restoration(measurement, operator, weight, fused)
-        checks = Checks(problem.step.tuning.steps, 1)
+        checks = Checks(problem.step.tuning.first_check(tol), 1)
         layer = Layer(problem.step, Inertia(), Schedule())
         return run_to_tolerance(problem, layer, None, None, tol, max_iterations, checks=checks)
 
