@@ -42,6 +42,16 @@ def test_a_containers_limit_holds_for_kernels_and_for_pytorch(threads, monkeypat
     assert shielded(torch.get_num_threads)() == 1 and torch.get_num_threads() == 3
 
 
+@pytest.mark.skipif(_threads._openmp is None, reason="PyTorch has no GNU OpenMP here")
+def test_pytorch_can_be_held_to_one_thread_while_kernels_and_other_callers_are_not(threads):
+    threads(2)
+    allowed = cores.thread_count()
+    with cores.threads_for_kernels_alone(), ThreadPoolExecutor(1) as pool:
+        assert (torch.get_num_threads(), cores.thread_count()) == (1, allowed)
+        assert pool.submit(torch.get_num_threads).result() == 2
+    assert torch.get_num_threads() == 2
+
+
 @pytest.mark.parametrize("openmp", [True, False])
 def test_a_free_thread_takes_the_work_of_one_that_is_held_up(openmp, threads, monkeypatch):
     threads(2)
@@ -98,6 +108,7 @@ def smooth(image):
     return unrolled.denoise_tv(image, 0.1).x
 
 
+@pytest.mark.slow
 def test_calls_from_several_python_threads(threads):
     threads(2)
     images = torch.rand(4, 300, 300)
@@ -105,6 +116,7 @@ def test_calls_from_several_python_threads(threads):
         assert all(map(torch.equal, pool.map(smooth, images), map(smooth, images)))
 
 
+@pytest.mark.slow
 def test_calls_from_dataloader_workers_after_use_in_the_parent(threads):
     threads(2)
     images = list(torch.rand(3, 300, 300))

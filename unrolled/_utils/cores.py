@@ -1,16 +1,50 @@
 """How many threads may run at once."""
 
+import ctypes
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
+
+_for_kernels: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def thread_count() -> int:
     """As many as PyTorch is allowed, within a container's limit, of which PyTorch is unaware."""
-    return int(min(torch.get_num_threads(), cpu_limit()))
+    return int(min(_for_kernels.get() or torch.get_num_threads(), cpu_limit()))
+
+
+@cache
+def pytorch_function(name: str) -> Any:
+    """A function of the OpenMP or MKL that PyTorch uses, or None if it has no such thing."""
+    try:
+        return getattr(ctypes.CDLL(torch._C.__file__), name)
+    except (OSError, AttributeError):
+        return None
+
+
+@contextmanager
+def threads_for_kernels_alone() -> Iterator[None]:
+    """For many short operations, which on a busy machine would each wait for a second thread.
+
+    It acts on the calling thread only. `torch.set_num_threads` would also hold new ones.
+    """
+    before, token = torch.get_num_threads(), _for_kernels.set(thread_count())
+    set_openmp = pytorch_function("omp_set_num_threads") or int
+    set_mkl = pytorch_function("MKL_Set_Num_Threads_Local") or int
+    set_openmp(1)
+    for_mkl = set_mkl(1)
+    try:
+        yield
+    finally:
+        set_openmp(before)
+        set_mkl(for_mkl)
+        _for_kernels.reset(token)
 
 
 @cache

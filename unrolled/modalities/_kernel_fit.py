@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
+from unrolled._utils.cores import threads_for_kernels_alone
 from unrolled._utils.tensors import as_array
 from unrolled.modalities._clipping import clipped_in
 from unrolled.modalities._measurements import Restoring
@@ -99,6 +100,7 @@ def fit_kernel(
 
 
 @torch.no_grad()
+@threads_for_kernels_alone()
 def mended(model: Restoring, image: Tensor, kernel: Tensor, sigma: float) -> Tensor | None:
     """A kernel that suits the `image` (C, H, W) clearly better than this one does, if any."""
     room = max(kernel.shape) // 2 + _MARGIN * (_MOST_REFITS + 1)

@@ -12,12 +12,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any, TypeVar
-
-import torch
+from typing import TypeVar
 
 from unrolled._utils.ambient import is_forked
-from unrolled._utils.cores import thread_count
+from unrolled._utils.cores import pytorch_function, thread_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -35,16 +33,9 @@ def _call(function: Callable[[], None]) -> None:
     function()
 
 
-def _find_openmp() -> Any:
-    try:
-        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    entry.argtypes, entry.restype = [_Body, ctypes.py_object, ctypes.c_uint, ctypes.c_uint], None
-    return entry
-
-
-_openmp = _find_openmp()
+if (_openmp := pytorch_function("GOMP_parallel")) is not None:
+    _openmp.argtypes = [_Body, ctypes.py_object, ctypes.c_uint, ctypes.c_uint]
+    _openmp.restype = None
 
 
 def in_parallel(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
