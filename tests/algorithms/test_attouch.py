@@ -71,6 +71,7 @@ def test_method_of_multipliers_solves_the_joint_subproblem(signal):
         close(ours[0], theirs, 1e-6)
 
 
+@pytest.mark.slow
 def test_pimm_converges_where_ip_admm_stalls_and_a_cap_helps(signal):
     def distance(layer, count):
         return signal.distance(last(layer, signal.problem, count).estimate.x)

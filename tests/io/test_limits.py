@@ -36,6 +36,7 @@ def write_model(path, **network):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+@pytest.mark.slow
 def test_limits_come_before_memory(tmp_path):
     write_model(tmp_path / "model-levels", levels=[0.01, 0.2, 2e8])
     write_model(tmp_path / "model-filters", depth=2000, filters=1024, filter_size=31)

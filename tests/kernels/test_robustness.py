@@ -107,6 +107,7 @@ def every_entry_point():
     }
 
 
+@pytest.mark.slow
 def test_every_entry_point_ignores_autocast_and_leaves_it_on():
     calls = every_entry_point()
     no_answer = {"load", "save", "unroll", "default_method", "plot_errors", "plot_coefficients"}

@@ -71,6 +71,7 @@ def test_every_command_takes_the_flags_that_it_took(release):
 
 
 @pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.slow
 def test_every_config_has_the_keys_and_values_that_it_had(release):
     default = release["configs"][""]
     assert default.items() <= surface.composed().items()

@@ -222,6 +222,7 @@ def test_row_penalties_are_those_of_a_plain_transcription(form):
     close(network.run(problem).estimate.multiplier, z, 1e-5)
 
 
+@pytest.mark.slow
 def test_learned_layers_beat_tuned_admm_and_the_status_holds_whatever_they_do(tmp_path):
     data = program(6, count=120)
     problem, network = QuadraticProgram(**data), unrolled.unroll(algorithms.freed_admm(), 10)
