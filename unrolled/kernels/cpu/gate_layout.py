@@ -1,6 +1,7 @@
 """The memory layouts of the gate's loops, for one batch of images."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import accumulate, product
 from typing import NamedTuple
 
@@ -14,11 +15,11 @@ from unrolled.kernels.cpu import pyramid_loops
 from unrolled.kernels.cpu.gate_loops import Geometry, Scratch
 from unrolled.kernels.cpu.products import BLOCK, INNER_ROWS, TILE
 from unrolled.kernels.cpu.pyramid_loops import Scale
+from unrolled.kernels.cpu.registers import LINE
 from unrolled.kernels.cpu.runtime import Array, empty, zeros
 from unrolled.kernels.cpu.simd import LANES
 from unrolled.kernels.cpu.threads import in_parallel, shares
 
-_LINE = 16  # values in a cache line
 _LEAST_BAND = 12  # lags, of which a band repeats half of the work on two
 
 
@@ -75,6 +76,7 @@ class GateLayout:
         )
         return Scratch(first, second, hidden, self.zeros, waiting, ring.reshape(self.groups, -1))
 
+    @cached_property
     def bands(self) -> list[Band]:
         """They get smaller, so that the threads finish together however fast each runs."""
         threads, bands = thread_count(), []
@@ -152,7 +154,7 @@ def untiled(tiles: Array) -> Array:
 
 def _staggered(length: int) -> int:
     """An odd number of cache lines, so that rows do not compete for one set of the cache."""
-    return (-(-length // _LINE) | 1) * _LINE
+    return (-(-length // LINE) | 1) * LINE
 
 
 def _parts(lengths: list[int]) -> list[slice]:

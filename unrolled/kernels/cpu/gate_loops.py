@@ -62,7 +62,7 @@ class Weights(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """As `multiply` takes them. Only the backward pass has the last two."""
+    """As `multiply` takes them."""
 
     filters: Array
     gather: Array

@@ -69,10 +69,10 @@ def _at(weights: Weights, sample: int, scale: int) -> Weights:
     return Weights._make([*(part[scale] for part in shared), *own])
 
 
-def _matrices(weights: Weights, backward: bool) -> list[Packed]:
+def _matrices(weights: Weights) -> list[Packed]:
     own = [getattr(weights, name) for name in _MATRICES]
-    parts = [packed(x) for x in (*own, *(x.swapaxes(1, 2) for x in own[: 3 if backward else 1]))]
-    return [Packed(*each, *each[: 6 - len(each)]) for each in zip(*parts, strict=True)]
+    parts = map(packed, (*own, *(x.swapaxes(1, 2) for x in own)))
+    return list(map(Packed._make, zip(*parts, strict=True)))
 
 
 def _fields_at(fields: Fields, layout: GateLayout, sample: int, scale: int) -> Fields:
@@ -100,7 +100,7 @@ def _forward(
         z_after = z_after if spare.multiplier is None else spare.multiplier
         spare.multiplier, spare.planes[layout] = z_before if len(z_before) else None, (x, pull)
     fields = Fields(x, local, z, z_before, z_after, pull, v, gathered)
-    matrices, bands = _matrices(weights, backward=False), layout.bands()
+    matrices, bands = _matrices(weights), layout.bands
 
     def work(band: Band) -> Array:
         """Returns what it adds to the planes of the next band."""
@@ -134,7 +134,7 @@ class _Update(torch.autograd.Function):
         layout: GateLayout = ctx.layout
         x, v, gathered, local, z, z_before, *rest = _arrays(ctx.saved_tensors)
         weights, fields = Weights(*rest), Fields(x, local, z, z_before, _NONE, _NONE, v, gathered)
-        matrices = _matrices(weights, backward=True)
+        matrices = _matrices(weights)
         d_fields = Fields(
             layout.new(layout.planes, cleared=True),
             layout.new(layout.positions, cleared=True),

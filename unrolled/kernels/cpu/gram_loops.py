@@ -6,8 +6,9 @@ A matrix's rows are `padded`, with zeros, so that the loops take them four vecto
 import math
 
 from unrolled.kernels.cpu.runtime import Array, helper, inline, kernel
-from unrolled.kernels.cpu.simd import LANES, load, load_four, splat, store, total
+from unrolled.kernels.cpu.simd import load, load_four, splat, store, total
 from unrolled.kernels.cpu.working_set_loops import (
+    DOUBLES,
     HISTORY,
     OVERSHOOT,
     dot,
@@ -15,10 +16,10 @@ from unrolled.kernels.cpu.working_set_loops import (
     gap_of,
     penalty_of,
     shrunk,
+    whole_histories,
 )
 
-_LANES = LANES // 2
-STRIDE = 4 * _LANES
+STRIDE = 4 * DOUBLES
 _RIDGE = 1e-11
 _ROWS, _GROUP = 512, 48  # so that three columns stay in the first cache, and a group in the second
 
@@ -36,8 +37,8 @@ def _add_products(
     a0, a1, a2 = left[0], left[min(1, len(left) - 1)], left[min(2, len(left) - 1)]
     b0, b1, b2 = right[0], right[min(1, len(right) - 1)], right[min(2, len(right) - 1)]
     s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = splat(values, 0)
-    whole = top + rows - rows % _LANES
-    for i in range(top, whole, _LANES):
+    whole = top + rows - rows % DOUBLES
+    for i in range(top, whole, DOUBLES):
         u, v, w = load(values, b0 + i), load(values, b1 + i), load(values, b2 + i)
         a = load(values, a0 + i)
         s00, s01, s02 = s00 + a * u, s01 + a * v, s02 + a * w
@@ -107,8 +108,7 @@ def _change(anchor: Array, x: Array, pull: Array) -> float:
 @kernel
 def sweeps_before_newton(count: int, share: float) -> int:
     """As many as take this share of its time."""
-    sweeps = share * (1e5 + count**3 / 16) / (1 + count**2 / 3 + 40 * count)
-    return (HISTORY + 1) * math.ceil(sweeps / (HISTORY + 1))
+    return int(whole_histories(share * (1e5 + count**3 / 16) / (1 + count**2 / 3 + 40 * count)))
 
 
 @kernel

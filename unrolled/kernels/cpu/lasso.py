@@ -15,13 +15,13 @@ from unrolled.functions import fit_within
 from unrolled.kernels.cpu.runtime import Array, inline, kernel, zeros
 from unrolled.kernels.cpu.simd import LANES, load, splat, store
 from unrolled.kernels.cpu.threads import in_parallel, shares
+from unrolled.kernels.cpu.working_set_loops import OVERSHOOT
 from unrolled.problems import Estimate, relative_gap
 
 FEWEST_SAMPLES, MOST_COLUMNS = 16, 4096  # for the whole Gram matrix to pay
 _ROUNDS = 4
 _MOST_SWEEPS = 500
 _CONTINUATION = 0.55
-_OVERSHOOT = 1.3  # any step in (0, 2) descends; this one takes the fewest sweeps
 _FLOAT32_GAIN = 1e-6
 
 
@@ -106,7 +106,7 @@ def _sweep_samples(
             for j in range(columns):
                 if x[j] == 0 and abs(pull[j]) <= factor * limit[j]:
                     continue
-                target, threshold = x[j] + _OVERSHOOT * pull[j], _OVERSHOOT * factor * limit[j]
+                target, threshold = x[j] + OVERSHOOT * pull[j], OVERSHOOT * factor * limit[j]
                 move = target - max(min(target, threshold), -threshold) - x[j]
                 x[j] += move
                 energy += move * (move - 2 * pull[j])

@@ -172,7 +172,7 @@ def _solve(
                 if sweeps >= budget or not gap > enough:
                     break
                 _newton(squares, numbers[2], pulls[0], own, limits, scratch[:4])
-                patience = max(patience / 3, loops.LEAST_PATIENCE)
+                patience = loops.less_patience(patience)
             for k, j in enumerate(members[:size]):
                 x[j] = own[k]
             misfit, before = before, misfit

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unrolled.kernels.cpu.registers import LINE
 from unrolled.kernels.cpu.runtime import Array, helper, inline
 from unrolled.kernels.cpu.simd import LANES, add_product, load, prefetch, store, totals, zero_tile
 
@@ -18,7 +19,6 @@ _SPAN, _SUMS = (0,) * _VECTORS, (0,) * (TILE * _VECTORS)
 BLOCK = 2 * _VECTORS * LANES
 INNER_ROWS = LANES // TILE
 _TILE = (0,) * TILE
-_LINE = 16  # values in a cache line
 
 
 class Rows(NamedTuple):
@@ -46,10 +46,10 @@ def multiply_fetching(
     """The same, while it fetches `size` values of `later`, as the memory is idle here."""
     tiles, depth, _ = weights.shape
     last = first + size if len(later) else first
-    each = -(-size // (2 * tiles * _LINE)) * _LINE
+    each = -(-size // (2 * tiles * LINE)) * LINE
     for column in range(0, BLOCK, _VECTORS * LANES):
         for tile in range(tiles):
-            for line in range(first, min(first + each, last), _LINE):
+            for line in range(first, min(first + each, last), LINE):
                 prefetch(later, line)
             first, sums = first + each, zero_tile(weights, _SUMS)
             for k in range(depth):

@@ -11,3 +11,5 @@ _FEATURES = getattr(config, "CPU_FEATURES", None)
 _FEATURES = binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
 
 BYTES = 64 if "+avx512f" in _FEATURES else 32
+LINE = 16
+"""The float32 values in a cache line."""

@@ -75,9 +75,8 @@ class CPURun(TVRun):
         super().__init__(data)
         self.layout = layout = layout_of(data)
         self.axes = (loops.DOWN, *[loops.EXTRA] * (data.spacing is not None), loops.ACROSS)
-        self.ghosts = (
-            layout.per_pass + 1
-        )  # an edge spoils a slab each iteration, and one for the gap
+        # An edge spoils a slab each iteration, and one for the gap.
+        self.ghosts = layout.per_pass + 1
 
         batch, slabs, threads = len(self.everyone), layout.shape[1], thread_count()
         most = min(
@@ -128,7 +127,7 @@ class CPURun(TVRun):
         for upper, lower in pairwise(self.parts):
             upper.states[:, -span:] = lower.states[:, span : 2 * span]
             lower.states[:, :span] = upper.states[:, -2 * span : -span]
-        self._each(active, work, table.shape[1] + measure)
+        self._each(active, work, table.shape[1] + 2 * measure)
 
     def _put(self, fields: dict[int, Tensor]) -> None:
         shape = -1, *self.layout.shape

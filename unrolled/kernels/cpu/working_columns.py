@@ -11,7 +11,7 @@ from unrolled._utils.tensors import as_array
 from unrolled.kernels.cpu import gram_loops
 from unrolled.kernels.cpu.runtime import Array, zeros
 from unrolled.kernels.cpu.threads import in_parallel, shares
-from unrolled.kernels.cpu.working_set_loops import HISTORY, Stored
+from unrolled.kernels.cpu.working_set_loops import Stored, whole_histories
 from unrolled.operators import Design, columns_of
 
 MOST_IN_A_GRAM = 2048
@@ -104,7 +104,7 @@ class Columns:
             return int(gram_loops.sweeps_before_newton(count, share))
         entries = int((starts[self.places + 1] - starts[self.places]).sum())
         cost = _NEWTON_OVERHEAD + count * (count**2 + entries) / 8
-        return (HISTORY + 1) * math.ceil(share * cost / (1 + entries + 40 * count) / (HISTORY + 1))
+        return int(whole_histories(share * cost / (1 + entries + 40 * count)))
 
     def normal_equations(self, places: Array, misfit: Array) -> tuple[Array, Array]:
         if self.design.is_sparse:

@@ -1,5 +1,6 @@
 """Coordinate descent on the misfit, in float64, for columns that are dense or sparse."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ Stored = tuple[Array, Array, Array]
 """The values, where each column starts in them, and their rows. Dense columns have no rows."""
 
 HISTORY = 5  # differences in one extrapolation
-OVERSHOOT = 1.3  # any step in (0, 2) descends
-_LANES = LANES // 2
-LEAST_PATIENCE = 0.04  # the share of a Newton step's time that sweeps get before one
+OVERSHOOT = 1.3  # any step in (0, 2) descends; this one takes the fewest sweeps
+DOUBLES = LANES // 2  # in a vector
+_LEAST_PATIENCE = 0.04  # the share of a Newton step's time that sweeps get before one
 _FIRST_COLUMNS, _INNER_GAIN = 32, 0.05
 
 
@@ -25,17 +26,17 @@ def _item(array: Array, index: int) -> Any:
 
 @inline
 def dot(values: Array, start: int, other: Array, at: int, count: int) -> float:
-    rest, whole = 0.0, count & -_LANES
+    rest, whole = 0.0, count & -DOUBLES
     for i in range(whole, count):
         rest += _item(values, start + i) * _item(other, at + i)
     if not whole:
         return rest
     first = second = splat(other, 0)
-    for i in range(0, whole - _LANES, 2 * _LANES):
+    for i in range(0, whole - DOUBLES, 2 * DOUBLES):
         first += load(values, start + i) * load(other, at + i)
-        second += load(values, start + i + _LANES) * load(other, at + i + _LANES)
-    if whole & _LANES:
-        first += load(values, start + whole - _LANES) * load(other, at + whole - _LANES)
+        second += load(values, start + i + DOUBLES) * load(other, at + i + DOUBLES)
+    if whole & DOUBLES:
+        first += load(values, start + whole - DOUBLES) * load(other, at + whole - DOUBLES)
     return float(total(first + second) + rest)
 
 
@@ -65,8 +66,8 @@ def _subtract(stored: Stored, j: int, factor: float, vector: Array) -> None:
         for i in range(start, stop):
             vector[np.uintp(_item(rows, i))] -= factor * _item(values, i)
         return
-    whole = (stop - start) & -_LANES
-    for i in range(0, whole, _LANES):
+    whole = (stop - start) & -DOUBLES
+    for i in range(0, whole, DOUBLES):
         store(vector, i, load(vector, i) - load(values, start + i) * factor)
     for i in range(whole, stop - start):
         vector[np.uintp(i)] -= factor * _item(values, start + i)
@@ -98,8 +99,8 @@ def refresh(
 
 @kernel
 def distance(a: Array, b: Array) -> float:
-    squares, rest, whole = splat(a, 0), 0.0, len(a) - len(a) % _LANES
-    for i in range(0, whole, _LANES):
+    squares, rest, whole = splat(a, 0), 0.0, len(a) - len(a) % DOUBLES
+    for i in range(0, whole, DOUBLES):
         squares += (load(a, i) - load(b, i)) * (load(a, i) - load(b, i))
     for i in range(whole, len(a)):
         rest += (a[i] - b[i]) * (a[i] - b[i])
@@ -116,8 +117,8 @@ def gap_of(peak: float, penalty: float, aligned: float, energy: float) -> float:
 
 @inline
 def _zero_if_finite(values: Array) -> float:
-    sums, rest, whole = splat(values, 0), 0.0, len(values) & -_LANES
-    for i in range(0, whole, _LANES):
+    sums, rest, whole = splat(values, 0), 0.0, len(values) & -DOUBLES
+    for i in range(0, whole, DOUBLES):
         sums += load(values, i) * 0
     for i in range(whole, len(values)):
         rest += values[i] * 0
@@ -165,6 +166,18 @@ def survey(
 def likely_doubt(rows: int) -> float:
     """For `refresh`: two deviations of a product with a column that points anywhere."""
     return float(min(1.0, 2 / rows**0.5))
+
+
+@kernel
+def less_patience(patience: float) -> float:
+    """After a Newton step, which shows that sweeps are slow on this matrix."""
+    return max(patience / 3, _LEAST_PATIENCE)
+
+
+@kernel
+def whole_histories(sweeps: float) -> int:
+    """At least these sweeps, ending with an extrapolation."""
+    return (HISTORY + 1) * math.ceil(sweeps / (HISTORY + 1))
 
 
 @kernel

@@ -173,9 +173,7 @@ class _Descent:
             if (sweeps := sweeps + count) >= budget or not gap > tol:
                 return sweeps, gap
             _newton_step(gram, x.nonzero()[0], pulls[0], x, limits)
-            self.patience = max(
-                self.patience / 3, loops.LEAST_PATIENCE
-            )  # sweeps are slow on this A
+            self.patience = loops.less_patience(self.patience)
 
     def _on_misfit(self, x: Array, limits: Array, tol: float, budget: int) -> int:
         chosen, sweeps = self.chosen, 0
@@ -192,7 +190,7 @@ class _Descent:
                 chosen.normal_equations(support, self._projected(misfits[0])),
             )
             _newton_step(gram, np.arange(len(own)), pull, own, limits[support])
-            x[support], self.patience = own, max(self.patience / 3, loops.LEAST_PATIENCE)
+            x[support], self.patience = own, loops.less_patience(self.patience)
 
     def _sweeps_before_newton(self, most: int) -> int:
         return min(most, self.chosen.sweeps_for_a_newton_step(self.patience))
