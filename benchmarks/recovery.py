@@ -41,10 +41,8 @@ def protocol() -> None:
     rows = []
     for name, (density, condition) in SETTINGS.items():
         with seeded(1):
-            A, x = (
-                conditioned_matrix(250, 500, condition).double(),
-                sparse_signals(SIGNALS, 500, density).double(),
-            )
+            A = conditioned_matrix(250, 500, condition).double()
+            x = sparse_signals(SIGNALS, 500, density).double()
             data = [with_noise(x @ A.T, snr) for snr in (None, 40, 20)]
         older = ("sparse", "sparse-40db", "sparse-20db")
         methods = {

@@ -43,10 +43,8 @@ def aligned_psnr(image, clean):
 def levin(data):
     folder, rows = data / "shake/levin", []
     for scene, number in itertools.product((1, 2), range(1, 9)):
-        blurred, kernel = (
-            read(folder / f"im{scene}_k{number}.png"),
-            np.load(folder / f"k{number}.npy"),
-        )
+        blurred = read(folder / f"im{scene}_k{number}.png")
+        kernel = np.load(folder / f"k{number}.npy")
         turned = scipy.ndimage.rotate(np.pad(kernel, 2), 5, reshape=False, order=1)
         results = [
             blurred,

@@ -211,10 +211,8 @@ def start_up() -> None:
             f"import unrolled; unrolled.{call}; print(time.perf_counter() - started)"
         )
         with tempfile.TemporaryDirectory() as cache:
-            command, fresh = (
-                [sys.executable, "-Wignore", "-c", program],
-                environ | {"NUMBA_CACHE_DIR": cache},
-            )
+            command = [sys.executable, "-Wignore", "-c", program]
+            fresh = environ | {"NUMBA_CACHE_DIR": cache}
             times = [float(subprocess.check_output(command, env=fresh)) for _ in range(4)]
         rows.append([call.split("(")[0], f"{times[0]:.1f}", f"{sorted(times[1:])[1]:.2f}"])
     show(["import and first call, after torch", "with no cache, s", "with Numba's cache, s"], rows)

@@ -129,10 +129,8 @@ def restoration() -> None:
     rows = []
     for job, (named, weight) in jobs.items():
         piece = {key: value[:128, :128] if key == "mask" else value for key, value in named.items()}
-        small, whole = (
-            posed(photograph()[:, 128:256, 128:256], piece, weight),
-            posed(photograph(), named, weight),
-        )
+        small = posed(photograph()[:, 128:256, 128:256], piece, weight)
+        whole = posed(photograph(), named, weight)
         measured, error, rivals = whole
         results = []
         for tol in (3e-3, 1e-3, 5e-4, 3e-4, 2e-4, 1e-4):

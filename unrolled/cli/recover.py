@@ -18,10 +18,8 @@ def run(arguments: Namespace) -> int:
     matrices.require_format(arguments.output)
     require_writable(images.file_of(arguments.output), arguments.overwrite)
     device = choose_device(arguments.device)
-    options, keep_sparse = (
-        matrix_options(arguments),
-        arguments.weight is not None and device.type == "cpu",
-    )
+    options = matrix_options(arguments)
+    keep_sparse = arguments.weight is not None and device.type == "cpu"
     A = matrices.read_as_stored(arguments.matrix, "A", options, keep_sparse)
     A = torch.tensor(A, device=device) if isinstance(A, np.ndarray) else A
     b = torch.tensor(matrices.read(arguments.measurements, "b", options), device=device)

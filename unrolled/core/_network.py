@@ -124,10 +124,8 @@ class Network(nn.Module):
         at = None if level is None else torch.tensor(level, dtype=torch.float64, device=device)
         found: dict[str, list[Tensor]] = {}
         for number, layer in enumerate(self, 1):
-            k, rules = (
-                torch.tensor(number, dtype=torch.float64, device=device),
-                layer.schedule.rules,
-            )
+            k = torch.tensor(number, dtype=torch.float64, device=device)
+            rules = layer.schedule.rules
             values = {name: rule(k, at) for name, rule in rules.items()}
             if "inertia" in rules:
                 values["damping"] = damping_of(cast(Rule, rules["inertia"]), k, at)

@@ -24,11 +24,9 @@ def require_valid_indices(matrix: Any) -> None:
     if not hasattr(matrix, "indptr") or matrix.ndim != 2:  # other layouts check themselves
         return
     rows, columns = np.array(matrix.shape) // getattr(matrix, "blocksize", 1)
-    limit, starts, indices = (
-        rows if matrix.format == "csc" else columns,
-        matrix.indptr,
-        matrix.indices,
-    )
+    limit = rows if matrix.format == "csc" else columns
+    starts = matrix.indptr
+    indices = matrix.indices
     ordered = starts[0] == 0 and (starts[1:] >= starts[:-1]).all() and starts[-1] <= len(indices)
     if not ordered or (len(indices) and not 0 <= indices.min() <= indices.max() < limit):
         raise InputError(f"its indices do not fit a sparse matrix of shape {matrix.shape}")

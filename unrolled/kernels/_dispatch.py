@@ -88,10 +88,8 @@ def solve_fused(
     def timetable(done: int, until: int) -> Array:
         rows = []
         for k in range(done, until):  # the method counts from 1 again
-            layer, own = (
-                layers[min(k, len(layers) - 1)],
-                k if k < len(layers) - 1 else k + 1 - len(layers),
-            )
+            layer = layers[min(k, len(layers) - 1)]
+            own = k if k < len(layers) - 1 else k + 1 - len(layers)
             c = layer.schedule(as_real(own + 1, image), problem.level)
             parts = c.step_size, c.relative_step / (c.step_size * squared_norm), c.extrapolation
             rows.append(torch.stack([as_real(x, image).expand(len(image)) for x in parts], 1))

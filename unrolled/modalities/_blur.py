@@ -92,10 +92,8 @@ class Deblurring(Modality):
                 "this kernel has no centre on a block, so the result is shifted by half a pixel; "
                 f"give one whose sides are {'odd' if scale % 2 else 'even'}"
             )
-        size, boundary = (
-            (images.values.shape[2], images.values.shape[3]),
-            given.boundary or "unknown",
-        )
+        size = images.values.shape[2], images.values.shape[3]
+        boundary = given.boundary or "unknown"
         if len(kernels) == 1:
             parts = [(images, kernels[0], known)]
         else:
@@ -243,10 +241,8 @@ def as_convolution(blur: Blur) -> Operator:
 def fastest_form(operator: Operator, values: Tensor) -> Operator:
     """A blur by the DCT if that diagonalises it, and otherwise on the grid of an FFT."""
     if isinstance(operator, Convolution) and operator.kernel.ndim == 2 and not values.is_complex():
-        size, boundary = (
-            (values.shape[2], values.shape[3]),
-            "periodic" if operator.periodic else "mirror",
-        )
+        size = values.shape[2], values.shape[3]
+        boundary = "periodic" if operator.periodic else "mirror"
         is_unit = abs(operator.kernel.abs().sum().item() - 1) < 0.5
         operator = Blur(operator.kernel, size, 1, boundary) if is_unit else operator
     if not isinstance(operator, Blur):

@@ -48,11 +48,9 @@ def lamps_in(blur: Blur, values: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]
         first, last = clipped.any((0, 1, axis)).nonzero()[[0, -1], 0].tolist()
         near.append(slice(max(0, first - 2 * taps), last + 1 + 2 * taps))
     box: tuple[Any, ...] = (..., *near)
-    part, clipped, known = (
-        values[box],
-        clipped[box],
-        None if blur.known is None else blur.known[box],
-    )
+    part = values[box]
+    clipped = clipped[box]
+    known = None if blur.known is None else blur.known[box]
     own = Blur(blur.kernel, (part.shape[2], part.shape[3]), known=known)
     sigma = sigma.clamp(min=_LEAST_SIGMA)
     scene = _unclipped_scene(own, part, clipped, sigma)
@@ -61,11 +59,9 @@ def lamps_in(blur: Blur, values: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]
     lost = outlying.where(~clipped, excess.relu())
     if (lost * clipped).max() < _GLARE:
         return None
-    change, lamps, bright = (
-        torch.zeros_like(values),
-        torch.zeros_like(values),
-        (scene - _LAMP).relu(),
-    )
+    change = torch.zeros_like(values)
+    lamps = torch.zeros_like(values)
+    bright = (scene - _LAMP).relu()
     change[box], lamps[box] = lost - own(bright), bright[(..., *own.frame)]
     return change, lamps
 

@@ -57,11 +57,9 @@ def gather_evidence(image: Tensor) -> Evidence | None:
     spread = _log_deviation((cells - cells.mean(2, keepdim=True)).square().mean(2))
 
     coefficients = cosine_coefficients(blocks)
-    power, sizes, shared = (
-        coefficients.square(),
-        coefficients.abs(),
-        coefficients[:, :1] * coefficients[:, 1:],
-    )
+    power = coefficients.square()
+    sizes = coefficients.abs()
+    shared = coefficients[:, :1] * coefficients[:, 1:]
 
     def by_band(values: Tensor) -> Tensor:
         return pad(band_means(values), (0, 0, 0, 3 - len(image)))

@@ -191,11 +191,9 @@ def fold(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
         # By slices, since adding at repeated indices is not repeatable on a GPU.
         inside = x.narrow(dim, before, size).clone()
         for start in range(before % size - size, x.shape[dim], size):
-            low, high, copy = (
-                max(start, 0),
-                min(start + size, x.shape[dim]),
-                (start - before) // size,
-            )
+            low = max(start, 0)
+            high = min(start + size, x.shape[dim])
+            copy = (start - before) // size
             part, place = x.narrow(dim, low, high - low), low - start
             if copy % 2:
                 part, place = part.flip(dim), start + size - high

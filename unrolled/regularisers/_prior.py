@@ -77,10 +77,8 @@ class Mixture(nn.Module):
         self.means = nn.Parameter(torch.tensor(_FIRST_MEANS))
 
     def forward(self) -> SpikeAndSlab:
-        log_shares, variances = (
-            self.log_shares.log_softmax(0),
-            self.log_variances.clamp(-12, 12).exp(),
-        )
+        log_shares = self.log_shares.log_softmax(0)
+        variances = self.log_variances.clamp(-12, 12).exp()
         power = (log_shares.exp() * (self.means.square() + variances)).sum()
         return SpikeAndSlab(
             log_shares, self.means * power.rsqrt(), variances / power, self.coupling

@@ -184,10 +184,8 @@ def _iterated(
     reduced = _flatten_where_constant(pose(data, weight)) if heavy else data
     outcome = None
     if fused and (implicit or not differentiate):
-        posed, layers = (
-            TVData(reduced, weight, isotropic, spacing),
-            _tv_method.layers(isotropic, _CPU),
-        )
+        posed = TVData(reduced, weight, isotropic, spacing)
+        layers = _tv_method.layers(isotropic, _CPU)
         with torch.no_grad() if implicit else nullcontext():
             outcome = solve_tv(posed, *layers, inner_tol, max_iterations, implicit)
     if outcome is None:

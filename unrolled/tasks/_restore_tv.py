@@ -133,10 +133,8 @@ def _solved(
     keep = tol >= _FINEST_FLOAT32_TOL and bool(ordinary.all())
     keep = keep or not modality.takes_any_dtype(given.operator)
     data = values if keep else widened(values)
-    weights, inner_tol = (
-        weights.to(data.real.dtype),
-        tol if data.dtype == values.dtype else 0.7 * tol,
-    )
+    weights = weights.to(data.real.dtype)
+    inner_tol = tol if data.dtype == values.dtype else 0.7 * tol
 
     outcome = solve_restoration(data, A, weights, inner_tol, max_iterations, fused)
     x, gap = outcome.estimate.x, outcome.measure

@@ -80,11 +80,9 @@ def denoised_planes(
 
 
 def _averaged(own: _Plane, before: list[_Plane], after: list[_Plane]) -> tuple[Tensor, Noise]:
-    total, weights, squares = (
-        own.noisy,
-        torch.ones_like(own.variance),
-        torch.ones_like(own.variance),
-    )
+    total = own.noisy
+    weights = torch.ones_like(own.variance)
+    squares = torch.ones_like(own.variance)
     for pair in zip_longest(before, after):
         sides, least = [side for side in pair if side is not None], torch.zeros_like(weights)
         if len(sides) == 2:  # a steady change cancels between them

@@ -89,10 +89,8 @@ def _forward(
 ) -> tuple[Tensor, Tensor, Fields]:
     local, z, z_before, *rest = _arrays(given[1:])
     weights, used = Weights(*rest), None if spare is None else spare.planes.get(layout)
-    x, pull = (
-        layout.split(given[0], used and used[0]),
-        used[1] if used else layout.new(layout.planes),
-    )
+    x = layout.split(given[0], used and used[0])
+    pull = used[1] if used else layout.new(layout.planes)
     z_after, v, gathered = layout.new(layout.responses), _NONE, _NONE
     if spare is None:
         v, gathered = layout.new(layout.responses), layout.new_gathered()

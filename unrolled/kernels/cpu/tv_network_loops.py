@@ -234,10 +234,8 @@ def _undo_dual_half(
                 else:
                     d_v = if_above(absolute(v), weight, 0, d_p)
                     d_weight += if_above(v, weight, d_p, 0) - if_above(-weight, v, d_p, 0)
-                d_next, d_kept = (
-                    load(work, (_D_STATE + 1 + axis) * plane + at),
-                    d_v - d_ahead * row[_THETA],
-                )
+                d_next = load(work, (_D_STATE + 1 + axis) * plane + at)
+                d_kept = d_v - d_ahead * row[_THETA]
                 d_memory += d_kept * q
                 d_penalty += d_v * difference
                 d_theta += d_ahead * (p - q * row[_MEMORY])
@@ -247,16 +245,12 @@ def _undo_dual_half(
                 d_inertia += _through_inertia(
                     states, k, work, (1 + axis) * plane + at, grid, row[_INERTIA], d_q
                 )
-    d_row[_INERTIA], d_row[_MEMORY], d_row[_PENALTY] = (
-        total(d_inertia),
-        total(d_memory),
-        total(d_penalty),
-    )
-    d_row[_THETA], d_row[_RELAXATION], d_row[_WEIGHT] = (
-        total(d_theta),
-        total(d_relaxation),
-        total(d_weight),
-    )
+    d_row[_INERTIA] = total(d_inertia)
+    d_row[_MEMORY] = total(d_memory)
+    d_row[_PENALTY] = total(d_penalty)
+    d_row[_THETA] = total(d_theta)
+    d_row[_RELAXATION] = total(d_relaxation)
+    d_row[_WEIGHT] = total(d_weight)
 
 
 @kernel

@@ -118,10 +118,8 @@ def _outwards(
     for k in range(len(limits) - 1, -1, -1):
         at, value = np.uintp(end + step * k), min(max(value, limits[k, 0]), limits[k, 1])
         x[at] = value + centre
-        misfit, rise = (
-            np.float64(x[at]) - y[at],
-            np.float64(x[np.uintp(end + step * (k + 1))]) - x[at],
-        )
+        misfit = np.float64(x[at]) - y[at]
+        rise = np.float64(x[np.uintp(end + step * (k + 1))]) - x[at]
         before = min(max(z - (value + centre - y[at]), -weight), weight) if k else 0.0
         gap += (misfit + before - z) ** 2 / 2 + weight * abs(rise) - z * rise
         objective += misfit**2 / 2 + weight * abs(rise)

@@ -217,11 +217,9 @@ def advance(
     Iteration t works one slab behind iteration t − 1, so each slab is fetched once for them all.
     """
     slabs, first, last, _ = band
-    lines, depth, stride = (
-        (len(inner) + SPARE) * len(form[0]),
-        len(coefficients),
-        len(state) // slabs,
-    )
+    lines = (len(inner) + SPARE) * len(form[0])
+    depth = len(coefficients)
+    stride = len(state) // slabs
     apart = lines * _fields(form)
     rows = stride // apart if len(form[1]) else 1
     shared, own = SPARE + 2 * lines, lines * (rows + len(form[1]))

@@ -33,11 +33,9 @@ def suits(data: TVData) -> bool:
 def solve(data: TVData, tables: Tables, squared_norm: float, tol: float, most: int) -> Outcome:
     layout, weights = layout_of(data), flat(data.weight)
     images, dtype = flat(data.image).reshape(-1, *layout.shape), weights.dtype
-    x, gaps, counts = (
-        np.empty_like(images),
-        np.empty_like(weights),
-        np.empty(len(weights), np.int64),
-    )
+    x = np.empty_like(images)
+    gaps = np.empty_like(weights)
+    counts = np.empty(len(weights), np.int64)
     size, rounding = layout.shape[1] * layout.stride, GAP_ROUNDING * float(np.finfo(dtype).eps)
     settings = squared_norm, float(tol), rounding, most, layout.fields
 

@@ -314,10 +314,8 @@ def sweep(
         peak = aligned = 0.0
         for k in range(len(x)):
             pull = _pull(stored, places, links, k, misfit)
-            peak, aligned = (
-                max(peak, (pull if positive else abs(pull)) / limits[k]),
-                aligned + pull * x[k],
-            )
+            peak = max(peak, (pull if positive else abs(pull)) / limits[k])
+            aligned = aligned + pull * x[k]
         done = gap_of(peak, penalty_of(x, limits), aligned, energy) <= tol
         if done:
             break

@@ -102,10 +102,8 @@ class _Descent:
                 gap, kept, wanted = self._survey(weight, 1.0)
             if not gap > tol or sweeps >= budget:
                 return self.x.copy(), gap, sweeps
-            (count, enough), pull = (
-                loops.next_round(len(kept), len(wanted), gap, tol),
-                self.known[2],
-            )
+            count, enough = loops.next_round(len(kept), len(wanted), gap, tol)
+            pull = self.known[2]
             if len(wanted) > count:
                 wanted = np.sort(wanted[np.abs(pull[wanted]).argpartition(-count)[-count:]])
             self.chosen.renew(kept, wanted)
@@ -185,10 +183,8 @@ class _Descent:
             if (sweeps := sweeps + count) >= budget or done:
                 return sweeps
             support = x.nonzero()[0]
-            own, (gram, pull) = (
-                x[support],
-                chosen.normal_equations(support, self._projected(misfits[0])),
-            )
+            own = x[support]
+            gram, pull = chosen.normal_equations(support, self._projected(misfits[0]))
             _newton_step(gram, np.arange(len(own)), pull, own, limits[support])
             x[support], self.patience = own, loops.less_patience(self.patience)
 

@@ -54,10 +54,8 @@ def energy_backward(
     pixels: tensor,
 ) -> None:
     at, inside = _place(count)
-    response, gain = (
-        tl.load(v + at, inside, 0),
-        _gain(sharpness, local, at, inside, filters, pixels),
-    )
+    response = tl.load(v + at, inside, 0)
+    gain = _gain(sharpness, local, at, inside, filters, pixels)
     u = response * gain
     d_u = tl.load(d_e + at, inside, 0) * 2 * u / (1 + u * u)
     tl.store(d_v + at, d_u * gain, inside)

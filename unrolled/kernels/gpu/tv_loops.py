@@ -143,10 +143,8 @@ def measure(
     size = tl.zeros((BLOCK,), scales.dtype.element_ty)
     slack, fit = size, size
     for c in range(channels):
-        at, own = (
-            sample * apart + c * pixels + pixel,
-            z + sample * AXES * apart + c * pixels + pixel,
-        )
+        at = sample * apart + c * pixels + pixel
+        own = z + sample * AXES * apart + c * pixels + pixel
         misfit = tl.load(x + at, inside, 0) - tl.load(image + at, inside, 0)
         error = misfit + _adjoint(own, pixel, inside, apart, geometry, scales, AXES)
         slack += error * error / 2

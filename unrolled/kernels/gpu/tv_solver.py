@@ -31,15 +31,11 @@ class GPURun(TVRun):
 
     def advance(self, samples: Array, table: Array, measure: bool) -> None:
         grid, count = (len(samples) * self.blocks,), table.shape[1]
-        rows, where = (
-            self._sent(table.astype(self.weight.dtype)),
-            (self._sent(samples), *self.layout),
-        )
-        axes, isotropic, weighted = (
-            self.z.shape[1],
-            self.data.isotropic,
-            self.data.fidelity is not None,
-        )
+        rows = self._sent(table.astype(self.weight.dtype))
+        where = self._sent(samples), *self.layout
+        axes = self.z.shape[1]
+        isotropic = self.data.isotropic
+        weighted = self.data.fidelity is not None
         with torch.cuda.device_of(self.x):
             for row in range(count):
                 when = rows, *where, row, count, axes
