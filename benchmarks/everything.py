@@ -3,7 +3,8 @@
     python benchmarks/everything.py DATA [--avx2] [--only SCRIPT ...] > tables.md
 
 DATA holds the public data sets that datasets/README.md lists. Each script runs in a process of its
-own, so that no library's threads or caches outlast it. Leave the machine idle meanwhile.
+own, so that no library's threads or caches outlast it. Leave the machine idle meanwhile. The
+page's one plot is written to the working folder.
 """
 
 import argparse
@@ -18,7 +19,7 @@ SCRIPTS = {
     "families": [],
     "layers": [],
     "qp": ["{data}/qp"],
-    "speed": [],
+    "speed": ["--plot", "error_against_time.png"],
     "total_variation": [],
     "regression": ["{data}/lasso"],
     "busy": [],

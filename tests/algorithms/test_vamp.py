@@ -104,3 +104,9 @@ def test_a_mixture_goes_with_vamp_alone():
     for spec in (NetworkSpec("admm", shrinkage="mixture"), NetworkSpec("vamp", shrinkage="firm")):
         with pytest.raises(InputError, match="mixture"):
             build(TaskSpec("sparse"), spec)
+
+
+def test_a_matrix_for_each_sample_is_refused_by_name():
+    problem = unrolled.problems.Lasso(torch.randn(3, 5, 8), torch.randn(3, 5), 0.1)
+    with pytest.raises(unrolled.errors.NotApplicableError, match="one real matrix for all"):
+        unrolled.unroll(unrolled.algorithms.vamp(), 2)(problem)

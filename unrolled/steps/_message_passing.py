@@ -1,6 +1,7 @@
 """Peaceman–Rachford splitting whose two penalties are the precisions of its own errors."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -82,12 +83,14 @@ def _through_data(A: Dense, b: Tensor, message: Tensor, variance: Tensor, noise:
 
 def _system(problem: Problem) -> tuple[Dense, Tensor]:
     problem = constrained(problem, "vamp")
-    f = problem.f
+    f: Any = problem.f
+    is_dense = isinstance(f, LeastSquares) and isinstance(f.operator, Dense)
     if (
-        not (problem.is_plain_sum and isinstance(f, LeastSquares) and isinstance(f.operator, Dense))
+        not (problem.is_plain_sum and is_dense)
         or f.target.is_complex()
+        or f.operator.matrix.ndim > 2
     ):
-        raise NotApplicableError("vamp needs least squares with one real matrix, as in Lasso")
+        raise NotApplicableError("vamp needs least squares with one real matrix for all samples")
     return f.operator, f.target
 
 
