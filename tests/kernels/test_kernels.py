@@ -272,3 +272,32 @@ def test_relaxed_layers_have_the_same_values_and_gradients_by_a_kernel(shrinkage
     for ours, theirs in zip(*results, strict=True):
         assert (ours - theirs).norm() <= 2e-3 * theirs.norm() + 1e-4
     assert len(calls) == 2
+
+
+@torch.no_grad()
+def test_no_kernel_passes_over_a_changed_start_or_regulariser():
+    network, method = bare_network(False), unrolled.algorithms.linearised_admm(5.0)
+    moved, heavier = (TVDenoising(torch.rand(1, 1, 8, 8), 0.1) for _ in range(2))
+    moved.start = unrolled.problems.Estimate(torch.zeros(1, 1, 8, 8))
+    heavier.g = unrolled.functions.L1(0.3)
+    for problem in (moved, heavier):
+        assert torch.equal(network(problem), network(problem, fused=False))
+    expected = unrolled.denoise_tv(heavier.f.target, 0.3, isotropic=False, tol=1e-6).x
+    close(unrolled.solve(heavier, method, tol=1e-5).x, expected, 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("how", ["trace", "compile"])
+@torch.no_grad()
+def test_a_captured_network_holds_its_layers_and_not_a_kernels_answer(how):
+    network = bare_network(False).requires_grad_(False)
+
+    def run(image):
+        return network(TVDenoising(image, 0.1))
+
+    first, second = torch.rand(2, 1, 1, 8, 8)
+    if how == "trace":
+        captured = torch.jit.trace(run, first)
+    else:
+        captured = torch.compile(run, fullgraph=True, backend="eager")
+    close(captured(second), run(second), 1e-5)

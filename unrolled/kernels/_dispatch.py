@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cache, lru_cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 import numpy as np
 import torch
@@ -74,7 +74,7 @@ def solve_fused(
     checks: Checks,
 ) -> Outcome | None:
     """What `run_to_tolerance` gives, if a kernel has these layers and solves every sample."""
-    if type(problem) is not TVDenoising or start is not None or is_watched():
+    if not _is_plain_tv(problem) or start is not None or is_watched():
         return None
     layers = [*(prefix or ()), method]
     image, D = problem.f.target, cast(FiniteDifferences, problem.A)
@@ -103,6 +103,14 @@ def solve_fused(
         if (outcome.measure <= tol).all()
         else None
     )
+
+
+def _is_plain_tv(problem: Problem) -> TypeGuard[TVDenoising]:
+    """A kernel reads only its image and weight, so its start and g must be as they were built."""
+    if type(problem) is not TVDenoising:
+        return False
+    starts_at_image = problem.start.x is problem.f.target and problem.start.multiplier is None
+    return starts_at_image and getattr(problem.g, "weight", None) is problem.weight
 
 
 def _has_no_momentum(layer: Layer) -> bool:
@@ -211,10 +219,10 @@ def fused_answer(network: Network, problem: Problem) -> Tensor | None:
 def _kernel_for(layers: list[Layer], problem: Constrained) -> str | None:
     x, kinds = problem.start.x, set(map(_kind_of_regulariser, layers))
     kind = kinds.pop()[0] if len(kinds) == 1 else "mixed"
-    if x.ndim != 4:
+    if x.ndim != 4 or problem.start.multiplier is not None:
         return None
     if kind == "none":
-        return "cpu.tv_network" if type(problem) is TVDenoising and can_fuse(x) else None
+        return "cpu.tv_network" if _is_plain_tv(problem) and can_fuse(x) else None
     if x.dtype != torch.float32:
         return None
     if kind == "gate" and isinstance(problem, Described):
