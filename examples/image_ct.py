@@ -22,10 +22,8 @@ angles = np.linspace(0, 180, 40, endpoint=False)
 radon = Radon(angles, 256)
 sinogram = radon(clean) + 0.1 * torch.randn(40, 256)
 
-plain, restored = (
-    radon.filtered_back_projection(sinogram),
-    unrolled.restore(sinogram, angles=angles),
-)
+plain = radon.filtered_back_projection(sinogram)
+restored = unrolled.restore(sinogram, angles=angles)
 
 gain = 20 * torch.log10((plain - clean).norm() / (restored - clean).norm())
 print(f"the error fell by {gain:.1f} dB")
