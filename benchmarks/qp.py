@@ -127,6 +127,7 @@ def layers_for(family):
     }
 
 
+@torch.enable_grad()
 def there_and_back(layer, q):
     layer(torch.tensor(q, requires_grad=True)).square().sum().backward()
 
