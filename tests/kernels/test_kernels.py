@@ -268,7 +268,15 @@ def test_relaxed_layers_have_the_same_values_and_gradients_by_a_kernel(shrinkage
     sizes = {"filters": 8, "filter_size": 4 if is_gate else 3, "shrinkage": shrinkage}
     spec = NetworkSpec("linearised_admm", options, 5, levels=[0.02, 0.2, 3], **sizes)
     model, sigma = shake(build(TaskSpec(), spec), 0.05), torch.tensor([0.05, 0.1])
-    results = outputs_and_gradients(model, torch.rand(2, 3, 8, 16), sigma)
+    image, probe, results = torch.rand(2, 3, 8, 16, requires_grad=True), randn(2, 3, 8, 16), []
+    for fused in (True, False):
+        output = model.network(model.pose(image, sigma, None).problem, fused=fused)
+        leaves = image, *model.parameters()
+        gradients = torch.autograd.grad(output, leaves, probe.float(), materialize_grads=True)
+        with torch.set_grad_enabled(not fused):
+            results.append([output, model(image, sigma), *gradients])
+    (slope,) = torch.autograd.grad(model(image, sigma).square().sum(), image, create_graph=True)
+    slope.sum().backward()
     for ours, theirs in zip(*results, strict=True):
         assert (ours - theirs).norm() <= 2e-3 * theirs.norm() + 1e-4
     assert len(calls) == 2
@@ -301,3 +309,13 @@ def test_a_captured_network_holds_its_layers_and_not_a_kernels_answer(how):
     else:
         captured = torch.compile(run, fullgraph=True, backend="eager")
     close(captured(second), run(second), 1e-5)
+
+
+def test_a_network_with_its_own_forward_still_denoises():
+    class Halved(unrolled.Network):
+        def forward(self, problem):
+            return super().forward(problem) / 2
+
+    network, image = bare_network(False), torch.rand(12, 12)
+    halved = unrolled.denoise(image, 0.1, model=Halved(network))
+    close(2 * halved, unrolled.denoise(image, 0.1, model=network), 1e-5)

@@ -144,8 +144,9 @@ def epsilon(like: Tensor) -> float:
 
 def is_traced(x: Tensor) -> bool:
     """Whether `x` stands for values that do not exist yet (compile, export, trace, fakes)."""
-    is_captured = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    return is_captured or x.is_meta or type(x).__name__ == "FakeTensor"
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined]
+        return True
+    return x.is_meta or type(x).__name__ == "FakeTensor"
 
 
 def is_free_to_read(x: Tensor) -> bool:

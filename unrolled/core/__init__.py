@@ -3,6 +3,7 @@
 from unrolled.core._layer import Layer
 from unrolled.core._layer import require_problem as require_problem
 from unrolled.core._network import Network, advance, unroll
+from unrolled.core._network import answer_of as answer_of
 from unrolled.core._network import planned as planned
 from unrolled.core._outcome import Checks as Checks
 from unrolled.core._outcome import Outcome as Outcome

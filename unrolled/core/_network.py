@@ -242,6 +242,12 @@ def planned(layers: list[Layer], problem: Problem) -> Coefficients | None:
     return scaled
 
 
+def answer_of(network: Network, problem: Problem, fused: bool | None) -> Tensor:
+    """A subclass may have its own `forward`, which takes the problem alone."""
+    answer: Tensor = network(problem, fused=fused) if type(network) is Network else network(problem)
+    return answer
+
+
 def _is_customised(network: Network) -> bool:
     """Whether a kernel would pass over a user's own code. PyTorch has no public test for hooks."""
     hooks = [nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks]

@@ -6,8 +6,10 @@ from torch import Tensor, nn
 
 from unrolled._utils.tensors import as_real
 from unrolled.algorithms import relaxed_admm
+from unrolled.core import answer_of
 from unrolled.models._spec import NetworkSpec, TaskSpec
 from unrolled.problems import Constrained
+from unrolled.schedules import Constant
 from unrolled.solver import solve
 
 
@@ -59,7 +61,17 @@ class Model(nn.Module):
         """The network's answer to a `problem` that `pose` gave, by a kernel where there is one."""
         if self.spec.equilibrium is not None:
             return self._equilibrium(problem, self.spec.equilibrium)
-        return self.network(problem, fused=self.fused)
+        # Released programs may take second derivatives of such a model, which a kernel lacks.
+        fused = None if self.fused and self._has_relaxed_regulariser else self.fused
+        return answer_of(self.network, problem, fused)
+
+    @property
+    def _has_relaxed_regulariser(self) -> bool:
+        first = self.network[0]
+        rule = getattr(first.schedule.rules, "relaxation", None)
+        is_fixed = rule is None or isinstance(rule, Constant)
+        is_one = is_fixed and self.spec.options.get("relaxation", 1) == 1
+        return first.regulariser is not None and not is_one
 
     def _equilibrium(self, problem: Constrained, tol: float) -> Tensor:
         bound = self.network[0].bind(problem, problem.start, as_real(1.0, problem.start.x))

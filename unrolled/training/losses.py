@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import squared, total
-from unrolled.core import Network
+from unrolled.core import Network, answer_of
 from unrolled.data.batches import Batch
 from unrolled.data.families import ProblemBatch
 from unrolled.errors import InputError
@@ -60,7 +60,8 @@ def errors_on_problems(
 ) -> tuple[Tensor, Tensor]:
     """The same for a batch of problems."""
     problem, target, counted = batch
-    answers, estimates = _scored(network, problem, loss, every, partial(network, fused=True))
+    last_answer = partial(answer_of, network, fused=True)
+    answers, estimates = _scored(network, problem, loss, every, last_answer)
     if loss == "self_supervised":
         raise InputError("loss=self_supervised is for noisy images; for problems use loss=distance")
     if loss == "gap":
