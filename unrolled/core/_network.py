@@ -81,6 +81,7 @@ class Network(nn.Module):
         under `torch.no_grad`, unless `fused` is False. With True it also runs when gradients are
         recorded, and then gives first derivatives only.
         """
+        require_problem(problem)
         answer = None
         if fused or (fused is None and not (torch.is_grad_enabled() or _is_customised(self))):
             from unrolled.kernels import fused_answer  # they are written in terms of this module
