@@ -83,10 +83,10 @@ class Network(nn.Module):
         """
         require_problem(problem)
         answer = None
-        if fused or (fused is None and not (torch.is_grad_enabled() or _is_customised(self))):
+        if fused or (fused is None and not torch.is_grad_enabled()):
             from unrolled.kernels import fused_answer  # they are written in terms of this module
 
-            answer = fused_answer(self, problem)
+            answer = fused_answer(self, problem, is_asked_for=bool(fused))
         return problem.answer(self.run(problem).estimate) if answer is None else answer
 
     def outputs(self, problem: Problem) -> list[Tensor]:
@@ -247,14 +247,6 @@ def answer_of(network: Network, problem: Problem, fused: bool | None) -> Tensor:
     """A subclass may have its own `forward`, which takes the problem alone."""
     answer: Tensor = network(problem, fused=fused) if type(network) is Network else network(problem)
     return answer
-
-
-def _is_customised(network: Network) -> bool:
-    """Whether a kernel would pass over a user's own code. PyTorch has no public test for hooks."""
-    hooks = [nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks]
-    for part in network.layers.modules():
-        hooks += [part._forward_hooks, part._forward_pre_hooks]
-    return type(network) is not Network or any(hooks)
 
 
 def _last(states: Iterator[State]) -> State:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrolled._utils.tensors import as_array, as_real, is_traced, needs_gradient
 from unrolled.accelerations import Inertia
@@ -204,16 +204,26 @@ def program_solver(P: Any, A: Any, shift: float) -> "Programs | None":
 
 
 @or_none
-def fused_answer(network: Network, problem: Problem) -> Tensor | None:
+def fused_answer(network: Network, problem: Problem, is_asked_for: bool) -> Tensor | None:
     """What the layers of `network` give for `problem`, if a kernel has them."""
     layers = list(network)
     is_recomputed = network.checkpoint and torch.is_grad_enabled()
     if is_recomputed or not (isinstance(problem, Constrained) and all(map(_is_linearised, layers))):
         return None
-    if is_traced(problem.start.x) or (module := _kernel_for(layers, problem)) is None:
+    if is_traced(problem.start.x) or (not is_asked_for and _is_customised(network)):
+        return None
+    if (module := _kernel_for(layers, problem)) is None:
         return None
     tables = planned(layers, problem)
     return None if tables is None else _module(module).run(layers, problem, tables)
+
+
+def _is_customised(network: Network) -> bool:
+    """Whether a kernel would pass over a user's own code. PyTorch has no public test for hooks."""
+    hooks = [nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks]
+    for part in network.layers.modules():
+        hooks += [part._forward_hooks, part._forward_pre_hooks]
+    return type(network) is not Network or any(hooks)
 
 
 def _kernel_for(layers: list[Layer], problem: Constrained) -> str | None:
