@@ -1,7 +1,6 @@
 """Peaceman–Rachford splitting whose two penalties are the precisions of its own errors."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -83,15 +82,12 @@ def _through_data(A: Dense, b: Tensor, message: Tensor, variance: Tensor, noise:
 
 def _system(problem: Problem) -> tuple[Dense, Tensor]:
     problem = constrained(problem, "vamp")
-    f: Any = problem.f
-    is_dense = isinstance(f, LeastSquares) and isinstance(f.operator, Dense)
-    if (
-        not (problem.is_plain_sum and is_dense)
-        or f.target.is_complex()
-        or f.operator.matrix.ndim > 2
-    ):
-        raise NotApplicableError("vamp needs least squares with one real matrix for all samples")
-    return f.operator, f.target
+    f = problem.f
+    if problem.is_plain_sum and isinstance(f, LeastSquares) and isinstance(f.operator, Dense):
+        is_shared = f.operator.matrix.ndim == 2
+        if is_shared and not f.target.is_complex():
+            return f.operator, f.target
+    raise NotApplicableError("vamp needs least squares with one real matrix for all samples")
 
 
 def _energy(b: Tensor) -> Tensor:
