@@ -192,7 +192,6 @@ def test_exported_programs_run_without_the_package_and_give_the_same_output(cli)
         close(output, expected[task], 1e-4)
 
 
-@pytest.mark.slow
 def test_an_exported_program_moves_to_another_device(cli):
     save(model := gated(depth=1), "gate.safetensors")
     cli("export", "gate.safetensors", "-o", "gate.pt2")

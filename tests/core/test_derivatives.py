@@ -133,7 +133,6 @@ def two_matrices(A, D, b):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit", "warm"])
-@pytest.mark.slow
 def test_a_solve_in_its_matrices_and_its_multiplier(gradient, dtype):
     inputs = drawn([(5, 3), (2, 3), (2, 5)], dtype)
     options = {"gradient": gradient}
