@@ -319,3 +319,12 @@ def test_a_network_with_its_own_forward_still_denoises():
     network, image = bare_network(False), torch.rand(12, 12)
     halved = unrolled.denoise(image, 0.1, model=Halved(network))
     close(2 * halved, unrolled.denoise(image, 0.1, model=network), 1e-5)
+
+
+def test_denoising_by_a_bare_network_of_constant_relaxation_has_second_derivatives():
+    layer = unrolled.algorithms.linearised_admm(relaxation=0.7)
+    layer.regulariser = Regulariser(Spline(8), Filters(8, 3))
+    image = torch.rand(12, 12, requires_grad=True)
+    output = unrolled.denoise(image, 0.1, model=unrolled.unroll(layer, 3, learn=False))
+    (slope,) = torch.autograd.grad(output.square().sum(), image, create_graph=True)
+    assert torch.autograd.grad(slope.sum(), image)[0].abs().max() > 0

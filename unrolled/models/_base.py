@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from unrolled._utils.tensors import as_real
+from unrolled._utils.tensors import as_real, is_free_to_read
 from unrolled.algorithms import relaxed_admm
 from unrolled.core import answer_of
 from unrolled.models._spec import NetworkSpec, TaskSpec
@@ -69,9 +69,12 @@ class Model(nn.Module):
     def _has_relaxed_regulariser(self) -> bool:
         first = self.network[0]
         rule = getattr(first.schedule.rules, "relaxation", None)
-        is_fixed = rule is None or isinstance(rule, Constant)
-        is_one = is_fixed and self.spec.options.get("relaxation", 1) == 1
-        return first.regulariser is not None and not is_one
+        if first.regulariser is None or rule is None:
+            return False
+        if not isinstance(rule, Constant):
+            return True
+        is_readable = is_free_to_read(rule.value)  # a bare network's value is in no spec
+        return bool((rule.value if is_readable else self.spec.options.get("relaxation", 1)) != 1)
 
     def _equilibrium(self, problem: Constrained, tol: float) -> Tensor:
         bound = self.network[0].bind(problem, problem.start, as_real(1.0, problem.start.x))
