@@ -217,8 +217,8 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
     Image.fromarray(noise(4, 4)).save(tmp_path / "a.png")
     before = (tmp_path / "a.png").read_bytes()
 
-    def fail(path, *_):
-        path.write_bytes(b"half")
+    def fail(file, *_):
+        file.write(b"half")
         raise OSError("disk full")
 
     monkeypatch.setitem(images._WRITERS, "PNG", fail)

@@ -1,31 +1,45 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all.
 
+Encoders write to memory, and only this module writes to the disk: when it is full, Pillow cuts a
+JPEG short in silence, and HDF5 crashes.
+"""
+
+import io
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from unrolled.errors import InputError
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` once the block has succeeded."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    """No file is replaced until all of them are on the disk."""
+    partials = {path: _partial_in(path.parent) for path in contents}
     try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        for path, data in contents.items():
+            with _naming(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                _write(partials[path], data)
+        for path, partial in partials.items():
+            with _naming(path):
+                partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            with suppress(OSError):
+                partial.unlink()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[io.BytesIO]:
+    """Yield a buffer, whose contents take the place of `path` once the block has succeeded."""
+    yield (buffer := io.BytesIO())
+    write_files({path: buffer.getvalue()})
 
 
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(text.encode())
+    write_files({path: text.encode()})
 
 
 def require_file(path: Path) -> None:
@@ -34,7 +48,35 @@ def require_file(path: Path) -> None:
 
 
 def require_writable(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; pass --overwrite to replace it")
+    """Tries a small file beside it, so that no work is done for an output that cannot be kept."""
+    with _naming(path):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; pass --overwrite to replace it")
+        probe = _partial_in(next(folder for folder in path.absolute().parents if folder.exists()))
+        try:
+            _write(probe, b"\0")
+        finally:
+            with suppress(OSError):
+                probe.unlink()
+
+
+def _partial_in(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}.partial"
+
+
+def _write(path: Path, data: bytes) -> None:
+    with path.open("xb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """The system's own message would name the temporary file, or none."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error

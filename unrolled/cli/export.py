@@ -57,14 +57,14 @@ def run(arguments: Namespace) -> int:
             raise InputError(f"torch.export cannot trace this model: {reason}") from error
         bar.set_description("writing")
         simplify(program)
-        with replacing(output) as partial:
+        with replacing(output) as file:
             if as_onnx:
                 inputs = dict(zip(signature.split(", "), example, strict=True))
-                write_onnx(program, inputs, module(*example), partial, bar)
+                write_onnx(program, inputs, module(*example), file, bar)
             else:
                 follow_the_input(program)
                 program.example_inputs = None  # they would be stored as a pickle
-                torch.export.save(program, partial, extra_files=extras)
+                torch.export.save(program, file, extra_files=extras)
     if as_onnx:
         print(f"{output}: its inputs are {signature}; onnxruntime gave the same output")
     else:

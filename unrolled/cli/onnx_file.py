@@ -3,8 +3,7 @@
 import logging
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -24,7 +23,7 @@ def write_onnx(
     program: torch.export.ExportedProgram,
     inputs: dict[str, Tensor],
     expected: Tensor,
-    path: Path,
+    file: BinaryIO,
     bar: Any,
 ) -> None:
     import onnxruntime
@@ -45,10 +44,10 @@ def write_onnx(
                 verbose=False,
             )
         assert converted is not None
-        converted.save(path, external_data=False)
+        file.write(data := converted.model_proto.SerializeToString())
         bar.update()
         bar.set_description("checking")
-        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+        session = onnxruntime.InferenceSession(data, providers=["CPUExecutionProvider"])
         (output,) = session.run(None, {name: x.numpy() for name, x in inputs.items()})
     except Exception as error:  # the converter and the runtime each have errors of their own
         while error.__cause__ is not None and isinstance(error.__cause__, Exception):

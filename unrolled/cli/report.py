@@ -156,5 +156,5 @@ def _plot(keys: list[str], groups: list[Group], metrics: list[str], path: Path) 
     if _references(groups):
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.suptitle(f"{', '.join(keys)}: each seed, and their mean", parse_math=False)
-    with replacing(path) as partial:
-        figure.savefig(partial, dpi=110)
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=110)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrolled._utils.files import replacing
+from unrolled._utils.files import write_files
 from unrolled.errors import InputError
 from unrolled.io.limits import require_few_values
 from unrolled.io.picture import Pixels
@@ -33,9 +33,8 @@ def read(path: Path, most_values: int) -> Pixels:
 
 
 def write(path: Path, array: Pixels) -> None:
-    with replacing(_header_of(path)) as header, replacing(path) as values:
-        header.write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n", "ascii")
-        array.astype("<c8").T.tofile(values)
+    header = f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode()
+    write_files({path: array.astype("<c8").tobytes("F"), _header_of(path): header})
 
 
 def _header_of(path: Path) -> Path:

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -80,17 +80,18 @@ def _with_dtype(node: dict[str, Any]) -> Any:
     )
 
 
-def write(path: Path, form: str, array: Pixels, name: str, attributes: dict[str, Any]) -> None:
+def write(
+    output: BinaryIO, form: str, array: Pixels, name: str, attributes: dict[str, Any]
+) -> None:
     if form == "MAT":
         import scipy.io
 
         plain = "".join(c if c.isascii() and c.isalnum() else "_" for c in name).strip("_")
-        with path.open("wb") as file:
-            scipy.io.savemat(file, {plain if plain[:1].isalpha() else "x": array}, oned_as="column")
+        scipy.io.savemat(output, {plain if plain[:1].isalpha() else "x": array}, oned_as="column")
         return
     import h5py
 
-    with h5py.File(path, "w") as file:
+    with h5py.File(output, "w") as file:
         dataset = file.create_dataset(name, data=array, fillvalue=attributes.get("fill"))
         dataset.attrs.update(attributes.get("own", {}))
         for group, own in attributes.get("groups", {}).items():

@@ -3,7 +3,7 @@
 import copy
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     return Picture(pages, {"dicom": header})
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(output: BinaryIO, picture: Picture) -> None:
     if "dicom" not in picture.extras:
         raise InputError("DICOM is written only with the header of a DICOM input; use .tif")
     (old, dtype, lines), pydicom = picture.extra("dicom"), _pydicom()
@@ -74,7 +74,7 @@ def write(path: Path, picture: Picture) -> None:
         file.SeriesInstanceUID = pydicom.uid.generate_uid(entropy_srcs=[old.SeriesInstanceUID])
     kinds = old.get("ImageType", [])
     file.ImageType = ["DERIVED", "SECONDARY", *([] if isinstance(kinds, str) else kinds[2:])]
-    pydicom.dcmwrite(path, file, implicit_vr=False, little_endian=True, enforce_file_format=True)
+    pydicom.dcmwrite(output, file, implicit_vr=False, little_endian=True, enforce_file_format=True)
 
 
 def _rescaling(file: Any, frame: int) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     return Picture(pages, picture.extras | {"fits": header}, unread)
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(output: BinaryIO, picture: Picture) -> None:
     fits, values = _astropy(), _arrays.as_array(picture, "FITS")
     if picture.extra("axes") is None and picture.pages[0].with_alpha.shape[2] > 1:
         values = np.moveaxis(values, -1, -3)  # its colours are planes
@@ -53,8 +53,7 @@ def write(path: Path, picture: Picture) -> None:
         header.remove("BLANK", ignore_missing=True)
         values = values.astype(np.promote_types(values.dtype, np.float32))
     units[number] = (fits.ImageHDU if number else fits.PrimaryHDU)(values, header)
-    with path.open("wb") as file:
-        fits.HDUList(units).writeto(file, output_verify="silentfix+ignore")
+    fits.HDUList(units).writeto(output, output_verify="silentfix+ignore")
 
 
 def _astropy() -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -38,10 +39,9 @@ def read(path: Path, max_pixels: int) -> Picture:
     return Picture(pages, {"largest": Extra(tops, ("PNM",), ())}, unread)
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(output: BinaryIO, picture: Picture) -> None:
     tops = picture.extra("largest", [np.iinfo(page.pixels.dtype).max for page in picture.pages])
-    with path.open("wb") as file:
-        for page, top in zip(picture.pages, tops, strict=True):
-            height, width, channels = page.pixels.shape
-            file.write(f"P{5 if channels == 1 else 6}\n{width} {height}\n{top}\n".encode())
-            file.write(page.pixels.clip(0, top).astype(">u2" if top > 255 else "u1").tobytes())
+    for page, top in zip(picture.pages, tops, strict=True):
+        height, width, channels = page.pixels.shape
+        output.write(f"P{5 if channels == 1 else 6}\n{width} {height}\n{top}\n".encode())
+        output.write(page.pixels.clip(0, top).astype(">u2" if top > 255 else "u1").tobytes())

@@ -4,7 +4,7 @@ import gzip
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     return replace(picture, extras=picture.extras | {"nifti": header})
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(output: BinaryIO, picture: Picture, is_compressed: bool) -> None:
     values = _arrays.as_array(picture, "NIFTI")
     if "nifti" in picture.extras:
         kind, header, slope, intercept = picture.extra("nifti")
@@ -40,7 +40,7 @@ def write(path: Path, picture: Picture) -> None:
         values = values.astype(np.float32) if values.dtype == np.float16 else values
         image = _nibabel().Nifti1Image(values, np.eye(4), dtype=values.dtype)
     data = image.to_bytes()
-    path.write_bytes(gzip.compress(data, 3) if path.suffix.lower() == ".gz" else data)
+    output.write(gzip.compress(data, 3) if is_compressed else data)
 
 
 def _nibabel() -> Any:

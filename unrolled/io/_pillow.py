@@ -6,7 +6,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -63,7 +63,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     return Picture(pages, extras, tuple(dict.fromkeys(notes)))
 
 
-def write(path: Path, picture: Picture, name: str) -> None:
+def write(output: BinaryIO, picture: Picture, name: str) -> None:
     first, images = picture.pages[0], [_as_image(page) for page in picture.pages]
     options = dict(_SAVE_OPTIONS.get(name, {}))
     if len(images) > 1:
@@ -73,11 +73,11 @@ def write(path: Path, picture: Picture, name: str) -> None:
         timing = picture.extra("timing", ([100] * len(images), 0))
         more = first.icc, picture.extra("exif"), first.alpha is not None
         frames = [still.getvalue() for still in stills]
-        path.write_bytes(_webp.animation(frames, images[0].size, timing[0], timing[1], *more))
+        output.write(_webp.animation(frames, images[0].size, timing[0], timing[1], *more))
         return
     keys = ("exif", "dpi", "xmp", "comment")
     options |= {key: picture.extra(key) for key in keys if key in picture.extras}
-    images[0].save(path, name, **options, **({"icc_profile": first.icc} if first.icc else {}))
+    images[0].save(output, name, **options, **({"icc_profile": first.icc} if first.icc else {}))
 
 
 def _opened(file: Any, path: Path) -> Image.Image:

@@ -4,7 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from pathlib import Path
+from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -69,7 +69,7 @@ def carried_chunks(data: bytes) -> Extra:
     return Extra(kept, ("PNG",), tuple(losses))
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(output: BinaryIO, picture: Picture) -> None:
     first, count = picture.pages[0], len(picture.pages)
     encoded = [list(chunks(_encoded(page))) for page in picture.pages]
     header, palette = encoded[0][0][1], _palette(first)
@@ -96,7 +96,7 @@ def write(path: Path, picture: Picture) -> None:
                 (b"fcTL", struct.pack(">I", max(0, 2 * number - 1)) + header[:8] + control)
             )
         parts.append((b"fdAT", struct.pack(">I", 2 * number) + data) if number else (b"IDAT", data))
-    path.write_bytes(joined([*parts, (b"IEND", b"")]))
+    output.write(joined([*parts, (b"IEND", b"")]))
 
 
 def _encoded(page: Page) -> bytes:

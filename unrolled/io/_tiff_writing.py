@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -34,7 +33,7 @@ class Block:
     """tifffile's letter for each axis of `shape`."""
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(output: BinaryIO, picture: Picture) -> None:
     dpi = {"resolution": picture.extra("dpi"), "resolutionunit": 2} if picture.extra("dpi") else {}
     blocks, ome = picture.extra("tiff", ([Block("page", options=dpi)] * len(picture.pages), None))
     imagej = all(block.kind == "imagej" for block in blocks)
@@ -42,7 +41,7 @@ def write(path: Path, picture: Picture) -> None:
     style: dict[str, Any] = {"bigtiff": large and not imagej, "imagej": imagej, "ome": False}
     remaining = iter(picture.pages)
     # Tags are copied as bytes, so the byte order must stay.
-    with tifffile.TiffWriter(path, byteorder=blocks[0].options.get("byteorder"), **style) as file:
+    with tifffile.TiffWriter(output, byteorder=blocks[0].options.get("byteorder"), **style) as file:
         for number, block in enumerate(blocks):
             pages = [next(remaining) for _ in range(block.pages)]
             options = {"metadata": None} | _how_to_show(pages[0], block) | block.options

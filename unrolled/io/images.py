@@ -103,18 +103,19 @@ def write(target: Path, picture: Picture) -> list[str]:
     path, name = split_name(target)
     form = FORMATS[suffix_of(path)]
     picture, notes = fit(picture, form)
-    with replacing(path) as partial:
+    with replacing(path) as file:
         if form.name == "NPY":
-            with partial.open("wb") as file:  # given a name, NumPy would add ".npy" to ".NPY"
-                np.save(file, _arrays.as_array(picture, form.name))
+            np.save(file, _arrays.as_array(picture, form.name))
         elif form.name in ("MAT", "HDF5"):
             name = name or picture.extra("name", "image")
             array = _arrays.as_array(picture, form.name)
-            _containers.write(partial, form.name, array, name, picture.extra("attributes", {}))
+            _containers.write(file, form.name, array, name, picture.extra("attributes", {}))
+        elif form.name == "NIFTI":
+            _nifti.write(file, picture, is_compressed=suffix_of(path).endswith(".gz"))
         elif form.name in _WRITERS:
-            _WRITERS[form.name](partial, picture)
+            _WRITERS[form.name](file, picture)
         else:
-            _pillow.write(partial, picture, form.name)
+            _pillow.write(file, picture, form.name)
     return [*picture.unread, *notes]
 
 
@@ -122,7 +123,6 @@ _WRITERS = {
     "TIFF": _tiff_writing.write,
     "PNG": _png.write,
     "PNM": _netpbm.write,
-    "NIFTI": _nifti.write,
     "DICOM": _dicom.write,
     "FITS": _fits.write,
 }

@@ -118,18 +118,16 @@ def write(target: Path, x: Pixels) -> None:
     suffix = path.suffix.lower()
     if suffix == ".cfl":
         return _bart.write(path, x)
-    with replacing(path) as partial:
+    with replacing(path) as file:
         if suffix in _containers.SUFFIXES:
-            _containers.write(partial, _containers.SUFFIXES[suffix], x, name or "x", {})
-            return
-        with partial.open("wb") as file:
-            if suffix == ".npy":
-                np.save(file, x)
-            elif suffix == ".npz":
-                np.savez(file, **{name or "x": x})  # type: ignore[arg-type]
-            else:
-                digits = 9 if x.dtype == np.float32 else 17
-                np.savetxt(file, x + 0.0, f"%.{digits}g", "," if suffix == ".csv" else "\t")
+            _containers.write(file, _containers.SUFFIXES[suffix], x, name or "x", {})
+        elif suffix == ".npy":
+            np.save(file, x)
+        elif suffix == ".npz":
+            np.savez(file, **{name or "x": x})  # type: ignore[arg-type]
+        else:
+            digits = 9 if x.dtype == np.float32 else 17
+            np.savetxt(file, x + 0.0, f"%.{digits}g", "," if suffix == ".csv" else "\t")
 
 
 def _load(path: Path, name: str, default: str, options: Options, keep_sparse: bool) -> Any:

@@ -18,7 +18,7 @@ from safetensors.torch import load as deserialise
 from safetensors.torch import save as serialise
 from torch import Tensor, nn
 
-from unrolled._utils.files import replacing
+from unrolled._utils.files import write_files
 from unrolled._utils.resources import PRETRAINED
 from unrolled._utils.targets import require_allowed
 from unrolled.core import Network
@@ -104,9 +104,7 @@ def save(model: Model | Network, path: str | PathLike[str]) -> None:
             f"save takes a Network or a Model, not {type(model).__name__}; keep other modules by "
             "state_dict"
         )
-    data = _to_bytes(model)
-    with replacing(Path(path)) as partial:
-        partial.write_bytes(data)
+    write_files({Path(path): _to_bytes(model)})
 
 
 def exported_extras(model: Model) -> dict[str, str]:

@@ -20,8 +20,8 @@ _ATTOUCH["damping"] = "damping α"
 
 
 def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as partial:
-        figure.savefig(partial, dpi=110)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:] or None, dpi=110)
 
 
 def draw_examples(case: Case, answer: Tensor, path: Path) -> None:

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import MarkedYAMLError, YAMLError
 
-from unrolled._utils.files import write_text
+from unrolled._utils.files import require_writable, write_text
 from unrolled._utils.targets import require_allowed
 from unrolled.errors import InputError
 from unrolled.io.run_folder import CHECKPOINT, CONFIG, FAILURE, RESULTS
@@ -36,6 +36,7 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
     """
     started = time.perf_counter()
     config = _as_stored(config, folder)
+    require_writable(folder / MODEL_FILE, overwrite=True)
     data, learner = prepare(config, allow)
     model, trainer, checkpoint = learner.model, build_trainer(config, folder), folder / CHECKPOINT
     is_trial = bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
