@@ -176,6 +176,34 @@ def test_gradients_match_finite_differences(either_solver, rank):
     assert torch.autograd.gradcheck(outputs, inputs, eps=1e-5, atol=1e-4, fast_mode=True)
 
 
+@pytest.mark.parametrize("penalty", [1e2, 1e6, 1e8, 1e10])
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_gradients_hold_under_a_heavy_penalty(either_solver, penalty, unit):
+    """A cart brakes before a soft wall. The unknowns are its forces and the wall's slacks."""
+    steps = np.arange(12)
+    reach = 0.01 * (steps[:, None] - steps + 0.5).clip(min=0)
+    P = np.diag(np.r_[np.ones(12), np.full(12, penalty)])
+    A = np.block([[reach, -np.eye(12)], [np.zeros((12, 12)), np.eye(12)]])
+
+    def plan(speed, tol):
+        upper = torch.cat([0.3 - 0.1 * speed * torch.tensor(steps + 1), torch.full((12,), INF)])
+        lower = np.r_[np.full(12, -INF), np.zeros(12)]
+        return unit * qp(P, np.zeros(24), A, lower=lower, upper=upper, tol=tol).x[:3].sum()
+
+    speed = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    plan(speed, 1e-6).backward()
+    with torch.no_grad():
+        slope = (plan(speed + 1e-4, 1e-11) - plan(speed - 1e-4, 1e-11)) / 2e-4
+    assert speed.grad.item() == pytest.approx(slope.item(), rel=1e-4)
+
+
+def test_an_overflowed_gradient_stays_in_its_sample():
+    q = torch.tensor([[1.0, -3.0]] * 2, requires_grad=True)
+    qp(2 * torch.eye(2), q, lower=0).x.backward(torch.tensor([[1.0, INF], [1.0, 1.0]]))
+    assert q.grad[0].isnan().all()
+    close(q.grad[1], [0, -0.5], 1e-6)
+
+
 def test_a_derivative_that_does_not_exist_is_refused():
     q = torch.tensor([1.0, 0.0], requires_grad=True)
     x = qp(torch.diag(torch.tensor([1.0, 0.0])), q, lower=-2, upper=2).x

@@ -1,7 +1,8 @@
 """The derivative of a quadratic program's solution, from its optimality conditions.
 
 On the rows that are at a bound those are linear, and are themselves the conditions of a program
-with the same matrices. So the solver that found the solution also finds its derivative.
+with the same matrices. So the solver that found the solution also finds its derivative,
+which is then tested against those conditions, and refined if it misses them.
 """
 
 from typing import Any
@@ -11,13 +12,13 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.derivatives import with_derivative
-from unrolled._utils.tensors import inner
+from unrolled._utils.tensors import epsilon, inner
 from unrolled.errors import NotApplicableError
 from unrolled.functions import on_host
 from unrolled.operators import SquareRoot, as_operator
 from unrolled.problems import ProgramData, as_torch
 
-_MOST_ITERATIONS = 1000
+_FINEST, _COARSEST = 1e-10, 2e-6
 
 
 def with_gradient(
@@ -40,17 +41,17 @@ def with_gradient(
     excess = (A(point) - bound).where(is_active, 0)
 
     def inverse(rhs: Tensor) -> Tensor:
-        pull, target = np.split(on_host(rhs * solved), [n], 1)
-        held = is_active.cpu().numpy()
-        bounds = np.where(held, target, -np.inf), np.where(held, target, np.inf)
-        given = -pull, *bounds, np.zeros_like(pull), np.zeros_like(target)
-        found = solver.solve(given, tol, _MOST_ITERATIONS, is_warm=True)
-        if len(failed := np.flatnonzero(found.status != "solved")):
+        is_finite = rhs.isfinite().all(1, keepdim=True)
+        pull, target = np.split(on_host(rhs.where(solved & is_finite, 0)), [n], 1)
+        accuracy = min(max(tol, 10 * epsilon(rhs), _FINEST), _COARSEST)
+        found, exists = solver.solve_equations(pull, target, is_active.cpu().numpy(), accuracy)
+        if len(failed := np.flatnonzero(~exists)):
             raise NotApplicableError(
                 f"sample {failed[0]} has no derivative, as its solution or its multiplier is not "
                 "unique. Add a little to P's diagonal, or remove the rows that repeat others"
             )
-        return torch.from_numpy(np.hstack([found.x, found.z])).to(rhs.device, rhs.dtype)
+        # An overflow stays in its own sample, where a loss scaler looks for it.
+        return torch.from_numpy(found).to(rhs).where(is_finite, torch.nan)
 
     what = "a quadratic program"
     both = with_derivative(torch.cat([x, z], 1), -torch.cat([slope, excess], 1), inverse, what)

@@ -8,6 +8,7 @@ import numpy as np
 
 from unrolled.core import is_watched, note
 from unrolled.kernels.cpu import qp_dense
+from unrolled.kernels.cpu.qp_equations import refine
 from unrolled.kernels.cpu.qp_loops import Compressed, Matrices, Vectors, equilibrate_all, member
 from unrolled.kernels.cpu.qp_sparse import SparseSolver, first_penalty
 from unrolled.kernels.cpu.runtime import Array
@@ -16,6 +17,7 @@ _MOST_DENSE_WORK = 3e6  # for each program, in products, to eliminate x
 _MOST_DENSE_ROWS, _MOST_DENSE_VALUES = 1500, 2**26
 _DENSE_STEPS, _DENSE_ROUNDS = 100, 12
 _DENSE_PROXIMAL = 1e-4
+_MOST_FOR_EQUATIONS = 1000
 _SPARE = 1e-2  # a proximal step goes this far past the tolerance, as it is not exact
 
 
@@ -75,6 +77,20 @@ class Programs:
         return found._replace(
             x=v.x * columns, z=v.z * (rows / cost), objective=found.objective / cost[:, 0]
         )
+
+    def solve_equations(
+        self, pull: Array, target: Array, held: Array, tol: float
+    ) -> tuple[Array, Array]:
+        """(x, z) with Px + Aᵀz = pull, and Ax = target on the rows `held`; and where it exists."""
+        bounds = np.where(held, target, -np.inf), np.where(held, target, np.inf)
+        given = -pull, *bounds, np.zeros_like(pull), np.zeros_like(target)
+        found = self.solve(given, tol, _MOST_FOR_EQUATIONS, is_warm=True)
+        rows, columns, cost = self.M.row_units, self.M.column_units, self.M.cost_unit[:, None]
+        units = np.hstack([columns, rows / cost])
+        rhs = np.hstack([pull * (cost * columns), target * rows])
+        unknowns = np.hstack([found.x, found.z]) / units
+        fits = refine(self.M, np.ascontiguousarray(held), rhs, unknowns, tol)
+        return unknowns * units, fits
 
     def _suits_dense(self, count: int) -> bool:
         (matrices, m), n = self.M.row_units.shape, self.M.column_units.shape[1]
