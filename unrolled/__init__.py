@@ -6,7 +6,7 @@ Names load at first use, so that `unrolled --help` need not wait for PyTorch.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "Check": "core",

@@ -11,6 +11,7 @@ _LEAST_HEIGHT = 0.06  # of the range of nearly all values
 _ABOVE_SPREAD = 8.0  # median deviations of the values around it
 _MOST_SKIRT = 0.1  # of an outlier's height
 _FEWEST, _LEAST_SHARE, _LEAST_IMPULSES = 5, 1e-4, 1e-3
+_TRIALS, _FEWEST_EXPECTED = 2000, 2.0
 _AROUND = torch.cartesian_prod(*[torch.arange(-2, 3)] * 2)
 _DISTANCE = _AROUND.square().sum(1)
 
@@ -35,8 +36,9 @@ def find_outliers(image: Tensor) -> Tensor | None:
     places[:, 1:] += 1
     if len(places) < fewest:
         return None
-    places = torch.cat([part[_stand_alone(image, part, least)] for part in places.split(2**18)])
-    if len(places) < fewest or _are_clustered(places, image):
+    parts = places.split(2**18)
+    places = torch.cat([part[_stand_alone(_around(image, part), least)] for part in parts])
+    if len(places) < fewest or _are_clustered(places, image) or _are_marks(places, image, least):
         return None
     found = torch.zeros_like(image, dtype=torch.bool).index_put_(
         tuple(places.T), torch.tensor(True)
@@ -66,6 +68,34 @@ def _are_clustered(places: Tensor, image: Tensor) -> bool:
     return bool(fullest / len(places) > 0.38 + 1.3 / len(places) ** 0.5)
 
 
+def _are_marks(places: Tensor, image: Tensor, least: Tensor) -> bool:
+    """Whether they are drawn, as the dots and thin strokes of print are.
+
+    A fault falls anywhere, and so is as often far from its like as the same value planted at
+    random. A mark is seldom far from other marks.
+    """
+    draws = torch.Generator().manual_seed(0)
+    some = places[torch.randperm(len(places), generator=draws, device="cpu")[:_TRIALS]]
+    values = _around(image, some)
+    again = torch.arange(_TRIALS, device=some.device) % len(some)
+    anywhere = torch.rand(_TRIALS, 2, generator=draws, device="cpu").to(some.device)
+    anywhere = (anywhere * some.new_tensor(image.shape[1:])).long()
+    planted = _around(image, torch.cat([some[again, :1], anywhere], 1))
+    planted[:, 12] = values[again, 12]
+    planted = planted[_stand_alone(planted, least)]
+    if not len(planted):
+        return True
+    expected = _are_lone(planted).float().mean(0) * len(values)
+    return bool(((_are_lone(values).sum(0) < expected / 2) & (expected > _FEWEST_EXPECTED)).any())
+
+
+def _are_lone(values: Tensor) -> Tensor:
+    """Whether no pixel within one, and within two, stands out half as far as the middle one."""
+    rises = values - values[:, (_DISTANCE == 1) | (_DISTANCE == 2)].median(1, True).values
+    are_alike = rises / rises[:, 12:13] > 0.5
+    return torch.stack([are_alike[:, x >= _DISTANCE].sum(1) == 1 for x in (2, 8)], 1)
+
+
 def _around(image: Tensor, places: Tensor) -> Tensor:
     """(count, 25): the values within two pixels, mirrored at the border."""
     last = places.new_tensor(image.shape[1:]) - 1
@@ -73,8 +103,7 @@ def _around(image: Tensor, places: Tensor) -> Tensor:
     return image[places[:, :1], near[..., 0], near[..., 1]]
 
 
-def _stand_alone(image: Tensor, places: Tensor, least: Tensor) -> Tensor:
-    values = _around(image, places)
+def _stand_alone(values: Tensor, least: Tensor) -> Tensor:
     level = values[:, (_DISTANCE == 1) | (_DISTANCE == 2)].median(1).values
     height, spread = values[:, 12] - level, (values - level[:, None]).abs().median(1).values
     nearest = values[:, _DISTANCE == 1].sort(1).values[:, 1:3].mean(1)

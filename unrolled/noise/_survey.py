@@ -87,7 +87,8 @@ def _of_one(image: Tensor, opponent: bool) -> Noise:
     if (noise := _of_a_sky(image, levels, opponent)) is not None:
         return noise
     noise = _plain(image, opponent)
-    for second_look in (_beside_a_quiet_region, _of_an_enlargement):
+    # Where nothing showed any noise, the loudest blocks are the picture itself.
+    for second_look in [_beside_a_quiet_region] * bool(noise.sigma > 0) + [_of_an_enlargement]:
         other = second_look(image, levels, opponent)
         if other is not None and other.sigma > _CLEARLY_MORE * noise.sigma:
             return other
