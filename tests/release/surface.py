@@ -21,8 +21,11 @@ REQUIRED = "<required>"
 
 
 def parameters(function):
+    def shown(default):  # a function's own repr holds its address
+        return default.__name__ if inspect.isfunction(default) else repr(default)
+
     return [
-        [p.name, p.kind.name, REQUIRED if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, REQUIRED if p.default is p.empty else shown(p.default)]
         for p in inspect.signature(function).parameters.values()
     ]
 

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import answers
 import pytest
 import surface
 import torch
@@ -104,3 +105,34 @@ def test_an_exported_program_opens():
     recorded = load_file(FIXTURES / "outputs-v1.safetensors")
     output = unrolled.load(FIXTURES / "filters-v1.pt2")(recorded["image"], recorded["sigma"])
     torch.testing.assert_close(output, recorded["filters"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", answers.ANSWERS)
+def test_a_call_gives_the_answer_that_it_gave(name):
+    expected = load_file(FIXTURES / "1c12358/answers.safetensors")[name]
+    error = (answers.ANSWERS[name]().detach() - expected).norm() / expected.norm()
+    assert error < 2e-3  # processors round differently, and iterations carry that on
+
+
+@pytest.mark.parametrize("key", load_file(FIXTURES / "1c12358/network_outputs.safetensors"))
+def test_a_stored_network_gives_the_answer_that_it_gave(key):
+    name, problem = key.split(" on ")
+    expected = load_file(FIXTURES / "1c12358/network_outputs.safetensors")[key]
+    found = answers.outputs(unrolled.load(FIXTURES / f"1c12358/networks/{name}.safetensors"))
+    assert found[0] == problem
+    torch.testing.assert_close(found[1], expected, atol=1e-5, rtol=1e-5)
+
+
+def test_a_half_finished_run_on_programs_resumes_to_the_network_that_its_release_reached(cli):
+    shutil.copytree(FIXTURES / "1c12358/half_run", "run")
+    cli("train", "resume=run", "--allow", "answers.programs")
+    found, expected = (
+        unrolled.load(folder)(answers.programs())
+        for folder in ("run", FIXTURES / "1c12358/finished_run")
+    )
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
+def test_a_stored_run_is_reported(cli):
+    shutil.copytree(FIXTURES / "1c12358/finished_run", "sweep/0")
+    assert "1.13e-01" in cli("report", "sweep")
