@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled._native.registers import BYTES
 from unrolled._utils.resources import PHOTOGRAPHS
-from unrolled.data.photographs import read_clean
-from unrolled.evaluation.tables import markdown
-from unrolled.kernels.cpu.registers import BYTES
+from unrolled.imaging.data.photographs import read_clean
+from unrolled.training.tables import markdown
 
 SIGMA = 25 / 255
 

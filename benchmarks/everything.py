@@ -22,6 +22,7 @@ SCRIPTS = {
     "speed": ["--plot", "error_against_time.png"],
     "total_variation": [],
     "regression": ["{data}/lasso"],
+    "variants": [],
     "busy": [],
     "limits": [],
     "scans": ["{data}"],

@@ -18,10 +18,10 @@ from matplotlib.cbook import get_sample_data
 import unrolled
 from unrolled import algorithms
 from unrolled import functions as F
-from unrolled.data.families import gathered
-from unrolled.evaluation.families import error
 from unrolled.operators import FiniteDifferences, Mask
 from unrolled.problems import Constrained
+from unrolled.training.families import gathered
+from unrolled.training.tuning import error
 
 COUNT, UNSEEN = 500, 150
 

@@ -19,8 +19,8 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 import unrolled
-from unrolled.kernels import _availability
-from unrolled.kernels.gpu import gate_loops, tv_loops
+from unrolled._native import availability
+from unrolled.imaging.kernels.gpu import gate_loops, tv_loops
 
 KERNELS = {
     tv_loops: ("dual", "primal", "measure"),
@@ -96,7 +96,7 @@ def blind(backward: bool, fused: bool, width: int) -> Counter[str]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    _availability.is_on_gpu, _availability._failed = lambda x: True, {"Numba"}
+    availability.is_on_gpu, availability._failed = lambda x: True, {"Numba"}
     for module, names in KERNELS.items():
         for name in names:
             setattr(module, name, Kernel(name, getattr(module, name)))

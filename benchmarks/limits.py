@@ -18,19 +18,9 @@ import torch
 from common import SIGMA, machine, noisy, photograph, show
 
 import unrolled
-from unrolled.kernels.cpu import (
-    colour_loops,
-    filter_loops,
-    gate_loops,
-    gram_loops,
-    tv_solver_loops,
-    working_set_loops,
-)
-from unrolled.kernels.cpu.simd import (
-    LANES,
-    load_four,
-    store,
-)
+from unrolled._native.simd import LANES, load_four, store
+from unrolled.imaging.kernels.cpu import colour_loops, filter_loops, gate_loops, tv_solver_loops
+from unrolled.sparse.kernels import gram_loops, working_set_loops
 
 # Vector instructions, counted in the source. A multiply-add is one, and an inverse root five.
 TV_STEP, TV_GAP, GATE_POINTWISE = 26, 26, 35 + 9 / 2

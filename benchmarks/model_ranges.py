@@ -9,10 +9,11 @@ from common import SIGMA, noisy, show
 from torch import Tensor
 
 import unrolled
-from unrolled.data.photographs import read_folder
-from unrolled.data.vectors import conditioned_matrix, sparse_signals, with_noise
 from unrolled.errors import RangeWarning
-from unrolled.evaluation.metrics import nmse, psnr
+from unrolled.imaging.data.photographs import read_folder
+from unrolled.imaging.evaluation.metrics import psnr
+from unrolled.sparse.training.source import nmse
+from unrolled.sparse.training.vectors import conditioned_matrix, sparse_signals, with_noise
 
 SIGNALS = 50
 SETTINGS = [

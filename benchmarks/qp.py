@@ -20,8 +20,8 @@ from common import run_jobs, seconds, show
 
 import unrolled
 from unrolled import algorithms
-from unrolled.data.families import gathered
-from unrolled.evaluation.families import error
+from unrolled.training.families import gathered
+from unrolled.training.tuning import error
 
 TOL, DEPTH = 1e-6, 15
 

@@ -13,8 +13,8 @@ from common import psnr, run_jobs, show
 from PIL import Image
 
 import unrolled
-from unrolled.data.batches import seeded
-from unrolled.modalities import specimen
+from unrolled._utils.draws import seeded
+from unrolled.imaging.modalities.cells import specimen
 
 SIDE = 256
 

@@ -11,14 +11,14 @@ from lightning import Trainer
 from torch import Tensor
 
 import unrolled
+from unrolled._utils.draws import seeded
 from unrolled._utils.resources import PHOTOGRAPHS
-from unrolled.data.batches import seeded
-from unrolled.data.photographs import read_folder
-from unrolled.data.vectors import conditioned_matrix, sparse_signals, with_noise
-from unrolled.evaluation.amp import amp
-from unrolled.evaluation.metrics import nmse
+from unrolled.imaging.data.photographs import read_folder
 from unrolled.models import NetworkSpec, TaskSpec, build
-from unrolled.operators import cosine_matrix
+from unrolled.operators._bases import cosine_matrix
+from unrolled.sparse.training.evaluation import amp
+from unrolled.sparse.training.source import nmse
+from unrolled.sparse.training.vectors import conditioned_matrix, sparse_signals, with_noise
 from unrolled.training import Learner, Sampling, SparseData
 
 DEPTH, SIGNALS = 32, 1000

@@ -20,12 +20,14 @@ from common import psnr, run_jobs, seconds, show
 from skimage.transform import iradon, iradon_sart, radon
 
 import unrolled
-from unrolled.data.batches import seeded
-from unrolled.evaluation.protocols import Settings
-from unrolled.evaluation.restoration import on_measurements
-from unrolled.io import images, matrices, scans
-from unrolled.modalities import Counted, specimen, widefield_psf
+from unrolled._utils.draws import seeded
+from unrolled.imaging.evaluation.experiments import Counted
+from unrolled.imaging.evaluation.restoration import on_measurements
+from unrolled.imaging.io import images, scans
+from unrolled.imaging.modalities.cells import specimen, widefield_psf
+from unrolled.io import matrices
 from unrolled.operators import Radon, VolumeBlur
+from unrolled.training.cases import Settings
 
 SART_PASSES = 12
 

@@ -9,8 +9,8 @@ import numpy as np
 from common import noisy
 
 from unrolled.cli.main import main as unrolled
-from unrolled.data.pairs import find_pairs
-from unrolled.data.photographs import read_folder
+from unrolled.imaging.data.pairs import find_pairs
+from unrolled.imaging.data.photographs import read_folder
 
 QUIET = ["summary=false", "trainer.progress=false"]
 SMALL_FILTERS = ["experiment=filters", "model.depth=5", "model.filters=32", "model.filter_size=7"]

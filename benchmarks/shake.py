@@ -19,7 +19,7 @@ from PIL import Image
 
 import unrolled
 from unrolled.cli.main import main
-from unrolled.operators import Blur
+from unrolled.imaging.operators.blur import Blur
 
 BORDER, FARTHEST = 15, 10
 

@@ -19,7 +19,7 @@ from torch.nn.functional import interpolate
 
 import unrolled
 from unrolled._utils.resources import PHOTOGRAPHS
-from unrolled.data.photographs import read_clean
+from unrolled.imaging.data.photographs import read_clean
 from unrolled.operators import Convolution, Mask, gaussian_kernel, motion_kernel
 from unrolled.problems import TVDenoising, TVRestoration
 

@@ -11,7 +11,7 @@ project, release = "unrolled", unrolled.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 extensions += ["sphinx_gallery.gen_gallery", "pages", "mathematics"]
 root_doc = "README"
-include_patterns = ["*.md", "docs/**", "datasets/*.md", "unrolled/pretrained/*.md"]
+include_patterns = ["*.md", "docs/**", "datasets/*.md", "unrolled/*/pretrained/*.md"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

@@ -11,16 +11,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores between t
 if not torch.cuda.is_available():  # Triton reads this as it is imported
     os.environ["TRITON_INTERPRET"] = "1"
 
-# These files train, trace, compile or iterate at length, so `make test` leaves them to `.ci/run`.
-SLOW_FILES = {"test_devices", "test_families", "test_gpu", "test_kernels", "test_own_problems"}
-SLOW_FILES |= {"test_shipped", "test_training", "test_derivatives", "test_external", "test_figures"}
-SLOW_FILES |= {"test_other_commands", "test_properties", "test_shake", "test_tomography"}
-
-
-def pytest_itemcollected(item):
-    if item.path.stem in SLOW_FILES:
-        item.add_marker(pytest.mark.slow)
-
 
 @pytest.fixture(autouse=True)
 def _seed():

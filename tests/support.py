@@ -6,9 +6,10 @@ import torch
 
 import unrolled
 from unrolled._utils.resources import CONFIGS, PHOTOGRAPHS
-from unrolled.data.photographs import read_clean
 from unrolled.functions import L1, LeastSquares
-from unrolled.models import ALGORITHMS, NetworkSpec, TaskSpec, build
+from unrolled.imaging.data.photographs import read_clean
+from unrolled.models import NetworkSpec, TaskSpec, build
+from unrolled.models._spec import ALGORITHMS
 from unrolled.operators import Dense
 from unrolled.problems import Constrained, Inclusion, Lasso, TVDenoising
 

@@ -6,11 +6,15 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import unrolled
+from unrolled._utils.names import HOMES
+from unrolled.models._spec import MODALITIES
 
 PACKAGE = Path(unrolled.__file__).parent
+APPLICATIONS = {"imaging", "sparse", "programs"}
 # A part may import only from its own line and from the lines above it.
 LAYERS = [
     "errors _utils",
+    "_native io modalities",
     "operators",
     "functions",
     "monotone",
@@ -19,18 +23,27 @@ LAYERS = [
     "accelerations",
     "core",
     "algorithms",
-    "kernels io",
     "solver worst_case",
-    "noise",
-    "modalities",
     "models",
+    "training",
+    " ".join(APPLICATIONS),
+    "cli __main__ __init__",
+]
+IMAGING_LAYERS = [
+    "io operators",
+    "problems",
+    "steps regularisers",
+    "kernels noise camera models parts",
+    "modalities",
     "tasks",
     "data",
     "evaluation",
-    "training",
-    "learning cli __main__",
+    "training __init__",
 ]
-RANK = {part: rank for rank, line in enumerate(LAYERS) for part in line.split()}
+RANK, IMAGING_RANK = (
+    {part: rank for rank, line in enumerate(lines) for part in line.split()}
+    for lines in (LAYERS, IMAGING_LAYERS)
+)
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in sorted(PACKAGE.rglob("*.py"))}
 # Named tuples' methods, which are public in spite of their names.
 NOT_PRIVATE = {"_replace", "_make", "_fields", "_field_defaults", "_asdict"}
@@ -44,22 +57,39 @@ def is_private(name):
     return name.startswith("_") and not name.startswith("__") and name not in NOT_PRIVATE
 
 
-def imports_of_other_parts():
-    """(file, part, the first name taken from within that part)."""
+def is_for_type_checkers(node):
+    return isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"
+
+
+def imports_in(nodes):
+    """The dotted names, less "unrolled"."""
+    for node in (each for top in nodes for each in ast.walk(top)):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            for alias in node.names:
+                module = [node.module] if isinstance(node, ast.ImportFrom) else []
+                top, *rest = ".".join([*module, alias.name]).split(".")
+                if top == "unrolled" and rest and rest[0] != "__version__":
+                    yield rest
+
+
+def imports():
+    """(file, dotted name), but for the lazy names, which a test of their own holds to the table."""
     for path, tree in TREES.items():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                for alias in node.names:
-                    module = [node.module] if isinstance(node, ast.ImportFrom) else []
-                    top, *rest = ".".join([*module, alias.name]).split(".")
-                    if top == "unrolled" and rest and rest[0] not in (part_of(path), "__version__"):
-                        yield path, rest[0], rest[1] if rest[1:] else None
+        is_lazy = module_of(path) in HOMES
+        body = [x for x in tree.body if not (is_lazy and is_for_type_checkers(x))]
+        yield from ((path, name) for name in imports_in(body))
 
 
-def exports(part):
+def module_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+def exports(folder):
     """Its `__all__`, and what it imports "as" itself, which is for other folders alone."""
     names = set()
-    for node in TREES[PACKAGE / part / "__init__.py"].body:
+    for node in TREES[folder / "__init__.py"].body:
         if isinstance(node, ast.Assign) and node.targets[0].id == "__all__":
             names.update(ast.literal_eval(node.value))
         elif isinstance(node, ast.ImportFrom):
@@ -68,12 +98,53 @@ def exports(part):
 
 
 def test_imports_point_one_way():
-    upward = [
-        (part_of(path), part, name)
-        for path, part, name in imports_of_other_parts()
-        if path != PACKAGE / "__init__.py" and RANK[part] > RANK[part_of(path)]
-    ]
-    assert upward == [("core", "kernels", "fused_answer")]  # at the call, for a network's kernel
+    assert not [(path, name) for path, name in imports() if RANK[name[0]] > RANK[part_of(path)]]
+
+
+def test_no_application_imports_another():
+    for path, name in imports():
+        assert len({part_of(path), name[0]} & APPLICATIONS) < 2, f"{path} imports {name}"
+
+
+def test_imports_point_one_way_within_imaging():
+    for path, name in imports():
+        if part_of(path) == name[0] == "imaging":
+            own = path.relative_to(PACKAGE).parts[1].removesuffix(".py")
+            assert IMAGING_RANK[name[1]] <= IMAGING_RANK[own], f"{path} imports {name}"
+
+
+def test_no_module_reaches_an_application_through_a_lazy_name():
+    lazy = {
+        (module.removeprefix("unrolled."), name)
+        for module, homes in HOMES.items()
+        for name in " ".join(homes.values()).split()
+    }
+    assert not [(path, name) for path, name in imports() if tuple(name) in lazy]
+
+
+def test_type_checkers_see_the_lazy_names_where_they_are():
+    for path, tree in TREES.items():
+        if homes := HOMES.get(module_of(path)):
+            seen = set(map(".".join, imports_in(filter(is_for_type_checkers, tree.body))))
+            assert seen == {f"{home}.{x}" for home, names in homes.items() for x in names.split()}
+
+
+def test_a_users_own_problem_loads_no_imaging(tmp_path):
+    program = """if True:
+        import sys, torch, unrolled
+        from unrolled import algorithms, functions, operators, problems
+
+        b = torch.randn(12, 8).double()
+        f, g = functions.LeastSquares(b), functions.L1(1.0)
+        own = problems.Constrained(f, g, operators.FiniteDifferences(1), x=b)
+        for problem in (own, problems.QuadraticProgram(torch.eye(8), b, lower=0)):
+            network = unrolled.unroll(algorithms.ip_admm(), 2)
+            unrolled.save(unrolled.fit(network, problem, steps=2), "own.safetensors")
+            unrolled.solve(problem, prefix=unrolled.load("own.safetensors"))
+        print(*[name for name in sys.modules if name.startswith("unrolled.imaging")])
+    """
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True, cwd=tmp_path)
+    assert loaded.strip() == ""
 
 
 def test_no_private_module_lies_at_the_root():
@@ -86,10 +157,14 @@ def test_every_folder_says_its_job():
 
 
 def test_other_folders_import_only_what_a_folder_exports():
-    for path, part, name in imports_of_other_parts():
-        if name is not None:
-            assert not is_private(name), f"{path} imports {part}.{name}"
-            assert not (PACKAGE / part).is_dir() or name in exports(part), f"{path}: {part}.{name}"
+    for path, (part, *rest) in imports():
+        folder = PACKAGE / part
+        while rest and (folder / rest[0]).is_dir():
+            folder /= rest.pop(0)
+        if rest and folder != path.parent:
+            assert not any(map(is_private, rest)), f"{path} imports {folder.name}.{rest}"
+            is_module = not folder.is_dir() or (folder / f"{rest[0]}.py").exists()
+            assert is_module or rest[0] in exports(folder), f"{path}: {folder.name}.{rest}"
 
 
 def test_no_folder_uses_the_private_members_of_another():
@@ -126,15 +201,12 @@ def test_a_class_name_has_one_meaning():
 
 
 def test_the_modules_of_a_folder_form_no_cycle():
-    def module(path):
-        return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-
     def run_time_imports(tree):
         body = [x for x in tree.body if not isinstance(x, ast.If)]  # without TYPE_CHECKING
         return {x.module for top in body for x in ast.walk(top) if isinstance(x, ast.ImportFrom)}
 
     graph = {
-        module(path): run_time_imports(tree)
+        module_of(path): run_time_imports(tree)
         for path, tree in TREES.items()
         if path.stem != "__init__"
     }
@@ -142,10 +214,12 @@ def test_the_modules_of_a_folder_form_no_cycle():
 
 
 def test_only_the_modalities_ask_which_kind_a_measurement_is():
-    words = {*unrolled.modalities.registered(), "gate", "grey_gate", "colour_spline", "vamp"}
+    words = {*MODALITIES.everything(), "gate", "grey_gate", "colour_spline", "vamp"}
     classes = {"Blur", "Coils", "SubsampledFourier", "Mask", "MessagePassing"}
     for path, tree in TREES.items():
-        if RANK.get(part_of(path), 0) > RANK["modalities"]:
+        inner = path.relative_to(PACKAGE).parts[1] if part_of(path) == "imaging" else None
+        is_above = IMAGING_RANK.get(inner, 0) > IMAGING_RANK["modalities"]
+        if is_above or (not inner and RANK[part_of(path)] >= RANK["models"]):
             for node in ast.walk(tree):
                 is_test = getattr(getattr(node, "func", None), "id", "") == "isinstance"
                 if is_test or isinstance(node, ast.Compare):

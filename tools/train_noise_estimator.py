@@ -1,6 +1,8 @@
 """Train the network behind `describe_noise` on clean colour photographs under simulated noise.
 
-python tools/train_noise_estimator.py data/colour400 unrolled/pretrained/noise-estimator.safetensors
+python tools/train_noise_estimator.py data/colour400 noise-estimator.safetensors
+
+The shipped one is in unrolled/imaging/pretrained.
 """
 
 import argparse
@@ -14,11 +16,11 @@ from torch.nn.functional import interpolate, pad
 from tqdm import trange
 
 from unrolled._utils.draws import below, chance, log_uniform, uniform
-from unrolled.data import mixed_noise
-from unrolled.data.camera import blurred, stored
-from unrolled.data.photographs import split_folder
-from unrolled.noise._blocks import blocks_of, knot_weights, measure_noise
-from unrolled.noise._estimator import FLOOR, NoiseEstimator, gather_evidence
+from unrolled.imaging.data import mixed_noise
+from unrolled.imaging.data.camera import blurred, stored
+from unrolled.imaging.data.photographs import split_folder
+from unrolled.imaging.noise.blocks import blocks_of, knot_weights, measure_noise
+from unrolled.imaging.noise.estimator import FLOOR, NoiseEstimator, gather_evidence
 from unrolled.training import Muon
 
 SIGMA = (0.7 / 255, 90 / 255)

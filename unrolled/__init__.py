@@ -1,41 +1,11 @@
-"""Unrolled and learned ADMM for PyTorch.
+"""Unrolled and learned ADMM for PyTorch."""
 
-Names load at first use, so that `unrolled --help` need not wait for PyTorch.
-"""
-
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from unrolled._utils.names import lazy_names
 
 __version__ = "0.4.0"
 
-_HOMES = {
-    "Check": "core",
-    "Layer": "core",
-    "Network": "core",
-    "Noise": "problems",
-    "Solution": "solver",
-    "Units": "core",
-    "default_method": "solver",
-    "denoise": "tasks",
-    "denoise_tv": "tasks",
-    "describe_noise": "tasks",
-    "estimate_blur": "tasks",
-    "estimate_noise": "tasks",
-    "fit": "learning",
-    "lasso": "tasks",
-    "lasso_path": "tasks",
-    "load": "models",
-    "plot_coefficients": "learning",
-    "plot_errors": "learning",
-    "qp": "tasks",
-    "recover": "tasks",
-    "restore": "tasks",
-    "restore_tv": "tasks",
-    "save": "models",
-    "solve": "solver",
-    "tune": "learning",
-    "unroll": "core",
-}
 _MODULES = (
     "accelerations",
     "algorithms",
@@ -84,31 +54,20 @@ __all__ = [
 
 if TYPE_CHECKING:
     from unrolled.core import Check, Layer, Network, Units, unroll
-    from unrolled.learning import fit, plot_coefficients, plot_errors, tune
+    from unrolled.imaging.noise.survey import describe_noise
+    from unrolled.imaging.noise.white import estimate_noise
+    from unrolled.imaging.problems.noise import Noise
+    from unrolled.imaging.tasks.denoise import denoise
+    from unrolled.imaging.tasks.denoise_tv import denoise_tv
+    from unrolled.imaging.tasks.estimate_blur import estimate_blur
+    from unrolled.imaging.tasks.restore import restore
+    from unrolled.imaging.tasks.restore_tv import restore_tv
     from unrolled.models import load, save
-    from unrolled.problems import Noise
+    from unrolled.programs.qp import qp
     from unrolled.solver import Solution, default_method, solve
-    from unrolled.tasks import (
-        denoise,
-        denoise_tv,
-        describe_noise,
-        estimate_blur,
-        estimate_noise,
-        lasso,
-        lasso_path,
-        qp,
-        recover,
-        restore,
-        restore_tv,
-    )
+    from unrolled.sparse.lasso import lasso
+    from unrolled.sparse.lasso_path import lasso_path
+    from unrolled.sparse.recover import recover
+    from unrolled.training.learning import fit, plot_coefficients, plot_errors, tune
 else:
-
-    def __getattr__(name: str) -> object:
-        if name in _HOMES:
-            return getattr(import_module(f"unrolled.{_HOMES[name]}"), name)
-        if name in _MODULES:
-            return import_module(f"unrolled.{name}")
-        raise AttributeError(f"module 'unrolled' has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return sorted([*__all__, *_MODULES, "__version__"])
+    __getattr__, __dir__ = lazy_names(__name__, _MODULES)

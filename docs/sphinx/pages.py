@@ -15,7 +15,7 @@ import unrolled
 ROOT = Path(__file__).parents[2]
 GENERATED = ROOT / "docs/generated"
 MODULES = ["unrolled", *(f"unrolled.{name}" for name in unrolled._MODULES)]
-CARDS = sorted(ROOT.glob("unrolled/pretrained/*.md"))
+CARDS = sorted(ROOT.glob("unrolled/*/pretrained/*.md"))
 CONTENTS = {
     "Guide": [
         "tutorial",
@@ -78,7 +78,8 @@ def _add_contents(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] += "\n## Every name\n"
         source[0] += _toctree([f"generated/{module}" for module in MODULES], ":maxdepth: 1")
     elif name == "docs/models":
-        source[0] += _toctree([f"/unrolled/pretrained/{card.stem}" for card in CARDS], ":hidden:")
+        cards = [f"/{card.relative_to(ROOT).with_suffix('').as_posix()}" for card in CARDS]
+        source[0] += _toctree(cards, ":hidden:")
 
 
 def _targets() -> dict[str, str]:

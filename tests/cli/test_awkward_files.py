@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from unrolled.io import images
+from unrolled.imaging.io import images
 
 SCENE = 0.5 + 0.3 * np.sin(np.arange(96) / 9)[:, None] * np.cos(np.arange(96) / 13)
 NOISE = np.random.default_rng(0).normal(size=(3, 96, 96))

@@ -10,7 +10,7 @@ from PIL import Image
 from support import photograph, psnr
 
 import unrolled
-from unrolled.data import camera
+from unrolled.imaging.data import camera
 
 
 def save(path, image):

@@ -13,7 +13,7 @@ from PIL import Image
 from support import close, gated, photograph, psnr, shake
 
 import unrolled
-from unrolled.modalities import named
+from unrolled.imaging.modalities.registry import named
 from unrolled.models import NetworkSpec, TaskSpec, build, save
 
 

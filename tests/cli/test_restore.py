@@ -10,7 +10,7 @@ from PIL import Image
 from support import photograph, psnr
 
 import unrolled
-from unrolled.data.patterns import read_patterns
+from unrolled.imaging.data.patterns import read_patterns
 from unrolled.operators import disc_kernel, gaussian_kernel, motion_kernel
 
 CLEAN = photograph(size=80)[0].numpy()

@@ -11,7 +11,7 @@ from torch._subclasses import FakeTensorMode
 import unrolled
 from unrolled import algorithms
 from unrolled.functions import LeastSquares
-from unrolled.modalities import named
+from unrolled.imaging.modalities.registry import named
 from unrolled.models import NetworkSpec, TaskSpec, build
 from unrolled.operators import Dense, gaussian_kernel
 from unrolled.problems import Inclusion, Lasso, TVDenoising

@@ -64,6 +64,6 @@ def test_commands_in_the_manual_parse():
 
 
 def test_links_in_the_manual_lead_somewhere():
-    for page in [*PAGES, *ROOT.glob("datasets/*.md"), *ROOT.glob("unrolled/pretrained/*.md")]:
+    for page in [*PAGES, *ROOT.glob("datasets/*.md"), *ROOT.glob("unrolled/*/pretrained/*.md")]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"

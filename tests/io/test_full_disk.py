@@ -9,9 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import unrolled
-from unrolled.io import images, matrices
-from unrolled.io.fitting import FORMATS
-from unrolled.io.picture import Page, Picture
+from unrolled.imaging.io import images
+from unrolled.imaging.io.fitting import FORMATS
+from unrolled.imaging.io.picture import Page, Picture
+from unrolled.io import matrices
 from unrolled.training import pictures
 
 resource = pytest.importorskip("resource")

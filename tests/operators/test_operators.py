@@ -23,8 +23,8 @@ from unrolled.operators import (
     SubsampledFourier,
     VolumeBlur,
     Wavelet,
-    solve_normal,
 )
+from unrolled.operators._normal import solve_normal
 
 
 def complex_randn(*shape):

@@ -5,7 +5,7 @@ from support import close, shake
 import unrolled
 from unrolled import algorithms
 from unrolled.errors import InputError, TheoremWarning
-from unrolled.models import ALGORITHMS
+from unrolled.models._spec import ALGORITHMS
 from unrolled.schedules import Nesterov, Power, Schedule, Table, Vanishing
 
 K = torch.arange(1.0, 7, dtype=torch.float64)

@@ -15,10 +15,10 @@ from support import close, randn
 
 import unrolled
 from unrolled import algorithms, fit, unroll
-from unrolled.data.programs import read_programs
 from unrolled.errors import InputError
 from unrolled.functions import Box, LeastSquares
 from unrolled.problems import Constrained, Lasso
+from unrolled.programs.files import read_programs
 
 QUICK = {"steps": 4, "progress": False}
 RUN = ["trainer.epochs=2", "trainer.steps_per_epoch=5", "trainer.progress=false", "model.depth=3"]

@@ -17,11 +17,11 @@ from support import close, config, photograph
 
 import unrolled
 from unrolled.errors import InputError, RangeWarning
-from unrolled.evaluation.risk import noise_like, risk_with_noise
+from unrolled.imaging.evaluation.risk import noise_like, risk_with_noise
+from unrolled.imaging.noise.blocks import measure_noise
+from unrolled.imaging.problems.noise import take
 from unrolled.models import NetworkSpec, TaskSpec, build, save
-from unrolled.noise import measure_noise
 from unrolled.operators import Convolution, Mask, gaussian_kernel
-from unrolled.problems import take
 from unrolled.training import ImageData, Learner, Sampling, SparseData
 from unrolled.training.parts import prepare
 

@@ -16,9 +16,10 @@ from support import REFUSED, close, config
 
 import unrolled
 from unrolled._utils.resources import CONFIGS
-from unrolled.data.photographs import split_folder
-from unrolled.data.vectors import SparseBatches
-from unrolled.models import ALGORITHMS, TaskSpec
+from unrolled.imaging.data.photographs import split_folder
+from unrolled.models import TaskSpec
+from unrolled.models._spec import ALGORITHMS
+from unrolled.sparse.training.vectors import SparseBatches
 from unrolled.training import Learner
 from unrolled.training.config import FAMILIES
 from unrolled.training.parts import prepare, untrained_network

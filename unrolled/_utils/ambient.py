@@ -97,7 +97,7 @@ def _holds_code(*arguments: object) -> bool:
     return any(callable(x) or hasattr(x, "residual") for x in arguments)
 
 
-def sheltered(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def with_safe_defaults(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run on the threads that there are, which after a fork is one, and with no default device."""
 
     @wraps(function)
@@ -119,9 +119,9 @@ def sheltered(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     return run
 
 
-def shielded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`sheltered`, and with matrix products in full precision. The settings are put back."""
-    inner = sheltered(function)
+def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`with_safe_defaults`, and with no TF32 or autocast. The settings are put back."""
+    inner = with_safe_defaults(function)
 
     @wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

@@ -1,7 +1,10 @@
 """Single draws from PyTorch's global generator, which each batch seeds."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -25,3 +28,11 @@ def below(count: int) -> int:
 
 def smooth_field(side: int, knots: int) -> Tensor:
     return interpolate(torch.randn(1, 1, knots, knots), (side, side), mode="bicubic")[0]
+
+
+@contextmanager
+def seeded(*key: int) -> Iterator[None]:
+    """Seed the global CPU generator, which torchvision's transforms use, and then restore it."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+        yield

@@ -1,5 +1,6 @@
 """Where the bundled configs, images and models are."""
 
+from functools import cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
@@ -12,5 +13,12 @@ def _bundled(name: str) -> Path:
 
 
 CONFIGS = _bundled("configs")
+IMAGING_WEIGHTS = _PACKAGE / "imaging/pretrained"
 PHOTOGRAPHS = _bundled("datasets") / "photographs"
-PRETRAINED = _PACKAGE / "pretrained"
+
+
+@cache
+def shipped_models() -> dict[str, Path]:
+    """Each application keeps its own. One that has a card is public."""
+    files = sorted(_PACKAGE.glob("*/pretrained/*.safetensors"))
+    return {path.stem: path for path in files if path.with_suffix(".md").exists()}

@@ -8,6 +8,9 @@ Sources: Attouch 2020 (fast inertial proximal ADMM), Attouch 2018 (slides), Atto
 2019, Boţ and Csetnek 2016, and Kim 2021.
 """
 
+from typing import TYPE_CHECKING
+
+from unrolled._utils.names import lazy_names
 from unrolled.algorithms._admm import (
     accelerated_admm,
     admm,
@@ -34,7 +37,6 @@ from unrolled.algorithms._gradient import (
     ista,
     tikhonov_gradient,
 )
-from unrolled.algorithms._message_passing import vamp
 from unrolled.algorithms._primal_dual import accelerated_pdhg, linearised_admm, pdhg
 from unrolled.algorithms._proximal_point import (
     accelerated_proximal_method_of_multipliers,
@@ -89,3 +91,8 @@ __all__ = [
     "tikhonov_gradient",
     "vamp",
 ]
+
+if TYPE_CHECKING:
+    from unrolled.sparse.vamp import vamp
+else:
+    __getattr__, __dir__ = lazy_names(__name__)

@@ -8,16 +8,8 @@ from unrolled.algorithms._recipes import (
     yosida_schedule,
 )
 from unrolled.core import Layer
-from unrolled.schedules import (
-    RuleLike,
-    Schedule,
-    theorems,
-)
-from unrolled.steps import (
-    ADMM,
-    Consensus,
-    Sweep,
-)
+from unrolled.schedules import RuleLike, Schedule, theorems
+from unrolled.steps import ADMM, Consensus, ProximalADMM
 
 
 def admm(step_size: RuleLike = 1.0) -> Layer:
@@ -216,7 +208,7 @@ def prox_admm(step_size: float = 1.0, proximal_weight: RuleLike | None = None) -
     require_positive(step_size, "step_size")
     weight = 1 / step_size if proximal_weight is None else proximal_weight
     schedule = Schedule(step_size=step_size, proximal_weight=weight)
-    return Layer(Sweep(), Inertia(), schedule.with_theorem(theorems.PROXIMAL_ADMM))
+    return Layer(ProximalADMM(), Inertia(), schedule.with_theorem(theorems.PROXIMAL_ADMM))
 
 
 def ip_admm(
@@ -258,7 +250,7 @@ def ip_admm(
         30
     """
     schedule = yosida_schedule(damping, step_size, epsilon, index, clamp, penalty_cap)
-    return Layer(Sweep(), Inertia(), schedule.with_theorem(theorems.IP_ADMM))
+    return Layer(ProximalADMM(), Inertia(), schedule.with_theorem(theorems.IP_ADMM))
 
 
 def freed_ip_admm(
@@ -296,4 +288,4 @@ def freed_ip_admm(
         relaxation=relaxation,
         memory=memory,
     )
-    return Layer(Sweep(), Inertia(), schedule.with_theorem(theorems.PROXIMAL_ADMM))
+    return Layer(ProximalADMM(), Inertia(), schedule.with_theorem(theorems.PROXIMAL_ADMM))

@@ -1,21 +1,10 @@
 """Douglas–Rachford splitting, for a sum of two operators that each have a resolvent."""
 
-from unrolled.accelerations import (
-    Inertia,
-)
-from unrolled.algorithms._recipes import (
-    with_bot_csetnek_inertia,
-    with_kim_correction,
-)
+from unrolled.accelerations import Inertia
+from unrolled.algorithms._recipes import with_bot_csetnek_inertia, with_kim_correction
 from unrolled.core import Layer
-from unrolled.schedules import (
-    RuleLike,
-    Schedule,
-    theorems,
-)
-from unrolled.steps import (
-    DouglasRachford,
-)
+from unrolled.schedules import RuleLike, Schedule, theorems
+from unrolled.steps import DouglasRachford
 
 
 def douglas_rachford(step_size: RuleLike = 1.0) -> Layer:

@@ -1,27 +1,10 @@
 """Methods that take an explicit step in a smooth term, or in a cocoercive operator."""
 
-from unrolled.accelerations import (
-    Averaged,
-    HessianDamping,
-    Inertia,
-)
-from unrolled.algorithms._recipes import (
-    with_kim_correction,
-)
+from unrolled.accelerations import Averaged, HessianDamping, Inertia
+from unrolled.algorithms._recipes import with_kim_correction
 from unrolled.core import Layer
-from unrolled.schedules import (
-    Nesterov,
-    Power,
-    RuleLike,
-    Schedule,
-    Vanishing,
-    theorems,
-)
-from unrolled.steps import (
-    Forward,
-    ForwardBackward,
-    Perturbation,
-)
+from unrolled.schedules import Nesterov, Power, RuleLike, Schedule, Vanishing, theorems
+from unrolled.steps import Forward, ForwardBackward, Perturbation
 
 
 def ista(relative_step: RuleLike = 1.0) -> Layer:

@@ -1,21 +1,10 @@
 """Methods that only apply A and its adjoint, and solve no system in A."""
 
-from unrolled.accelerations import (
-    Inertia,
-)
-from unrolled.algorithms._recipes import (
-    with_kim_correction,
-)
+from unrolled.accelerations import Inertia
+from unrolled.algorithms._recipes import with_kim_correction
 from unrolled.core import Layer
-from unrolled.schedules import (
-    RuleLike,
-    Schedule,
-    theorems,
-)
-from unrolled.steps import (
-    Linearised,
-    PrimalDual,
-)
+from unrolled.schedules import RuleLike, Schedule, theorems
+from unrolled.steps import Linearised, PrimalDual
 
 
 def linearised_admm(

@@ -6,29 +6,12 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_count
-from unrolled.accelerations import (
-    FixedStep,
-    Guler,
-    Inertia,
-    OnlineInertia,
-)
-from unrolled.algorithms._recipes import (
-    with_kim_correction,
-    yosida_schedule,
-)
+from unrolled.accelerations import FixedStep, Guler, Inertia, OnlineInertia
+from unrolled.algorithms._recipes import with_kim_correction, yosida_schedule
 from unrolled.core import Layer
 from unrolled.errors import InputError
-from unrolled.schedules import (
-    Nesterov,
-    RuleLike,
-    Schedule,
-    Table,
-    theorems,
-)
-from unrolled.steps import (
-    Perturbation,
-    Proximal,
-)
+from unrolled.schedules import Nesterov, RuleLike, Schedule, Table, theorems
+from unrolled.steps import Perturbation, Proximal
 
 
 def proximal_point(step_size: RuleLike = 1.0) -> Layer:

@@ -3,10 +3,7 @@
 import torch
 
 from unrolled._utils.checks import require_positive
-from unrolled.accelerations import (
-    Inertia,
-    Kim,
-)
+from unrolled.accelerations import Inertia, Kim
 from unrolled.core import Layer
 from unrolled.schedules import (
     Power,
@@ -15,13 +12,10 @@ from unrolled.schedules import (
     Vanishing,
     YosidaSchedule,
     as_rule,
-    largest_relaxation,
     theorems,
 )
-from unrolled.steps import (
-    PrimalDual,
-    Step,
-)
+from unrolled.schedules.theorems import largest_relaxation
+from unrolled.steps import PrimalDual, Step
 
 
 def with_kim_correction(step: Step, **sizes: RuleLike) -> Layer:

@@ -6,9 +6,10 @@ import torch
 
 from unrolled._utils.checks import require_nonnegative, require_positive
 from unrolled.errors import InputError
-from unrolled.io import matrices, units
-from unrolled.io.missing import filled
-from unrolled.io.picture import Page, Picture
+from unrolled.imaging.io import units
+from unrolled.imaging.io.missing import filled
+from unrolled.imaging.io.picture import Page, Picture
+from unrolled.io import matrices
 from unrolled.models import Model, load_model
 from unrolled.solver import Solution
 

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from unrolled._utils.devices import choose_device
 from unrolled.cli._common import describe, matrix_options, stored_model
-from unrolled.data.patterns import read_pattern
-from unrolled.modalities import Description, Modality
-from unrolled.tasks import restore_tv, restored
+from unrolled.imaging.data.patterns import read_pattern
+from unrolled.imaging.modalities.base import Modality
+from unrolled.imaging.modalities.measurements import Description
+from unrolled.imaging.tasks.restore import restored
+from unrolled.imaging.tasks.restore_tv import restore_tv
 
 _MOST_REPORTED = 8
 _PASSED_ON = "scale", "boundary", "modality", "shape", "centre"

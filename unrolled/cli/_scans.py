@@ -10,10 +10,13 @@ from unrolled._utils.numbers import parse_number
 from unrolled.cli._restoring import Job
 from unrolled.cli.main import note
 from unrolled.errors import InputError
-from unrolled.io import images, matrices, scans
+from unrolled.imaging.io import images, scans
+from unrolled.imaging.io.picture import Page, Picture, Pixels
+from unrolled.imaging.modalities.axis import find_axis
+from unrolled.imaging.modalities.k_space import find_coil_axis
+from unrolled.imaging.modalities.mri import MRI
+from unrolled.io import matrices
 from unrolled.io.limits import require_within
-from unrolled.io.picture import Page, Picture, Pixels
-from unrolled.modalities import MRI, find_axis, find_coil_axis
 
 _FAINT, _BLACK = 0.25, 8 / 255  # in units that are arbitrary, and in those of an image
 

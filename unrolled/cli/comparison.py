@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from unrolled.io import units
-from unrolled.io.fitting import to_rgb
-from unrolled.io.picture import Page, Picture, Pixels
+from unrolled.imaging.io import units
+from unrolled.imaging.io.fitting import to_rgb
+from unrolled.imaging.io.picture import Page, Picture, Pixels
 
 _GAP = 8
 _REMOVED_DEVIATION = 24  # of 255: plain to see, and seldom clipped

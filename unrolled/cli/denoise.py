@@ -24,19 +24,16 @@ from unrolled.cli._common import (
 from unrolled.cli.comparison import side_by_side
 from unrolled.cli.main import explained, note
 from unrolled.errors import InputError
-from unrolled.io import images, units
-from unrolled.io.geometry import require_one_stack, volumes_of
-from unrolled.io.missing import filled, with_gaps_of
-from unrolled.io.picture import Page, Pixels
-from unrolled.models import Denoiser, TaskSpec
-from unrolled.tasks import (
-    DEFAULT_DENOISER,
-    denoise,
-    denoise_tv,
-    describe_noise,
-    estimate_noise,
-    resolve,
-)
+from unrolled.imaging.io import images, units
+from unrolled.imaging.io.geometry import require_one_stack, volumes_of
+from unrolled.imaging.io.missing import filled, with_gaps_of
+from unrolled.imaging.io.picture import Page, Pixels
+from unrolled.imaging.models import Denoiser
+from unrolled.imaging.noise.survey import describe_noise
+from unrolled.imaging.noise.white import estimate_noise
+from unrolled.imaging.tasks.denoise import DEFAULT_DENOISER, denoise
+from unrolled.imaging.tasks.denoise_tv import denoise_tv
+from unrolled.models import TaskSpec, resolve
 
 # Deep data that use less of their scale than this are stretched, as models expect contrast.
 _LEAST_CONTRAST = 0.25

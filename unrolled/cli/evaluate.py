@@ -7,27 +7,30 @@ from pathlib import Path
 
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.devices import choose_device
+from unrolled._utils.draws import seeded
 from unrolled._utils.resources import PHOTOGRAPHS
 from unrolled.cli._common import check_numbers, matrix_options, require_unit_sigma, stored_model
-from unrolled.data.batches import seeded
-from unrolled.data.pairs import find_pairs, read_pairs
-from unrolled.data.patterns import read_pattern, read_patterns
-from unrolled.data.photographs import read_folder
 from unrolled.errors import InputError
-from unrolled.evaluation import blind, protocols
-from unrolled.evaluation.restoration import on_measurements
-from unrolled.evaluation.tables import score_table
-from unrolled.modalities import (
+from unrolled.imaging.data.pairs import find_pairs, read_pairs
+from unrolled.imaging.data.patterns import read_pattern, read_patterns
+from unrolled.imaging.data.photographs import read_folder
+from unrolled.imaging.evaluation import blind, protocols
+from unrolled.imaging.evaluation.experiments import (
     Blurred,
     Counted,
-    Denoising,
     Masked,
     Projected,
     Protocol,
     Reduced,
     Scanned,
 )
-from unrolled.models import REFERENCE_SIGMA, Denoiser, Model
+from unrolled.imaging.evaluation.restoration import on_measurements
+from unrolled.imaging.modalities.general import Denoising
+from unrolled.imaging.models import Denoiser
+from unrolled.models import REFERENCE_SIGMA, Model
+from unrolled.sparse.training.evaluation import on_sparse_signals
+from unrolled.training.cases import Settings
+from unrolled.training.tables import Rows, score_table
 
 _DENSITY = 0.1  # for a model that was trained on a range
 _SPARSE = "snr", "density", "condition"
@@ -43,7 +46,7 @@ def run(arguments: Namespace) -> int:
     usual = Denoising() if protocol is None else protocol.modality
     arguments.model = arguments.model or usual.default_model()
     model = stored_model(arguments.model, arguments, device)
-    settings = protocols.Settings(device, arguments.seed, not arguments.no_baselines)
+    settings = Settings(device, arguments.seed, not arguments.no_baselines)
     task, modality = model.task, model.task.modality
     if protocol is not None:
         return _restoring(model, protocol, settings, arguments)
@@ -81,9 +84,7 @@ def run(arguments: Namespace) -> int:
         if arguments.condition is not None and not arguments.condition >= 1:
             raise InputError("--condition must be at least 1")
         posed = replace(task, snr=snr, density=density), arguments.condition
-        rows = protocols.on_sparse_signals(
-            model, *posed, arguments.signals, arguments.lista_steps, settings
-        )
+        rows = on_sparse_signals(model, *posed, arguments.signals, arguments.lista_steps, settings)
         noise = "noiseless" if snr is None else f"SNR {snr:g} dB"
         title = f"{arguments.signals} signals, a fresh {task.rows}×{task.columns} matrix, {noise}"
     else:
@@ -99,7 +100,7 @@ def run(arguments: Namespace) -> int:
     return _show(rows, f"{arguments.model}, {len(model.network)} layers: {title}", arguments)
 
 
-def _show(rows: protocols.Rows, title: str, arguments: Namespace) -> int:
+def _show(rows: Rows, title: str, arguments: Namespace) -> int:
     print(json.dumps(rows, indent=2) if arguments.json else f"{title}\n\n{score_table(rows)}")
     return 0
 
@@ -136,9 +137,7 @@ def _protocol(arguments: Namespace) -> Protocol | None:
     return next(iter(named), None)
 
 
-def _restoring(
-    model: Model, protocol: Protocol, settings: protocols.Settings, arguments: Namespace
-) -> int:
+def _restoring(model: Model, protocol: Protocol, settings: Settings, arguments: Namespace) -> int:
     for name in ("noise", "weight", "tune_on", *_SPARSE, "fit_truth", "per_image"):
         if getattr(arguments, name):
             raise InputError(f"--{name.replace('_', '-')} does not apply to this job")
@@ -157,7 +156,7 @@ def _restoring(
 def _blind(
     model: Model,
     files: dict[str, tuple[Path, Path]],
-    settings: protocols.Settings,
+    settings: Settings,
     arguments: Namespace,
 ) -> int:
     if not isinstance(model, Denoiser):

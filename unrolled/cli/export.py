@@ -13,8 +13,8 @@ from unrolled._utils.files import replacing, require_writable
 from unrolled.cli._common import matrix_options
 from unrolled.cli.graphs import fold_constants, follow_the_input, simplify
 from unrolled.cli.onnx_file import require_onnx, write_onnx
-from unrolled.data.patterns import read_pattern
 from unrolled.errors import InputError
+from unrolled.imaging.data.patterns import read_pattern
 from unrolled.models import Model, exported_extras, load_model
 from unrolled.operators import Operator
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Graph, GraphModule, Node
 
+from unrolled.imaging.regularisers.filters import Filters
 from unrolled.models import Model
-from unrolled.regularisers import Filters
 from unrolled.schedules import Coefficients
 
 _IDLE = ("aten.detach_.default", "aten.detach.default", "aten.alias.default")

@@ -9,8 +9,10 @@ from unrolled._utils.devices import choose_device
 from unrolled._utils.files import require_writable
 from unrolled.cli._common import describe, matrix_options, stored_model
 from unrolled.errors import InputError
-from unrolled.io import images, matrices
-from unrolled.tasks import DEFAULT_RECOVERER, lasso, recover
+from unrolled.imaging.io import images
+from unrolled.io import matrices
+from unrolled.sparse.lasso import lasso
+from unrolled.sparse.recover import DEFAULT_RECOVERER, recover
 
 
 @torch.no_grad()

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from unrolled._utils.files import replacing, write_text
-from unrolled.evaluation.runs import Group, collect
-from unrolled.evaluation.tables import COLUMNS, markdown
+from unrolled.training.runs import Group, collect
+from unrolled.training.tables import COLUMNS, markdown
 
 _FORMATS = {name: (f"test {label}", form) for name, (label, form) in COLUMNS.items()}
 _FORMATS["val_loss"] = ("validation loss", ".4f")

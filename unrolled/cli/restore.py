@@ -19,15 +19,18 @@ from unrolled.cli._common import (
 )
 from unrolled.cli._restoring import Job
 from unrolled.cli.main import note
-from unrolled.data.patterns import is_volume
 from unrolled.errors import InputError
-from unrolled.io import images, matrices, scans, units
-from unrolled.io.geometry import enlarged, volumes_of, with_larger_pixels
-from unrolled.io.missing import filled, missing_values, with_gaps_of
-from unrolled.io.picture import Page, Picture
-from unrolled.modalities import Deblurring, Inpainting, Microscopy
-from unrolled.operators import disc_kernel, gaussian_kernel, motion_kernel
-from unrolled.tasks import estimate_blur
+from unrolled.imaging.data.patterns import is_volume
+from unrolled.imaging.io import images, scans, units
+from unrolled.imaging.io.geometry import enlarged, volumes_of, with_larger_pixels
+from unrolled.imaging.io.missing import filled, missing_values, with_gaps_of
+from unrolled.imaging.io.picture import Page, Picture
+from unrolled.imaging.modalities.blur import Deblurring
+from unrolled.imaging.modalities.inpainting import Inpainting
+from unrolled.imaging.modalities.microscopy import Microscopy
+from unrolled.imaging.operators.blur_kernels import disc_kernel, gaussian_kernel, motion_kernel
+from unrolled.imaging.tasks.estimate_blur import estimate_blur
+from unrolled.io import matrices
 
 _AUTO = Path("auto")
 _FEWEST_PLANES = 5

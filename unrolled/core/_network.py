@@ -23,6 +23,7 @@ from unrolled.accelerations import (
     OnlineInertia,
     State,
 )
+from unrolled.core._fast_paths import fused_answer
 from unrolled.core._layer import Layer, require_problem
 from unrolled.errors import InputError
 from unrolled.problems import Estimate, Problem
@@ -83,10 +84,9 @@ class Network(nn.Module):
         """
         require_problem(problem)
         answer = None
-        if fused or (fused is None and not torch.is_grad_enabled()):
-            from unrolled.kernels import fused_answer  # they are written in terms of this module
-
-            answer = fused_answer(self, problem, is_asked_for=bool(fused))
+        is_wanted = fused or (fused is None and not torch.is_grad_enabled())
+        if is_wanted and not torch.compiler.is_compiling():
+            answer = fused_answer(problem, self, bool(fused))
         return problem.answer(self.run(problem).estimate) if answer is None else answer
 
     def outputs(self, problem: Problem) -> list[Tensor]:

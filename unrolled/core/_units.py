@@ -7,9 +7,9 @@ from unrolled._utils.caches import once
 from unrolled._utils.checks import require_positive
 from unrolled._utils.tensors import Scalar, as_real, is_number
 from unrolled.errors import InputError
-from unrolled.problems import Constrained, FiniteSum, Problem, QuadraticProgram, unit_penalty
+from unrolled.problems import Constrained, FiniteSum, Problem, unit_penalty
 from unrolled.schedules import Coefficients, positive
-from unrolled.steps import ADMM, Step, Sweep
+from unrolled.steps import ADMM, ProximalADMM, Step
 
 
 class Units(nn.Module):
@@ -64,7 +64,7 @@ class Units(nn.Module):
 
 
 def row_penalties(problem: Problem, step: Step) -> Tensor | None:
-    if isinstance(problem, QuadraticProgram) and type(step) in (ADMM, Sweep):
+    if hasattr(problem, "row_penalties") and type(step) in (ADMM, ProximalADMM):
         return once(problem, "row penalties", problem.row_penalties)
     return None
 

@@ -8,13 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.checks import require_positive
-from unrolled._utils.tensors import (
-    Scalar,
-    epsilon,
-    is_traced,
-    per_sample,
-    times,
-)
+from unrolled._utils.tensors import Scalar, epsilon, is_traced, per_sample, times
 from unrolled.errors import NotApplicableError
 from unrolled.operators import Identity, Operator, solve_normal
 

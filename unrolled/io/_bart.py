@@ -2,18 +2,19 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unrolled._utils.files import write_files
 from unrolled.errors import InputError
 from unrolled.io.limits import require_few_values
-from unrolled.io.picture import Pixels
 
 _LONGEST_HEADER = 2**16
 
 
-def read(path: Path, most_values: int) -> Pixels:
+def read(path: Path, most_values: int) -> NDArray[Any]:
     """Without the last dimensions of size 1."""
     if not (header := _header_of(path)).is_file():
         raise InputError(f"its header, {header.name}, is missing")
@@ -32,7 +33,7 @@ def read(path: Path, most_values: int) -> Pixels:
     return np.fromfile(path, "<c8").reshape(shape, order="F")
 
 
-def write(path: Path, array: Pixels) -> None:
+def write(path: Path, array: NDArray[Any]) -> None:
     header = f"# Dimensions\n{' '.join(map(str, array.shape))}\n".encode()
     write_files({path: array.astype("<c8").tobytes("F"), _header_of(path): header})
 

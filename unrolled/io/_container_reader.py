@@ -1,4 +1,4 @@
-"""The process that `_containers` starts. It writes a line of JSON, and then .npy or .npz."""
+"""The process that `containers` starts. It writes a line of JSON, and then .npy or .npz."""
 
 import io
 import json
@@ -14,14 +14,14 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from unrolled.errors import InputError
-from unrolled.io._naming import pick
 from unrolled.io.limits import require_few_values
-from unrolled.io.picture import Pixels
+from unrolled.io.naming import pick
 from unrolled.io.sparse import checked
 
-Loaders = Iterator[tuple[str, Callable[[], tuple[Pixels, dict[str, Any]]]]]
+Loaders = Iterator[tuple[str, Callable[[], tuple[NDArray[Any], dict[str, Any]]]]]
 _DEEPEST = 8
 _BYTES_FOR_A_VALUE = 64  # a complex double, and a few copies of it
 _SPARE_BYTES = 2**32
@@ -75,7 +75,7 @@ def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
             warnings.simplefilter("ignore")  # that a complex array loses its imaginary part
             return scipy.io.loadmat(path, **options)[name]
 
-    def in_its_class(stored: Any, typed: Any) -> tuple[Pixels, dict[str, Any]]:
+    def in_its_class(stored: Any, typed: Any) -> tuple[NDArray[Any], dict[str, Any]]:
         """MATLAB stores small whole numbers in fewer bytes than their class has."""
         return (typed if stored.dtype.kind in "iu" and typed.dtype != bool else stored), {}
 
@@ -90,7 +90,7 @@ def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
         elif value.dtype.kind in "biufc":
             yield name, value
 
-    def whole(name: str, shape: tuple[int, ...]) -> tuple[Pixels, dict[str, Any]]:
+    def whole(name: str, shape: tuple[int, ...]) -> tuple[NDArray[Any], dict[str, Any]]:
         require_few_values(math.prod(shape), most)
         stored = variable(name)
         return in_its_class(stored, variable(name, True) if stored.dtype.kind in "iu" else stored)
@@ -136,11 +136,11 @@ def _in_hdf5(path: Path, wanted: str, most: int) -> Loaders:
     return parts("", file, 0)
 
 
-def _values(node: Any, most: int) -> Pixels:
+def _values(node: Any, most: int) -> NDArray[Any]:
     if node.external or node.is_virtual:
         raise InputError(f"{node.name} keeps its values in other files")
     require_few_values(max(node.size, math.prod(node.chunks or ())), most)
-    array: Pixels = np.asarray(node[()])
+    array: NDArray[Any] = np.asarray(node[()])
     return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unrolled.errors import InputError
 from unrolled.io.limits import require_few_values
-from unrolled.io.picture import Pixels
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,7 +37,7 @@ _FIRST_LINES, _FIRST_CHARACTERS = 12, 20_000
 Row = tuple[int, list[str]]
 
 
-def read(path: Path, decimal: str | None, header: int | None, most_values: int) -> Pixels:
+def read(path: Path, decimal: str | None, header: int | None, most_values: int) -> NDArray[Any]:
     """`header` counts the non-empty rows above the numbers; None finds them."""
     require_few_values(_most_cells(path), most_values)
     text = decoded(path.read_bytes())
@@ -56,7 +56,7 @@ def _most_cells(path: Path) -> int:
     return count
 
 
-def _read_quickly(text: str, decimal: str | None, header: int | None) -> Pixels | None:
+def _read_quickly(text: str, decimal: str | None, header: int | None) -> NDArray[Any] | None:
     """NumPy's reading of a long file, if it agrees with the careful one on the first rows."""
     end = 0
     for number in range(_FIRST_LINES):
@@ -78,7 +78,7 @@ def _read_quickly(text: str, decimal: str | None, header: int | None) -> Pixels 
 
 def _read_carefully(
     text: str, decimal: str | None, header: int | None
-) -> tuple[Pixels, str, str, int]:
+) -> tuple[NDArray[Any], str, str, int]:
     """The numbers, their delimiter and decimal mark, and the line on which they start."""
     declared = re.match(r'"?sep=(.)"?\r?\n', text)
     delimiter = declared[1] if declared else _delimiter(text, decimal)

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unrolled._utils.files import replacing, require_file
 from unrolled.errors import InputError
-from unrolled.io import _bart, _containers, _csv, _libsvm
-from unrolled.io._naming import pick, split_name
+from unrolled.io import _bart, _csv, _libsvm, containers
 from unrolled.io.limits import MAX_VALUES, require_few_values, with_remedy
-from unrolled.io.picture import Pixels
+from unrolled.io.naming import pick, split_name
 from unrolled.io.sparse import checked
 
-SUFFIXES = (".npy", ".npz", *_containers.SUFFIXES, ".cfl", ".csv", ".tsv", ".txt")
+SUFFIXES = (".npy", ".npz", *containers.SUFFIXES, ".cfl", ".csv", ".tsv", ".txt")
 _WIDEST_VALUE = 16  # bytes
 _SAVED_NONE = 300  # bytes; it is how NumPy stores a part that is absent
 
@@ -39,9 +39,9 @@ def is_matrix(source: str | Path) -> bool:
     return split_name(source)[0].suffix.lower() in SUFFIXES
 
 
-def read(source: str | Path, default: str = "", options: Options = USUAL) -> Pixels:
+def read(source: str | Path, default: str = "", options: Options = USUAL) -> NDArray[Any]:
     """`source` is FILE or FILE:NAME. Of several arrays, the one called `default` is taken."""
-    array: Pixels = read_as_stored(source, default, options, keep_sparse=False)
+    array: NDArray[Any] = read_as_stored(source, default, options, keep_sparse=False)
     return array
 
 
@@ -74,8 +74,8 @@ def read_as_stored(
 
 def read_named(paths: list[Path], names: list[str], most_values: int) -> list[dict[str, Any]]:
     """Those of `names` that each .npz, MATLAB or HDF5 file has. Values may be infinite."""
-    containers = [path for path in paths if path.suffix.lower() != ".npz"]
-    found = _containers.read_each(containers, names, most_values)
+    others = [path for path in paths if path.suffix.lower() != ".npz"]
+    found = containers.read_each(others, names, most_values)
     return [found[x] if x in found else _named_in_npz(x, names, most_values) for x in paths]
 
 
@@ -100,7 +100,7 @@ def cells(source: Path, options: Options) -> list[Path]:
     """FILE:NAME for each cell, if the file is nothing but one MATLAB cell array; else itself."""
     if source.suffix.lower() == ".mat" and source.is_file():
         with suppress(InputError):  # reading it will say what is wrong
-            first = _containers.read(source, "", None, options.max_values)
+            first = containers.read(source, "", None, options.max_values)
             names = [first.name, *first.others]
             if len({name.partition("{")[0] for name in names}) == 1 < len(names):
                 return [Path(f"{source}:{name}") for name in names]
@@ -112,15 +112,15 @@ def require_format(path: Path) -> None:
         raise InputError(f"{path}: the extension must be one of {', '.join(SUFFIXES)}")
 
 
-def write(target: Path, x: Pixels) -> None:
+def write(target: Path, x: NDArray[Any]) -> None:
     require_format(target)
     path, name = split_name(target)
     suffix = path.suffix.lower()
     if suffix == ".cfl":
         return _bart.write(path, x)
     with replacing(path) as file:
-        if suffix in _containers.SUFFIXES:
-            _containers.write(file, _containers.SUFFIXES[suffix], x, name or "x", {})
+        if suffix in containers.SUFFIXES:
+            containers.write(file, containers.SUFFIXES[suffix], x, name or "x", {})
         elif suffix == ".npy":
             np.save(file, x)
         elif suffix == ".npz":
@@ -134,8 +134,8 @@ def _load(path: Path, name: str, default: str, options: Options, keep_sparse: bo
     suffix, most = path.suffix.lower(), options.max_values
     if suffix in _libsvm.SUFFIXES:
         return _libsvm.read(path, pick(["A", "b"], name, default), most)
-    if suffix in _containers.SUFFIXES:
-        return _containers.read(path, name, default, most, keep_sparse).array
+    if suffix in containers.SUFFIXES:
+        return containers.read(path, name, default, most, keep_sparse).array
     if suffix == ".cfl":
         return _bart.read(path, most)
     if suffix not in (".npy", ".npz"):
@@ -159,10 +159,10 @@ def _load(path: Path, name: str, default: str, options: Options, keep_sparse: bo
     return scipy.sparse.load_npz(path)
 
 
-def _npy(file: IO[bytes], most: int) -> Pixels:
+def _npy(file: IO[bytes], most: int) -> NDArray[Any]:
     _require_small(file, most)
     file.seek(0)
-    array: Pixels = np.lib.format.read_array(file, allow_pickle=False)
+    array: NDArray[Any] = np.lib.format.read_array(file, allow_pickle=False)
     return array
 
 

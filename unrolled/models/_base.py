@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from unrolled._utils.tensors import as_real, is_free_to_read
@@ -67,14 +68,16 @@ class Model(nn.Module):
 
     @property
     def _has_relaxed_regulariser(self) -> bool:
-        first = self.network[0]
-        rule = getattr(first.schedule.rules, "relaxation", None)
-        if first.regulariser is None or rule is None:
+        if self.network[0].regulariser is None:
             return False
-        if not isinstance(rule, Constant):
-            return True
-        is_readable = is_free_to_read(rule.value)  # a bare network's value is in no spec
-        return bool((rule.value if is_readable else self.spec.options.get("relaxation", 1)) != 1)
+        rules = (layer.schedule.rules for layer in self.network)
+        relaxations = [each["relaxation"] for each in rules if "relaxation" in each]
+        values = [rule.value for rule in relaxations if isinstance(rule, Constant)]
+        if len(values) < len(relaxations) or not values:
+            return bool(relaxations)
+        if is_free_to_read(values[0]):  # a bare network's values are in no spec
+            return bool((torch.stack(values) != 1).any())
+        return bool(self.spec.options.get("relaxation", 1) != 1)
 
     def _equilibrium(self, problem: Constrained, tol: float) -> Tensor:
         bound = self.network[0].bind(problem, problem.start, as_real(1.0, problem.start.x))

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unrolled import accelerations, operators, regularisers, schedules, steps
+from unrolled import accelerations, regularisers, schedules, steps
+from unrolled._utils.plugins import Registry
 from unrolled.core import Layer, Network, Units
 from unrolled.errors import InputError
-from unrolled.regularisers import GatedRegulariser, LearnedPrior
+from unrolled.operators import Dense, FilterBank, FiniteDifferences, Identity
 from unrolled.schedules import (
     RANGES,
     Learned,
@@ -24,25 +25,10 @@ from unrolled.schedules import (
     theorems,
 )
 from unrolled.solver import DEFAULT_PARTS
-from unrolled.steps import MessagePassing
 
-_PUBLIC = [
-    getattr(home, name)
-    for home in (accelerations, regularisers, schedules, steps)
-    for name in home.__all__
-]
-_OPERATORS = [
-    operators.Identity,
-    operators.FiniteDifferences,
-    operators.Dense,
-    operators.FilterBank,
-]
-_OTHERS = [Network, Layer, Units, Learned, MessagePassing, GatedRegulariser, LearnedPrior]
-KINDS: dict[str, type] = {
-    kind.__name__: kind
-    for kind in [*_PUBLIC, *_OPERATORS, *_OTHERS, *DEFAULT_PARTS]
-    if inspect.isclass(kind) and not issubclass(kind, tuple)
-}
+KINDS: Registry[str, type] = Registry()
+"""By the name that files hold."""
+_NAMES: dict[type, str] = {}
 _THEOREMS = {name: x for name, x in vars(theorems).items() if isinstance(x, Theorem)}
 _RANGES = {within.__name__: within for within in RANGES.values()}
 # A file is untrusted, so it must not be able to ask for more memory than a real network needs.
@@ -61,18 +47,31 @@ _ARGUMENTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "Learned": lambda x: {"within": x.within.__name__},
     "Firm": lambda x: {"reach": 4.0},
     "Spline": lambda x: {"channels": x.offsets.shape[1], "knots": x.knots.tolist()},
-    "ColourSpline": lambda x: {"filters": x.offsets.shape[1], "knots": x.knots.tolist()},
-    "Filters": lambda x: {"count": len(x.directions), "size": x.basis.shape[-1]},
-    "LearnedPrior": lambda x: {"clustered": x.shrinkage.coupling is not None},
-    "GatedRegulariser": lambda x: {
-        "count": next(x.analysis.children()).directions.shape[1],
-        "size": next(x.analysis.children()).size,
-    },
     "FiniteDifferences": lambda x: {"boundary": "periodic" if x.periodic else "reflect"},
     "FilterBank": lambda x: {"norm": vars(x)["_nominal_norm"]},
 }
 # The children that their constructors make. Each is described too, as layers may share it.
 _CHILDREN = {"Power": ["scale"], "Vanishing": ["damping"]}
+
+
+def register_part(
+    kind: type, arguments: Callable[[Any], dict[str, Any]] | None = None, name: str | None = None
+) -> None:
+    """Lets a file hold it. `arguments` gives those that it does not keep under their own names."""
+    name = name or kind.__name__
+    KINDS[name], _NAMES[kind] = kind, name
+    if arguments is not None:
+        _ARGUMENTS[name] = arguments
+
+
+for _home in (accelerations, regularisers, schedules, steps):
+    for _kind in map(vars(_home).get, _home.__all__):  # which loads no application
+        if inspect.isclass(_kind) and not issubclass(_kind, tuple):
+            register_part(_kind)
+for _kind in (Network, Layer, Units, Learned, Identity, FiniteDifferences, Dense, FilterBank):
+    register_part(_kind)
+for _name, _kind in {"Sweep": steps.ProximalADMM, **DEFAULT_PARTS}.items():
+    register_part(_kind, name=_name)
 
 
 def described_parts(network: Network) -> list[dict[str, Any]]:
@@ -97,11 +96,11 @@ def described_parts(network: Network) -> list[dict[str, Any]]:
 
 
 def _described(part: Any, plain: Callable[[Any], Any]) -> dict[str, Any]:
-    name = type(part).__name__
-    if KINDS.get(name) is not type(part):
+    if (name := _NAMES.get(type(part))) is None:
         raise InputError(
-            f"{getattr(part, '__name__', name)} is not one of the library's parts, and a file "
-            "holds no code. Keep this network by its state_dict, or name the part in a NetworkSpec"
+            f"{getattr(part, '__name__', type(part).__name__)} is not one of the library's parts, "
+            "and a file holds no code. Keep this network by its state_dict, or name the part in a "
+            "NetworkSpec"
         )
     entry: dict[str, Any] = {"kind": name}
     arguments = _ARGUMENTS.get(name, lambda x: {})(part)
@@ -155,7 +154,7 @@ def _built(entry: dict[str, Any], arguments: dict[str, Any], rules: dict[str, An
         arguments["within"] = _RANGES[arguments["within"]]
     elif name == "Power" and arguments["cap"] is None:
         arguments["cap"] = math.inf
-    elif name == "GatedRegulariser":
+    elif isinstance(arguments.get("channels"), list):
         arguments["channels"] = tuple(arguments["channels"])
     elif name == "YosidaSchedule":
         arguments |= {"inertia": 0.0, "step_size": 1.0, "index": 1.0}

@@ -7,18 +7,9 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from unrolled._utils.checks import require_choice
-from unrolled.errors import InputError
-from unrolled.regularisers import (
-    KNOTS,
-    ColourSpline,
-    Filters,
-    Firm,
-    GatedRegulariser,
-    LearnedPrior,
-    Regulariser,
-    Soft,
-    Spline,
-)
+from unrolled._utils.plugins import Registry
+from unrolled.models._parts import KINDS
+from unrolled.regularisers import KNOTS, Firm, Regulariser, Soft, Spline
 
 
 class Needs(NamedTuple):
@@ -32,7 +23,7 @@ class Needs(NamedTuple):
 
 
 def around(spec: Any, shrinkage: nn.Module) -> Regulariser:
-    filters = Filters(spec.filters, spec.filter_size) if spec.filters else None
+    filters = KINDS["Filters"](spec.filters, spec.filter_size) if spec.filters else None
     return Regulariser(shrinkage, filters, spec.adaptive)
 
 
@@ -41,33 +32,15 @@ def _spline(spec: Any, convex: bool = False) -> Regulariser:
     return around(spec, Spline(spec.filters or 1, knots, spec.levels, convex))
 
 
-def _colour_spline(spec: Any) -> Regulariser:
-    if not spec.filters:
-        raise InputError("colour_spline needs filters, whose responses it shrinks")
-    knots = {} if spec.knots is None else {"knots": spec.knots}
-    return around(spec, ColourSpline(spec.filters, levels=spec.levels, **knots))
-
-
-def _gate(spec: Any, channels: tuple[int, ...]) -> Regulariser:
-    if not spec.filters or spec.adaptive or spec.equilibrium is not None:
-        raise InputError("a gate needs filters, and is neither adaptive nor implicit")
-    return GatedRegulariser(spec.filters, spec.filter_size, channels)
-
-
-_SHRINKAGES = {
-    "soft": Needs(lambda spec: around(spec, Soft())),
-    "firm": Needs(lambda spec: around(spec, Firm())),
-    "spline": Needs(_spline),
-    "convex_spline": Needs(partial(_spline, convex=True)),
-    "colour_spline": Needs(_colour_spline, trains_in_colour=True),
-    "gate": Needs(partial(_gate, channels=(1, 3)), reads_noise=True, trains_in_colour=True),
-    "grey_gate": Needs(partial(_gate, channels=(1,)), reads_noise=True, is_for_restoring=True),
-    "mixture": Needs(lambda spec: LearnedPrior(clustered=False), is_prior=True),
-    "clusters": Needs(lambda spec: LearnedPrior(clustered=True), is_prior=True),
-}
+SHRINKAGES: Registry[str, Needs] = Registry()
+SHRINKAGES["soft"] = Needs(lambda spec: around(spec, Soft()))
+SHRINKAGES["firm"] = Needs(lambda spec: around(spec, Firm()))
+SHRINKAGES["spline"] = Needs(_spline)
+SHRINKAGES["convex_spline"] = Needs(partial(_spline, convex=True))
 
 
 def needs_of(spec: Any) -> Needs:
     name = "soft" if spec.shrinkage is None else spec.shrinkage
-    require_choice(name, _SHRINKAGES, "shrinkage")
-    return _SHRINKAGES[name]
+    if name not in SHRINKAGES:
+        require_choice(name, SHRINKAGES.loaded, "shrinkage")
+    return SHRINKAGES[name]

@@ -4,24 +4,18 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from unrolled import algorithms, steps
-from unrolled._utils.checks import (
-    require_fields,
-    require_nonnegative,
-)
+from unrolled._utils.checks import require_fields, require_nonnegative
+from unrolled._utils.plugins import Registry
 from unrolled._utils.targets import TARGET, instantiate
 from unrolled.core import Layer, Network, unroll
 from unrolled.errors import InputError
-from unrolled.modalities import Modality, named
 from unrolled.models._shrinkages import around, needs_of
-from unrolled.regularisers import (
-    KNOTS,
-    PlugAndPlay,
-)
+from unrolled.regularisers import KNOTS, PlugAndPlay
 from unrolled.schedules import Power, Rule, Vanishing
 from unrolled.steps import Step
 
@@ -34,6 +28,25 @@ _LIMITS |= {"levels": 4096, "knots": 4096}
 _MOST_MATRIX_VALUES = 1_000_000_000
 _WIDEST_BLUR = 500
 _MOST_NUMBERS = 100_000_000
+
+
+class Task(NamedTuple):
+    """What an application registers for the `name` of a `TaskSpec`."""
+
+    model: Any
+    """A subclass of `Model`."""
+    require_suited: Callable[["TaskSpec", "NetworkSpec"], None]
+
+
+TASKS: Registry[str, Task] = Registry()
+MODALITIES: Registry[str, Any] = Registry()
+
+
+def require_task(name: str) -> None:
+    if name not in TASKS:
+        raise InputError(
+            f"unknown task {name!r}; choose from {', '.join(TASKS.loaded)}, or register it"
+        )
 
 
 @dataclass(frozen=True)
@@ -80,7 +93,7 @@ class TaskSpec:
     operator_profile: list[list[float]] | None = None
 
     def __post_init__(self) -> None:
-        named(self.name)
+        require_task(self.name)
         require_nonnegative(self.weight, "weight")
         require_fields(self, ("rows", "columns"), ("blur", "kept", "density"))
         if self.rows * self.columns > _MOST_MATRIX_VALUES or self.blur > _WIDEST_BLUR:
@@ -98,9 +111,9 @@ class TaskSpec:
         object.__setattr__(self, "sigma", tuple(self.sigma))
 
     @property
-    def modality(self) -> Modality:
+    def modality(self) -> Any:
         """The kind of measurement that `name` stands for."""
-        return named(self.name)
+        return MODALITIES[self.name]
 
     def weight_for(self, sigma: Tensor) -> Tensor:
         """The regulariser's weight for grey images at the noise level `sigma`."""

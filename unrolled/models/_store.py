@@ -19,33 +19,18 @@ from safetensors.torch import save as serialise
 from torch import Tensor, nn
 
 from unrolled._utils.files import write_files
-from unrolled._utils.resources import PRETRAINED
+from unrolled._utils.resources import shipped_models
 from unrolled._utils.targets import require_allowed
 from unrolled.core import Network
 from unrolled.errors import InputError, TheoremWarning
 from unrolled.models._base import Model
-from unrolled.models._images import Denoiser, Restorer
 from unrolled.models._parts import described_parts, network_from
-from unrolled.models._shrinkages import needs_of
-from unrolled.models._sparse import SparseRecovery
-from unrolled.models._spec import NetworkSpec, TaskSpec, names_no_foreign_code
+from unrolled.models._spec import TASKS, NetworkSpec, TaskSpec, names_no_foreign_code
 
 FORMAT_VERSION = 3  # a bare network; a model is still version 1 or 2
 # A model with none of these, no gate and no vamp is written as version 1, for earlier releases.
 _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
-SHIPPED = (
-    "blind",
-    "filters",
-    "restore",
-    "mri",
-    "volume",
-    "tv",
-    "sparse-blind",
-    "sparse",
-    "sparse-40db",
-    "sparse-20db",
-)
 _KEY = "unrolled"
 _MOST_INFLATION = 20
 _EXPORTED_COPY = "model.safetensors.base64"
@@ -66,18 +51,8 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
         >>> model(torch.rand(2, 1, 16, 16), 0.1).shape
         torch.Size([2, 1, 16, 16])
     """
-    modality = task.modality
-    kind = (
-        SparseRecovery
-        if not modality.is_of_images
-        else Restorer
-        if modality.has_operator
-        else Denoiser
-    )
-    if not modality.is_of_images and (spec.filters or spec.levels):
-        raise InputError("filters and levels apply to images, not to sparse recovery")
-    if needs_of(spec).is_for_restoring and not modality.has_operator:
-        raise InputError(f"{spec.shrinkage} is for restoration; a denoiser takes shrinkage=gate")
+    kind, require_suited = TASKS[task.name]
+    require_suited(task, spec)
     with warnings.catch_warnings():
         if spec.learn or spec.learn_weight:  # the theorems are about fixed schedules
             warnings.simplefilter("ignore", TheoremWarning)
@@ -267,15 +242,15 @@ def _read(path: Path) -> bytes:
 
 
 def _locate(name_or_path: str | PathLike[str]) -> Path:
-    if name_or_path in SHIPPED:
-        return PRETRAINED / f"{name_or_path}.safetensors"
+    if name_or_path in (shipped := shipped_models()):
+        return shipped[str(name_or_path)]
     path = Path(name_or_path)
     if path.is_dir():
         if not (path / MODEL_FILE).is_file():
             raise InputError(f"{path} holds no {MODEL_FILE}; did its training finish?")
         return path / MODEL_FILE
     if not path.is_file():
-        raise InputError(f"no model at {path}; the shipped ones are {', '.join(SHIPPED)}")
+        raise InputError(f"no model at {path}; the shipped ones are {', '.join(shipped)}")
     return path
 
 

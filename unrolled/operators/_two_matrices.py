@@ -8,11 +8,10 @@ from torch import Tensor
 
 from unrolled._utils.caches import kept, once
 from unrolled._utils.derivatives import Linear
-from unrolled._utils.tensors import Scalar, as_real, epsilon, is_number, is_traced, ratio
+from unrolled._utils.tensors import Scalar, as_real, epsilon, is_number, is_traced, ratio, widened
 from unrolled.operators._algebra import Stack
 from unrolled.operators._base import Composition, Identity, Multiple, Operator
 from unrolled.operators._bases import SingularBasis
-from unrolled.operators._design import widened
 from unrolled.operators._differences import FiniteDifferences
 from unrolled.operators._matrices import Dense, Sparse, SquareRoot
 from unrolled.operators._sampling import Mask

@@ -11,8 +11,18 @@ from torch import Tensor
 
 from unrolled import functions, operators
 from unrolled._utils.tensors import Scalar
+from unrolled.functions import Origin, PositiveL1, aligned, weights_of
+from unrolled.operators import Multiple, Reshape, SquareRoot, selected_matrices, split
 
 Part = TypeVar("Part")
+
+
+_SHARED: set[type] = set()
+
+
+def register_shared_operators(*kinds: type) -> None:
+    """Says that these are the same for every sample."""
+    _SHARED.update(kinds)
 
 
 class _MustStayWhole(Exception):
@@ -73,16 +83,16 @@ class _Cut:
         kind = type(f)
         changes: dict[str, Any] = {}
         if kind in (functions.L1, functions.GroupL21, functions.Nuclear, functions.SquaredL2):
-            changes = {"weight": self.weights(functions.weights_of(f, like), like)}
-        elif kind in (functions.ElasticNet, functions.PositiveL1):
+            changes = {"weight": self.weights(weights_of(f, like), like)}
+        elif kind in (functions.ElasticNet, PositiveL1):
             changes = {"_norm": self.function(vars(f)["_norm"], like)}
             if kind is functions.ElasticNet:
-                changes["l2"] = self.weights(functions.aligned(f.l2, like), like)
+                changes["l2"] = self.weights(aligned(f.l2, like), like)
         elif kind in (functions.LeastSquares, functions.AffineSet):
             target = self.numbers(f.target)
             changes = {"target": target, "operator": self.operator(f.operator, like)}
         elif kind is functions.Quadratic:
-            root = operators.SquareRoot(self.operator(f.root.square, like))
+            root = SquareRoot(self.operator(f.root.square, like))
             changes = {"root": root, "q": self.rows(f.q, like)}
         elif kind is functions.Ball:
             changes = {"radius": self.numbers(f.radius)}
@@ -91,9 +101,7 @@ class _Cut:
         elif kind is functions.Sum:
             changes = {"functions": tuple(self.function(each, like) for each in f.functions)}
         elif kind is functions.SeparableSum:
-            changes = {
-                "functions": tuple(map(self.function, f.functions, operators.split(like, f.shapes)))
-            }
+            changes = {"functions": tuple(map(self.function, f.functions, split(like, f.shapes)))}
         elif kind in (
             functions.Box,
             functions.Logistic,
@@ -104,7 +112,7 @@ class _Cut:
             changes = {name: self.rows(value, like) for name, value in vars(f).items()}
         elif kind not in (
             functions.Zero,
-            functions.Origin,
+            Origin,
             functions.Simplex,
             functions.Huber,
             functions.Conjugate,
@@ -117,26 +125,23 @@ class _Cut:
     def operator(self, A: Any, like: Tensor) -> Any:
         kind = type(A)
         if kind is operators.Dense and A.matrix.ndim == 3 and len(A.matrix) > 1:
-            return operators.selected_matrices(A, self.samples)
+            return selected_matrices(A, self.samples)
         if kind in (operators.Mask, operators.SubsampledFourier):
             return with_attributes(A, mask=self.rows(A.mask, like))
-        if kind is operators.Multiple:
-            return operators.Multiple(self.operator(A.operator, like), self.numbers(A.factor))
+        if kind is Multiple:
+            return Multiple(self.operator(A.operator, like), self.numbers(A.factor))
         if kind is operators.Composition:
             return self.operator(A.outer, A.inner(like)) @ self.operator(A.inner, like)
         if kind is operators.Stack:
             return with_attributes(A, operators=tuple(self.operator(x, like) for x in A.operators))
-        if kind in (
+        if kind in _SHARED or kind in (
             operators.Identity,
             operators.Dense,
             operators.Sparse,
             operators.FiniteDifferences,
             operators.Convolution,
             operators.Hessian,
-            operators.Radon,
-            operators.Reshape,
-            operators.VolumeBlur,
-            operators.Wavelet,
+            Reshape,
         ):
             return A
         raise _MustStayWhole

@@ -4,19 +4,21 @@ A shrinkage is any module called as `shrinkage(v, threshold, level)`, where `thr
 broadcasts against `v` and `level` is the problem's.
 """
 
-from unrolled.regularisers._colour import FLOOR as FLOOR
-from unrolled.regularisers._colour import ColourSpline
-from unrolled.regularisers._filters import Filters
-from unrolled.regularisers._filters import opponent as opponent
-from unrolled.regularisers._gate import GatedRegulariser as GatedRegulariser
-from unrolled.regularisers._gate import Pointwise as Pointwise
-from unrolled.regularisers._gate import local_sharpness as local_sharpness
-from unrolled.regularisers._gate import removed_by_gate as removed_by_gate
-from unrolled.regularisers._prior import LearnedPrior as LearnedPrior
-from unrolled.regularisers._prior import SpikeAndSlab as SpikeAndSlab
-from unrolled.regularisers._pyramid import CELL as CELL
+from typing import TYPE_CHECKING
+
+from unrolled._utils.names import lazy_names
+from unrolled.regularisers._regulariser import ProxOnly as ProxOnly
 from unrolled.regularisers._regulariser import Regulariser
 from unrolled.regularisers._shrinkages import KNOTS as KNOTS
 from unrolled.regularisers._shrinkages import Firm, PlugAndPlay, Soft, Spline
+from unrolled.regularisers._shrinkages import at_level as at_level
+from unrolled.regularisers._shrinkages import offsets_at as offsets_at
+from unrolled.regularisers._shrinkages import ramps_from as ramps_from
 
 __all__ = ["ColourSpline", "Filters", "Firm", "PlugAndPlay", "Regulariser", "Soft", "Spline"]
+
+if TYPE_CHECKING:
+    from unrolled.imaging.regularisers.colour import ColourSpline
+    from unrolled.imaging.regularisers.filters import Filters
+else:
+    __getattr__, __dir__ = lazy_names(__name__)

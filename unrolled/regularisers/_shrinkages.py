@@ -92,23 +92,7 @@ class Spline(nn.Module):
 
     def ramps(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
         """The weights rampⱼ at `level`, in `dtype`, as (N or 1, knots, channels)."""
-        return self._ramps(self._offsets(level, dtype))
-
-    def _offsets(self, level: Tensor | None, dtype: torch.dtype) -> Tensor:
-        offsets = self.offsets.to(dtype)[None]
-        if self.levels is None:
-            return offsets
-        return offsets + self._at_level(self.by_level.to(dtype), level)
-
-    def _at_level(self, table: Tensor, level: Tensor | None) -> Tensor:
-        assert self.levels is not None
-        blend = level_weights(level, self.levels)
-        return (blend.reshape(*blend.shape, *[1] * (table.ndim - 1)) * table).sum(1)
-
-    def _ramps(self, offsets: Tensor) -> Tensor:
-        within = up_to_one if self.convex else non_negative
-        slopes = within(self.soft_slopes[:, None].to(offsets.dtype), offsets)
-        return torch.cat([slopes, torch.ones_like(slopes[..., :1, :])], -2).diff(dim=-2)
+        return ramps_from(self, offsets_at(self, level, dtype))
 
     def forward(self, v: Tensor, threshold: Tensor, level: Tensor | None = None) -> Tensor:
         """Shrink `v`, with knots at multiples of `threshold`, for a problem at `level`."""
@@ -119,6 +103,24 @@ class Spline(nn.Module):
             clipped = torch.where(size > bound, v.sign() * bound, v)
             removed = removed + clipped * weight.reshape(*weight.shape, *[1] * (v.ndim - 2))
         return v - removed
+
+
+def offsets_at(spline: Spline, level: Tensor | None, dtype: torch.dtype) -> Tensor:
+    offsets = spline.offsets.to(dtype)[None]
+    if spline.levels is None:
+        return offsets
+    return offsets + at_level(spline.by_level.to(dtype), level, spline.levels)
+
+
+def at_level(table: Tensor, level: Tensor | None, levels: Sequence[float]) -> Tensor:
+    blend = level_weights(level, levels)
+    return (blend.reshape(*blend.shape, *[1] * (table.ndim - 1)) * table).sum(1)
+
+
+def ramps_from(spline: Spline, offsets: Tensor) -> Tensor:
+    within = up_to_one if spline.convex else non_negative
+    slopes = within(spline.soft_slopes[:, None].to(offsets.dtype), offsets)
+    return torch.cat([slopes, torch.ones_like(slopes[..., :1, :])], -2).diff(dim=-2)
 
 
 class PlugAndPlay(nn.Module):

@@ -3,8 +3,9 @@
 from unrolled.solver._default_method import DEFAULT_PARTS, default_method
 from unrolled.solver._implicit import attach_implicit_gradient
 from unrolled.solver._loop import run_to_tolerance
-from unrolled.solver._programs import solve_programs
 from unrolled.solver._solution import Solution, report
+from unrolled.solver._solution import rounded_to_float32 as rounded_to_float32
+from unrolled.solver._solution import shaped_solution as shaped_solution
 from unrolled.solver._solve import Gradient, require_options, solve
 
 __all__ = [
@@ -17,5 +18,4 @@ __all__ = [
     "require_options",
     "run_to_tolerance",
     "solve",
-    "solve_programs",
 ]

@@ -71,8 +71,8 @@ def default_method(problem: Problem) -> Layer:
     if isinstance(problem, Constrained):
         posed = _posed(problem)
         is_direct = isinstance(posed.A, Identity) or quadratic_forms(posed.f) is not None
-        step = ADMM() if is_direct else ThroughACopy(posed.A.norm(posed.start.x))
-    return Layer(WithOwnPenalty(step), Rebalancing(), Schedule(relaxation=_RELAXATION))
+        step = ADMM() if is_direct else GraphSplitting(posed.A.norm(posed.start.x))
+    return Layer(AdaptivePenalty(step), Rebalancing(), Schedule(relaxation=_RELAXATION))
 
 
 def _posed(problem: Any) -> Any:
@@ -98,7 +98,7 @@ def with_exact_answer(problem: Problem) -> Problem:
     return problem
 
 
-class ThroughACopy(Step):
+class GraphSplitting(Step):
     """ADMM with f on a copy v of x, so that no subproblem needs an iteration of its own.
 
     The point is x, the constraint's multiplier z, the multiplier u of x = v, and the last y.
@@ -131,7 +131,7 @@ class ThroughACopy(Step):
         return norm(constraint, u / scale + times(c.step_size * scale, x))
 
 
-class WithOwnPenalty(Step):
+class AdaptivePenalty(Step):
     """A step on the equilibrated problem, whose point ends with each sample's penalty."""
 
     def __init__(self, inner: Step) -> None:
@@ -197,4 +197,9 @@ def _sizes(step: BoundStep, point: Point, penalty: Tensor) -> tuple[Tensor, Tens
     return penalty * primal, step.norm((torch.zeros_like(x), *rest))
 
 
-DEFAULT_PARTS = (Rebalancing, ThroughACopy, WithOwnPenalty)  # model files hold these names
+DEFAULT_PARTS = {
+    "Rebalancing": Rebalancing,
+    "ThroughACopy": GraphSplitting,
+    "WithOwnPenalty": AdaptivePenalty,
+}
+"""By the names that model files hold."""

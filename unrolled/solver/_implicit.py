@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled._utils.ambient import shielded
+from unrolled._utils.ambient import in_full_precision
 from unrolled._utils.derivatives import first_order
 from unrolled._utils.tensors import (
     Point,
@@ -70,7 +70,7 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     @first_order('an implicit gradient; use gradient="unrolled", and no warm start')
-    @shielded
+    @in_full_precision
     def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
         image, leaves, tol = ctx.graph
         first = flattened(gradient)

@@ -6,27 +6,25 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from unrolled._utils.ambient import shielded
+from unrolled._utils.ambient import in_full_precision
 from unrolled._utils.caches import one_run
 from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.tensors import is_forward_mode, is_recorded, norm
-from unrolled.core import Checks, Layer, Network, Watch, require_problem
-from unrolled.errors import InputError, NotApplicableError
-from unrolled.kernels import solve_fused
-from unrolled.operators import Identity
-from unrolled.problems import (
-    Constrained,
-    Estimate,
-    FiniteSum,
-    Problem,
-    ProgramData,
-    QuadraticProgram,
-    late_gap,
+from unrolled.core import (
+    Checks,
+    Layer,
+    Network,
+    Watch,
+    fused_outcome,
+    own_solution,
+    require_problem,
 )
+from unrolled.errors import InputError, NotApplicableError
+from unrolled.operators import Identity
+from unrolled.problems import Constrained, Estimate, FiniteSum, Problem, late_gap
 from unrolled.solver._default_method import default_method, with_exact_answer
 from unrolled.solver._implicit import with_implicit_gradient
 from unrolled.solver._loop import run_to_tolerance
-from unrolled.solver._programs import solve_programs
 from unrolled.solver._solution import Solution, Status, report
 
 Gradient = Literal["unrolled", "checkpoint", "implicit"]
@@ -34,7 +32,7 @@ Gradient = Literal["unrolled", "checkpoint", "implicit"]
 _NEAR = 0.01  # of the solution's size
 
 
-@shielded
+@in_full_precision
 def solve(
     problem: Problem,
     method: Layer | None = None,
@@ -90,16 +88,14 @@ def solve(
     require_problem(problem)
     problem, x = with_exact_answer(problem), problem.start.x
     with one_run(), Watch((len(x),), tol, history, progress, problem.has_gap) as watch:
-        if method is None and type(problem) is QuadraticProgram:
-            found = _as_programs(problem, prefix, start, tol, max_iterations)
-            if found is not None:
-                return replace(found, history=watch.history)
+        if method is None and (found := own_solution(problem, prefix, start, tol, max_iterations)):
+            return replace(found, history=watch.history)
         method = (default_method(problem) if method is None else method).to(x.device)
         with torch.set_grad_enabled(torch.is_grad_enabled() and gradient != "implicit"):
             # Learned layers aim at their last one, and may stray before it.
             checks = Checks(max(Checks().first, 0 if prefix is None else len(prefix)))
             recompute = gradient == "checkpoint"
-            fused = solve_fused(problem, method, prefix, start, tol, max_iterations, checks)
+            fused = fused_outcome(problem, method, prefix, start, tol, max_iterations, checks)
             outcome = fused or run_to_tolerance(
                 problem, method, prefix, start, tol, max_iterations, recompute, checks
             )
@@ -117,22 +113,6 @@ def solve(
             dual=estimate.multiplier,
             history=watch.history,
         )
-
-
-def _as_programs(
-    problem: QuadraticProgram, prefix: Network | None, start: Estimate | None, tol: float, most: int
-) -> Solution | None:
-    done = 0 if prefix is None else min(len(prefix), most)
-    if prefix is not None:
-        with torch.no_grad():
-            start = prefix[:done].run(problem, start).estimate
-    f, g, A = problem.f, problem.g, getattr(problem.A, "matrix", None)
-    bounds = torch.as_tensor(g.lower), torch.as_tensor(g.upper)
-    data = ProgramData(f.root.square.matrix, f.q, A, *bounds, (len(f.q),))
-    found = solve_programs(data, start, done, tol, most)
-    return found and replace(
-        found, estimate=Estimate(found.x, g.project(problem.A(found.x)), found.dual)
-    )
 
 
 def _began_warm(problem: Problem, start: Estimate | None, end: Estimate, solved: Tensor) -> bool:

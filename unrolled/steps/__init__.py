@@ -1,20 +1,15 @@
 """One resolvent, or one sweep of a splitting, each."""
 
-from unrolled.steps._admm import ADMM, Consensus, Sweep
-from unrolled.steps._alternation import Alternation
+from typing import TYPE_CHECKING
+
+from unrolled._utils.names import lazy_names
+from unrolled.steps._admm import ADMM, Consensus, ProximalADMM
 from unrolled.steps._base import Perturbation as Perturbation
 from unrolled.steps._base import Step
 from unrolled.steps._base import constrained as constrained
-from unrolled.steps._message_passing import MessagePassing as MessagePassing
 from unrolled.steps._primal_dual import Linearised, PrimalDual
 from unrolled.steps._primal_dual import primal_step as primal_step
 from unrolled.steps._resolvents import Forward, Proximal
-from unrolled.steps._tv_splitting import Posing as Posing
-from unrolled.steps._tv_splitting import TVSplitting
-from unrolled.steps._tv_sweeps import PlainSweeps as PlainSweeps
-from unrolled.steps._tv_sweeps import TVData as TVData
-from unrolled.steps._tv_sweeps import plain_sweeps as plain_sweeps
-from unrolled.steps._tv_sweeps import unit_spacing as unit_spacing
 from unrolled.steps._two_operators import DouglasRachford, ForwardBackward
 
 __all__ = [
@@ -27,7 +22,15 @@ __all__ = [
     "Linearised",
     "PrimalDual",
     "Proximal",
+    "ProximalADMM",
     "Step",
     "Sweep",
     "TVSplitting",
 ]
+Sweep = ProximalADMM  # its name in earlier releases
+
+if TYPE_CHECKING:
+    from unrolled.imaging.steps.alternation import Alternation
+    from unrolled.imaging.steps.tv_splitting import TVSplitting
+else:
+    __getattr__, __dir__ = lazy_names(__name__)

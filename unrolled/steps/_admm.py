@@ -11,7 +11,7 @@ from unrolled.schedules import Coefficients
 from unrolled.steps._base import Step, constrained
 
 
-class Sweep(Step):
+class ProximalADMM(Step):
     """One pass of proximal ADMM over the point (u, v, w) (Attouch 2020, §5).
 
     With the penalty ρ = `step_size` and μ = `proximal_weight`:

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from unrolled._utils.files import replacing, write_text
 from unrolled.errors import InputError
-from unrolled.training._learner import Learner
+from unrolled.training.learner import Learner
 
 
 class SafeCheckpoints(TorchCheckpointIO):

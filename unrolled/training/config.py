@@ -13,8 +13,7 @@ from unrolled._utils.numbers import parse_number
 from unrolled._utils.targets import TARGET
 from unrolled.errors import InputError
 from unrolled.io.limits import MAX_VALUES
-from unrolled.modalities import registered
-from unrolled.models import NetworkSpec, TaskSpec, needs_of
+from unrolled.models import MODALITIES, NetworkSpec, TaskSpec, needs_of
 
 Target = dict[str, Any] | None
 """A `_target_` with its arguments. In a group, `own` gathers those, or the Trainer's arguments."""
@@ -241,15 +240,18 @@ def _check(config: Config) -> None:
     is_gate = needs.reads_noise and not needs.is_for_restoring
     if data.noise == "mixed" and not (is_gate and data.channels in (1, 3)):
         raise InputError("data.noise=mixed needs model.shrinkage=gate, and 1 or 3 channels")
-    users: dict[str, set[str]] = {"problems": {"qp"}, "root": set(), "operator": set()}
-    for name, modality in registered().items():
-        keys = ["root"] * modality.is_of_images + [modality.pattern_name] * modality.has_operator
-        for key in keys + ["operator"] * (len(keys) == 2):
-            users.setdefault(key, set()).add(name)
-    for key, tasks in users.items():
-        if getattr(data, key, None) is not None and data.task not in tasks:
-            raise InputError(
-                f"data.{key} goes with data={' or '.join(sorted(tasks))}, not {data.task}"
-            )
+    if data.problems is not None and data.task != "qp":
+        raise InputError(f"data.problems goes with data=qp, not {data.task}")
+    for key in ("root", "operator", "kernel", "mask", "matrix"):
+        if getattr(data, key) is not None and data.task not in (tasks := _tasks_that_take(key)):
+            raise InputError(f"data.{key} goes with data={' or '.join(tasks)}, not {data.task}")
     if data.operator is not None and (data.kernel or data.mask):
         raise InputError("data.operator takes the place of data.kernel and data.mask; give one")
+
+
+def _tasks_that_take(key: str) -> list[str]:
+    def keys(kind: Any) -> list[str]:
+        own = ["root"] * kind.is_of_images + [kind.pattern_name] * kind.has_operator
+        return own + ["operator"] * (len(own) == 2)
+
+    return sorted(name for name, kind in MODALITIES.everything().items() if key in keys(kind))

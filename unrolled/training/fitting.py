@@ -10,9 +10,9 @@ from lightning import Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
-from unrolled.training._learner import Learner, adapt
-from unrolled.training._problem_data import ProblemData
 from unrolled.training.callbacks import Progress
+from unrolled.training.learner import Learner, adapt
+from unrolled.training.problem_data import ProblemData
 
 
 @contextmanager

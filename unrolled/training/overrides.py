@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from unrolled._utils.resources import CONFIGS
 from unrolled.errors import InputError
-from unrolled.modalities import registered
+from unrolled.models import TASKS
 from unrolled.training.config import PATH_KEYS
 
 _PATHS = ("output", "resume", "start_from", *(f"data.{key}" for key in PATH_KEYS))
@@ -42,11 +42,7 @@ def prepare_words(words: list[str]) -> CommandLine:
         key, (_, equals, value) = key_of(word), word.partition("=")
         if word.startswith("+trainer.") and not equals:
             word += "=true"
-        elif (
-            key == "data"
-            and not (CONFIGS / "data" / f"{value}.yaml").exists()
-            and value in registered()
-        ):
+        elif key == "data" and not (CONFIGS / "data" / f"{value}.yaml").exists() and value in TASKS:
             prepared.append("data=operator")  # whose settings suit any modality
             word = f"data.task={value}"
         elif equals and key in _PATHS and not word.startswith("~"):

@@ -18,25 +18,20 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch.optim import Optimizer
 
 from unrolled._utils.devices import choose_device
+from unrolled._utils.draws import seeded
 from unrolled._utils.targets import TARGET, instantiate, locate
 from unrolled.core import Network
-from unrolled.data.batches import seeded
-from unrolled.data.examples import read_matrix
-from unrolled.data.families import Problems, all_seeded, holds_problems
-from unrolled.data.patterns import read_patterns
-from unrolled.data.programs import read_programs
 from unrolled.errors import InputError, NotApplicableError, TheoremWarning
-from unrolled.io.matrices import Options
 from unrolled.io.run_folder import CHECKPOINT, METRICS
 from unrolled.models import build, described, holds_network, load
 from unrolled.problems import Problem
-from unrolled.training._data import Data, Sampling
-from unrolled.training._image_data import ImageData
-from unrolled.training._learner import Learner, adapt
-from unrolled.training._problem_data import ProblemData
-from unrolled.training._sparse_data import SparseData
 from unrolled.training.callbacks import MetricsFile, Progress, SafeCheckpoints, SeededSteps
 from unrolled.training.config import FAMILIES, Config
+from unrolled.training.data import Data, Sampling
+from unrolled.training.families import FAMILY_READERS, Problems, all_seeded, holds_problems
+from unrolled.training.learner import Learner, adapt
+from unrolled.training.problem_data import ProblemData
+from unrolled.training.source import source_of
 from unrolled.training.start import take_weights
 
 
@@ -55,7 +50,7 @@ def prepare(config: Config, allow: Collection[str] = ()) -> tuple[Data, Learner]
             take_weights(model, config.start_from, config.freeze_start, allow)
         elif config.freeze_start:
             raise InputError("freeze_start needs a model to start from: add start_from=RUN")
-        data = _data(config, dataset, root)
+        data = source_of(model.task).data(config, _sampling(config), dataset, root)
         model.task = data.task
         learner = _learner(model, config)
         try:
@@ -104,7 +99,7 @@ def _for_family(config: Config, allow: Collection[str]) -> tuple[Data, Learner]:
 
 def _problems(config: Config, seed: int) -> Problems:
     if config.data.problems is not None:
-        return read_programs(Path(config.data.problems), config.data.max_values)
+        return FAMILY_READERS[config.data.task](Path(config.data.problems), config.data.max_values)
     if config.data.own is None:
         key = (
             "problems=FILE" if config.data.task == "qp" else "_target_, a function that gives them"
@@ -132,36 +127,6 @@ def _sampling(config: Config) -> Sampling:
         *(data.batch_size, config.trainer.steps_per_epoch),
         *(data.validation_size, data.held_out_batches),
         *(config.seed, held_out_seed, data.workers),
-    )
-
-
-def _data(config: Config, dataset: Any, root: str | None) -> Data:
-    data, task, sampling = config.data, config.task_spec(), _sampling(config)
-    options = Options(data.decimal, data.header, data.max_values)
-    sources: dict[str, Any] = {"inputs": data.inputs, "targets": data.targets, "dataset": dataset}
-    if not task.modality.is_of_images:
-        for key, name in {"matrix": "A", "inputs": "b", "targets": "x"}.items():
-            path = getattr(data, key)
-            sources[key] = None if path is None else read_matrix(path, name, options)
-        return SparseData(
-            task, harder=data.harder, varied=data.varied, sampling=sampling, **sources
-        )
-    operator = None if data.operator is None else instantiate(data.operator)
-    if path := data.kernel or data.mask:
-        operator = read_patterns(Path(path), task.modality, options)
-    return ImageData(
-        task,
-        root,
-        operator=operator,
-        varied=data.varied,
-        noise=data.noise,
-        channels=data.channels,
-        patch=data.patch,
-        validation_patch=data.validation_patch,
-        weight_spread=data.weight_spread,
-        unpaired_are_inputs=config.loss.kind == "self_supervised",
-        sampling=sampling,
-        **sources,
     )
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from unrolled._utils.files import replacing
 from unrolled.core import Network
-from unrolled.evaluation.cases import Case
-from unrolled.evaluation.metrics import psnr
 from unrolled.schedules import YosidaSchedule
+from unrolled.training.cases import Case
+from unrolled.training.tables import COLUMNS
 
 _EXAMPLES = 3
 _ATTOUCH = {"inertia": "inertia 1 − α/k", "step_size": "step s", "index": "index λₖ"}
@@ -27,28 +27,8 @@ def save(figure: Figure, path: Path) -> None:
 def draw_examples(case: Case, answer: Tensor, path: Path) -> None:
     count = min(_EXAMPLES, len(answer))
     figure = Figure((9, 3.1 * count), layout="constrained")
-    restored = answer * case.units
-    if case.is_sparse:
-        for row, axes in enumerate(figure.subplots(count, squeeze=False)[:, 0]):
-            if case.clean is not None:
-                axes.plot(case.clean[row], "o", fillstyle="none", label="clean")
-            axes.plot(restored[row], ".", label="recovered")
-            axes.legend(loc="upper right")
-        return save(figure, path)
-    columns = {"noisy": case.problem.answer(case.problem.start) * case.units, "restored": restored}
-    columns |= {} if case.clean is None else {"clean": case.clean}
-    for row, panels in enumerate(figure.subplots(count, len(columns), squeeze=False)):
-        for axes, (name, images) in zip(panels, columns.items(), strict=True):
-            image = (images[row].abs() if images.is_complex() else images[row]).clamp(0, 1)
-            image = image[:, image.shape[1] // 2] if image.ndim == 4 else image
-            axes.imshow(
-                image.movedim(0, -1) if len(image) == 3 else image[0], "gray", vmin=0, vmax=1
-            )
-            scored = case.clean is not None and name != "clean"
-            quality = f", {psnr(images, columns['clean'])[row]:.1f} dB" if scored else ""
-            axes.set_title(name + quality)
-            axes.set_axis_off()
-    return save(figure, path)
+    case.draw(figure, answer * case.units, count)
+    save(figure, path)
 
 
 def draw_errors(
@@ -68,8 +48,8 @@ def draw_errors(
         if case.clean is None:
             axes.set(yscale="log", ylabel="objective")
             return case.problem.objective(answer).mean().item()
-        axes.set_ylabel("NMSE, dB" if case.is_sparse else "PSNR, dB")
-        return case.distortion(answer) * (1 if case.is_sparse else -1)
+        axes.set_ylabel(COLUMNS[case.metric][0])
+        return case.quality(answer * case.units).item()
 
     for name, run in outputs.items():
         values = torch.tensor([[score(case, x) for x in run(case)] for case in cases]).mean(0)

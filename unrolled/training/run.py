@@ -18,15 +18,16 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import MarkedYAMLError, YAMLError
 
 from unrolled._utils.files import require_writable, write_text
+from unrolled._utils.resources import shipped_models
 from unrolled._utils.targets import require_allowed
 from unrolled.errors import InputError
 from unrolled.io.run_folder import CHECKPOINT, CONFIG, FAILURE, RESULTS
-from unrolled.models import MODEL_FILE, SHIPPED, names_no_foreign_code, save
-from unrolled.training._problem_data import ProblemData
+from unrolled.models import MODEL_FILE, BareModel, names_no_foreign_code, save
 from unrolled.training.config import PATH_KEYS, Config, as_written, parse
 from unrolled.training.config_files import plain_yaml
 from unrolled.training.fitting import quiet_lightning
 from unrolled.training.parts import build_trainer, prepare, untrained_network
+from unrolled.training.problem_data import ProblemData
 
 
 def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
@@ -62,7 +63,7 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
         print("The trial run worked. Nothing was saved.")
     if is_trial or not trainer.is_global_zero:
         return best
-    save(model.network if isinstance(data, ProblemData) else model, folder / MODEL_FILE)
+    save(model.network if isinstance(model, BareModel) else model, folder / MODEL_FILE)
     results: dict[str, object] = {"seconds": time.perf_counter() - started}
     if losses:
         results["validation"] = {"untrained": losses[0], "last": losses[-1], "best": best}
@@ -70,7 +71,8 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
         from unrolled.training.summary import summarise, summarise_family
 
         model.cpu().eval()
-        if isinstance(data, ProblemData):
+        if isinstance(model, BareModel):
+            assert isinstance(data, ProblemData)
             untrained = untrained_network(config, allow)
             results["test"] = summarise_family(model.network, untrained, data, folder)
         else:
@@ -124,7 +126,7 @@ def _as_stored(config: Config, folder: Path) -> Config:
     paths: dict[str, Any] = {key: getattr(config.data, key) for key in PATH_KEYS}
     paths = {key: str(Path(path).expanduser().resolve()) for key, path in paths.items() if path}
     config = replace(config, data=replace(config.data, **paths), output=str(folder), resume=None)
-    if config.start_from is not None and config.start_from not in SHIPPED:
+    if config.start_from is not None and config.start_from not in shipped_models():
         config.start_from = str(Path(config.start_from).expanduser().resolve())
     if not (folder / CONFIG).exists():
         if (folder / MODEL_FILE).exists() or (folder / CHECKPOINT).exists():

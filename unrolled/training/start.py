@@ -1,17 +1,14 @@
 """Starting a run from a trained model."""
 
-import re
 from collections.abc import Collection
 from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from omegaconf import OmegaConf
-from torch import Tensor
 
 from unrolled._utils.resources import CONFIGS
 from unrolled.errors import InputError
-from unrolled.modalities import AnyOperator
 from unrolled.models import (
     Model,
     NetworkSpec,
@@ -19,10 +16,10 @@ from unrolled.models import (
     build,
     holds_network,
     load_model,
-    needs_of,
     read_specs,
 )
 from unrolled.training.config import Config, ModelKeys, ScheduleKeys
+from unrolled.training.source import source_of
 
 _FINE_TUNING_RATE = 1e-3
 
@@ -31,18 +28,16 @@ def take_weights(model: Model, source: str, freeze: bool, allow: Collection[str]
     """Take every tensor of `source`. The model may have more, which stay as they were built."""
     earlier = load_model(source, allow=allow)
     # The layers of one image task suit another, so a denoiser can start a deblurring model.
-    kinds = [(each.task.modality.is_of_images, each.spec.algorithm) for each in (earlier, model)]
+    kinds = [(type(source_of(each.task)), each.spec.algorithm) for each in (earlier, model)]
     if kinds[0] != kinds[1]:
         raise InputError(
             f"start_from={source} is {earlier.spec.algorithm} for data={earlier.task.name}, "
             f"not {model.spec.algorithm} for data={model.task.name}"
         )
-    own, taken = model.state_dict(keep_vars=True), earlier.state_dict()
-    if (
-        earlier.reads_noise
-        and model.task.modality.has_operator > earlier.task.modality.has_operator
-    ):
-        taken = _spread_over(own, taken, len(model.network), len(earlier.network))
+    own, taken = (
+        model.state_dict(keep_vars=True),
+        source_of(model.task).weights_from(earlier, model),
+    )
     for name, value in taken.items():
         if name not in own or own[name].shape != value.shape:
             raise InputError(f"start_from={source} does not fit this config's model, at {name}")
@@ -54,18 +49,6 @@ def take_weights(model: Model, source: str, freeze: bool, allow: Collection[str]
             own[name].requires_grad_(False)
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise InputError(f"freeze_start leaves nothing to train that {source} lacks")
-
-
-def _spread_over(
-    names: Collection[str], denoiser: dict[str, Tensor], depth: int, own_depth: int
-) -> dict[str, Tensor]:
-    """A denoiser's filters and gates, each for the layers at its place in another network."""
-    taken: dict[str, Tensor] = {}
-    for name in names:
-        if found := re.fullmatch(r"(network\.layers\.)(\d+)(\.regulariser\..*)", name):
-            source = f"{found[1]}{int(found[2]) * own_depth // depth}{found[3]}"
-            taken |= {name: denoiser[source]} if source in denoiser else {}
-    return taken or denoiser
 
 
 def with_architecture_of_start(config: Config, typed: set[str], allow: Collection[str]) -> Config:
@@ -120,14 +103,9 @@ def _with_network(config: Config, spec: NetworkSpec) -> Config:
 
 def _data_keys(task: TaskSpec, spec: NetworkSpec, has_operator: bool) -> dict[str, Any]:
     path = CONFIGS / "data" / f"{task.name}.yaml"
-    group = OmegaConf.load(path if path.exists() else path.with_stem(AnyOperator.name))
+    group = OmegaConf.load(path if path.exists() else path.with_stem("operator"))
     keys = {str(key): group[key] for key in group if key != "defaults"}  # type: ignore[index]
     left_out = ("name", "minimises_objective", "operator_profile")
     keys |= {f.name: getattr(task, f.name) for f in fields(task) if f.name not in left_out}
     keys |= {"task": task.name, "sigma": list(task.sigma)}
-    if needs_of(spec).trains_in_colour:
-        keys["channels"] = 3
-    if needs_of(spec).reads_noise:
-        restoring = {"varied": not has_operator, "patch": 96}
-        keys |= restoring if task.modality.has_operator else {"noise": "mixed"}
-    return keys
+    return keys | source_of(task).config_keys(spec, has_operator)

@@ -1,0 +1,1 @@
+"""What every kernel shares: whether it can run, vector types, threads, and the cache."""

@@ -1,0 +1,1 @@
+"""Photographs and simulated measurements, as seeded batches."""

@@ -1,0 +1,1 @@
+"""The experiments of `unrolled evaluate`, and their scores."""

@@ -1,0 +1,1 @@
+"""Pictures' and scanners' files, and the layouts in which people hold images."""

@@ -1,0 +1,1 @@
+"""Estimating the noise in an image or a measurement."""

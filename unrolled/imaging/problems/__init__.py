@@ -1,0 +1,1 @@
+"""Total variation, deconvolution, and problems that describe their noise."""

@@ -1,0 +1,1 @@
+"""Learned filters, and the shrinkages and gates that go with them."""

@@ -1,0 +1,1 @@
+"""Splittings that use the structure of an image."""

@@ -1,0 +1,7 @@
+"""Quadratic programs. Private: `unrolled.qp` and `problems.QuadraticProgram` are its surface."""
+
+from unrolled.core import own_solution
+from unrolled.programs.problem import QuadraticProgram
+from unrolled.programs.solve import solve_posed
+
+own_solution.register(QuadraticProgram, solve_posed)

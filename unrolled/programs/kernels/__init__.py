@@ -1,0 +1,1 @@
+"""Solvers of quadratic programs in Numba."""

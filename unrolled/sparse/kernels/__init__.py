@@ -1,0 +1,1 @@
+"""Coordinate descent in Numba. A `*_loops` module holds compiled loops."""
