@@ -32,14 +32,16 @@ def switch(owner, name, value):
 
 
 def tv_jobs():
-    small, large = noisy(CLEAN[:, :64, :64]), noisy(photograph(size=1024))
+    small, large = noisy(CLEAN[:, :64, :64]), noisy(photograph(size=2048))
     tv, signal = partial(unrolled.denoise_tv, weight=0.07), noisy(CLEAN.flatten()[:20_000])
     in_one_loop = switch(tv_whole, "suits", lambda _: True)
     in_bands = switch(tv_whole, "suits", lambda _: False)
     yield "TV in one loop", "64²", "bands", partial(tv, small), in_bands
-    yield "TV in bands", "1024²", "one loop", partial(tv, large), in_one_loop
+    yield "TV in bands", "2048²", "one loop", partial(tv, large), in_one_loop
     iterated = switch(tv_task, "solve_tv_signals", lambda *_: None)
     yield "exact 1-D TV", "20,000 samples", "the TV kernel", partial(tv, signal), iterated
+    heavy = partial(tv, signal, weight=2.0)
+    yield "exact 1-D TV", "the same, heavy weight", "the TV kernel", heavy, iterated
     yield "the TV kernels", "256²", "layers", partial(tv, noisy(CLEAN)), {"fused": False}
 
     network = unrolled.unroll(algorithms.linearised_admm(), 10)
@@ -63,7 +65,7 @@ def lasso_jobs():
     rng = np.random.default_rng(0)
 
     def job(rows, columns, count):
-        A = rng.normal(size=(rows, columns)) / rows**0.5
+        A = rng.normal(size=(columns, rows)).T / rows**0.5  # by columns, as solvers prefer
         x = rng.normal(size=(count, columns)) * (rng.random((count, columns)) < 0.1)
         return partial(unrolled.lasso, A, x @ A.T, 0.05)
 
@@ -76,7 +78,15 @@ def lasso_jobs():
         sets,
     )
     rounds = switch(lasso_whole, "MOST_VALUES", 0)
-    yield "lasso in one loop", "one of 100×200", "rounds in Python", job(100, 200, 1), rounds
+    yield "lasso in one loop", "one of 250×500", "rounds in Python", job(250, 500, 1), rounds
+    A, b, _ = job(100, 500, 1).args
+    yield (
+        "lasso in one loop",
+        "a path, 100×500",
+        "rounds in Python",
+        partial(unrolled.lasso_path, A, b[0]),
+        rounds,
+    )
     yield "the lasso's kernels", "one of 250×500", "ADMM layers", job(250, 500, 1), {"fused": False}
 
 
@@ -94,8 +104,8 @@ def solvers():
     show(["variant", "on", "ms", "without it", "slower by"], rows)
 
 
-def estimators(sigma=0.02):
-    """The estimate over the truth, by each kind's own rule and by the two general ones."""
+def estimators():
+    """Each kind's own rule beside the two general ones, under three kinds of noise."""
     images, angles = CLEAN[None], np.arange(0, 180, 4.0)
     radon = operators.Radon(angles, 256)
     kinds = {
@@ -108,13 +118,21 @@ def estimators(sigma=0.02):
     rows = []
     for name, (kind, operator) in kinds.items():
         exact = operator(images)
-        values = exact + sigma * torch.randn_like(exact) * (exact != 0)
-        found = [
-            kind.noise_level(operator, values),
-            modalities.Modality().noise_level(operator, values),
-            unrolled.estimate_noise(values.real[0, 0]),
+        white = torch.randn_like(exact)
+        noises = [0.003 * white, 0.03 * white]
+        if kind.is_on_pixels:
+            smooth = operators.Convolution(operators.gaussian_kernel(0.8))(white)
+            noises.append(0.03 * smooth / smooth.std())
+        rules = [
+            partial(kind.noise_level, operator),
+            partial(modalities.Modality().noise_level, operator),
+            lambda values: unrolled.estimate_noise(values.real[0, 0]),
         ]
-        rows.append([name, *(f"{x.item() / sigma:.2f}" for x in found)])
+        ratios = [
+            [rule(exact + noise * (exact != 0)).item() / noise.std() for noise in noises]
+            for rule in rules
+        ]
+        rows.append([name, *(", ".join(f"{x:.2f}" for x in each) for each in ratios)])
     show(["estimated σ over true", "its own rule", "any operator's", "white noise's"], rows)
 
 
