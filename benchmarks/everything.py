@@ -17,6 +17,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 SCRIPTS = {
     "families": [],
+    "training": [],
     "layers": [],
     "qp": ["{data}/qp"],
     "speed": ["--plot", "error_against_time.png"],

@@ -1,14 +1,13 @@
-"""Ten learned layers beside tuned ADMM, on families of problems in different units.
+"""Ten learned layers beside tuned over-relaxed ADMM, on families of problems.
 
-    python benchmarks/families.py [--scales 1e-4 1 1e4] [--only NAME] [--layers NAME]
+    python benchmarks/families.py [--scale 1e4] [--only NAME] [--layers NAME]
 
 Each family is split into problems to fit and tune on, and unseen ones to score. The real data come
 with Matplotlib.
 """
 
 import argparse
-import statistics
-import time
+import sys
 
 import numpy as np
 import torch
@@ -21,7 +20,7 @@ from unrolled import functions as F
 from unrolled.operators import FiniteDifferences, Mask
 from unrolled.problems import Constrained
 from unrolled.training.families import gathered
-from unrolled.training.tuning import error
+from unrolled.training.tuning import scores_by_layer
 
 COUNT, UNSEEN = 500, 150
 
@@ -100,53 +99,50 @@ FAMILIES = {
     "portfolio on the simplex (real)": portfolio,
     "TV of terrain profiles (real)": terrain,
 }
-LAYERS = {
-    "ip_admm": (algorithms.ip_admm, algorithms.admm),
-    "freed_ip_admm": (algorithms.freed_ip_admm, algorithms.relaxed_admm),
-    "anderson_admm": (algorithms.anderson_admm, algorithms.relaxed_admm),
-}
+LAYERS = ["ip_admm", "freed_ip_admm", "anderson_admm"]
+STATISTICS = ["median_distance", "p95_distance", "worst_distance"]
 
 
 def measure(make, scale, layers):
-    """For each layer, its baseline's error over its own, and the seconds that `fit` took."""
+    """The baseline's errors, and for each layer the baseline's over its own."""
     torch.manual_seed(0)
     problem = make(scale)
     # The unseen problems are the last ones, so that real windows hardly overlap the others.
     order = torch.arange(len(problem.start.x))
     seen, unseen = map(problem.select_samples, (order[:-UNSEEN], order[-UNSEEN:]))
-    unseen, baselines, results = gathered(unseen, None, solved=True), {}, {}
+    unseen = gathered(unseen, None, solved=True)
+
+    def errors(network):
+        scores = scores_by_layer(network, unseen)[-1]
+        return np.array([scores[key] for key in STATISTICS])
+
+    baseline, leads = errors(unrolled.tune(seen, algorithms.relaxed_admm)), []
     for name in layers:
-        layer, baseline = LAYERS[name]
-        if baseline not in baselines:
-            baselines[baseline] = error(unrolled.tune(seen, baseline), unseen)
-        started = time.perf_counter()
-        network = unrolled.fit(unrolled.unroll(layer(), 10), seen, progress=False)
-        seconds = time.perf_counter() - started
-        results[name] = baselines[baseline] / error(network, unseen), seconds
-    return results, baselines
+        network = unrolled.unroll(getattr(algorithms, name)(), 10)
+        leads.append(baseline / errors(unrolled.fit(network, seen, progress=False)))
+    return baseline, np.array(leads)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scales", type=float, nargs="+", default=[1e-4, 1.0, 1e4])
+    parser.add_argument("--scale", type=float, default=1.0)
     parser.add_argument("--only", default="", help="a part of a family's name")
-    parser.add_argument("--layers", nargs="+", default=list(LAYERS), choices=list(LAYERS))
+    parser.add_argument("--layers", nargs="+", default=LAYERS)
     options = parser.parse_args()
-    rows, worst = [], {name: [] for name in options.layers}
+
+    def cell(values, form=".2f"):
+        return ", ".join(format(x, form) for x in values)
+
+    rows, logarithms = [], []
     for family, make in FAMILIES.items():
-        if options.only not in family:
-            continue
-        found = [measure(make, scale, options.layers) for scale in options.scales]
-        rows.append([family, " and ".join(f"{x:.1e}" for x in found[0][1].values())])
-        for name in options.layers:
-            leads = [results[name][0] for results, _ in found]
-            worst[name].append(min(leads))
-            spread = dict.fromkeys(f"{lead:.2f}" for lead in (min(leads), max(leads)))
-            rows[-1].append(f"{' to '.join(spread)} ({max(x[name][1] for x, _ in found):.0f} s)")
-        print(*rows[-1], sep="; ", flush=True)
-    means = [f"{statistics.geometric_mean(leads):.2f}" for leads in worst.values()]
-    print(f"\n{machine()}; scales {options.scales}\n")
-    show(["family", "baselines' errors", *options.layers], [*rows, ["geometric mean", "", *means]])
+        if options.only in family:
+            baseline, leads = measure(make, options.scale, options.layers)
+            rows.append([family, cell(baseline, ".0e"), *map(cell, leads)])
+            logarithms.append(np.log(leads))
+            print(*rows[-1], sep="; ", file=sys.stderr)
+    rows.append(["geometric mean", "", *map(cell, np.exp(np.mean(logarithms, 0)))])
+    print(machine(), end="\n\n")
+    show(["median, 95th percentile, worst", "over-relaxed ADMM's errors", *options.layers], rows)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """Sums, weights for each entry, and the shorthands with which a problem is posed."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 from support import close, optimum, randn
 
 import unrolled
 from unrolled import functions as F
+from unrolled import operators
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.operators import Dense, Identity, _normal
 from unrolled.problems import Constrained
@@ -78,3 +80,48 @@ def test_some_samples_of_a_problem_behave_as_in_the_whole():
     problem, some = Constrained(f, g, x=randn(4, 4)), torch.tensor([3, 1])
     network = unrolled.unroll(unrolled.algorithms.admm(), 3)
     close(network(problem.select_samples(some)), network(problem)[some], 1e-8)
+
+
+def test_group_huber_and_trend_filtering_agree_with_cvxpy():
+    b = randn(1, 9, 2).cumsum(1)
+    f, g = F.Translated(F.GroupHuber(0.5), b), F.L1(0.7)
+    found = unrolled.solve(Constrained(f, g, operators.Differences(2, dim=1), x=b), tol=1e-9).x
+    x, length = cp.Variable((9, 2)), cp.Variable(9)
+    cost = cp.sum(cp.huber(length, 0.5)) / 2 + 0.7 * cp.sum(cp.abs(cp.diff(x, 2)))
+    cp.Problem(cp.Minimize(cost), [cp.norm(x - b[0].numpy(), axis=1) <= length]).solve()
+    close(found[0], x.value, 1e-3)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_differences_are_numpys_and_have_their_adjoint(order):
+    x, y, D = randn(2, 7, 3), randn(2, 7 - order, 3), operators.Differences(order, 1)
+    close(D(x), np.diff(x, order, 1))
+    close((D(x) * y).sum(), (x * D.adjoint(y)).sum())
+
+
+def test_a_matrix_goes_wherever_an_operator_does():
+    M, x, one = randn(3, 4), randn(2, 4), operators.Identity()
+    for matrix in (M, M.numpy()):
+        for operator in (one @ matrix, matrix @ one, operators.Stack([matrix], like=x)):
+            close(operator(x), x @ M.T)
+        close(operators.Adjoint(matrix).adjoint(x), x @ M.T)
+
+
+def test_a_missing_batch_axis_is_named():
+    b, M = randn(10), randn(6, 6)
+    for pose in (
+        lambda: Constrained(F.LeastSquares(b), F.L1(), torch.eye(10).double().diff(dim=0), x=b),
+        lambda: Constrained(F.LeastSquares(b), F.Simplex(), x=b),
+        lambda: Constrained(F.Nuclear(), F.Translated(F.L1(0.4), M), x=0 * M),
+    ):
+        with pytest.raises(unrolled.errors.InputError, match="batch"):
+            unrolled.solve(pose())
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-2, 1e3])
+def test_a_linear_objective_under_a_ball_in_any_unit(unit):
+    """The least of c·x on a ball is at −radius·c/‖c‖, which is inside the box."""
+    c = randn(1, 3)
+    A = operators.Stack([unit * torch.eye(3).double(), operators.Identity()], like=c)
+    g = F.SeparableSum([F.Ball(unit), F.Box(-2.0, 2.0)], A.shapes)
+    close(unrolled.solve(Constrained(F.Linear(c), g, A, x=0 * c), tol=1e-8).x, -c / c.norm(), 1e-5)

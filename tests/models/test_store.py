@@ -97,7 +97,7 @@ def test_a_model_comes_back_exactly(tmp_path, tied, dtype):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda h, t: h.update(version=4), "version 4.*upgrade"),
+        (lambda h, t: h.update(version=99), "version 99.*upgrade"),
         (lambda h, t: h.pop("task"), "damaged"),
         (lambda h, t: h["network"].update(algorithm="os.system"), "unknown algorithm"),
         (lambda h, t: h["network"].update(_target_="os.system"), "damaged"),

@@ -47,6 +47,16 @@ def terraces():
     return problems.Constrained(f, g, operators.FiniteDifferences(1), x=b)
 
 
+class Anchored(steps.ADMM):
+    """A user's step, with an attribute and a coefficient of its own."""
+
+    def __init__(self, origin=(0.0, 1.0)):
+        self.origin = origin
+
+    def __call__(self, problem, point, c):
+        return super().__call__(problem, (point[0], c.kept * self.origin[1] * point[1]), c)
+
+
 def fitted(problem):
     network = unrolled.unroll(algorithms.ip_admm(), 3)
     return unrolled.fit(network, problem, loss="distance", steps=10, progress=False)

@@ -17,6 +17,8 @@ RELEASES = [json.loads(path.read_text("utf-8")) for path in sorted(FIXTURES.glob
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # These name the best shipped model, which a release may replace. The older ones keep their names.
 BEST_MODEL = {("unrolled.denoise", "model"), ("unrolled.recover", "model"), "evaluate --model"}
+# The earlier loss left the hardest problems unsolved. It is still there, by name.
+BETTER_DEFAULT = {("unrolled.fit", "loss")}
 
 
 def broken_calls(name, old, new):
@@ -25,7 +27,7 @@ def broken_calls(name, old, new):
     if positions[1][: len(positions[0])] != positions[0]:
         yield f"{name}: the positional arguments moved"
     for parameter, _, default in old:
-        may_change = default == surface.REQUIRED or (name, parameter) in BEST_MODEL
+        may_change = default == surface.REQUIRED or (name, parameter) in BEST_MODEL | BETTER_DEFAULT
         if parameter not in now:
             yield f"{name}: {parameter} is gone"
         elif default != now[parameter][1] and not may_change:
@@ -131,6 +133,12 @@ def test_a_half_finished_run_on_programs_resumes_to_the_network_that_its_release
         for folder in ("run", FIXTURES / "1c12358/finished_run")
     )
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
+def test_files_of_version_4_give_what_they_gave():
+    expected = load_file(FIXTURES / "own_layer_output-v4.safetensors")["x"]
+    network = unrolled.load(FIXTURES / "own_layer-v4.safetensors", allow=["answers.Anchored"])
+    torch.testing.assert_close(network(answers.terraces()), expected)
 
 
 def test_a_stored_run_is_reported(cli):

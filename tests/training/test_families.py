@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import statistics
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +17,15 @@ from support import close, randn
 
 import unrolled
 from unrolled import algorithms, fit, unroll
-from unrolled.errors import InputError
-from unrolled.functions import Box, LeastSquares
-from unrolled.problems import Constrained, Lasso
+from unrolled.errors import InputError, RangeWarning
+from unrolled.functions import L1, Box, LeastSquares
+from unrolled.operators import FiniteDifferences
+from unrolled.problems import Constrained, Lasso, QuadraticProgram, TVDenoising
 from unrolled.programs.files import read_programs
+from unrolled.training import families, tuning
+from unrolled.training.families import gathered
+from unrolled.training.joining import joined_groups
+from unrolled.training.tuning import scores_by_layer
 
 QUICK = {"steps": 4, "progress": False}
 RUN = ["trainer.epochs=2", "trainer.steps_per_epoch=5", "trainer.progress=false", "model.depth=3"]
@@ -30,9 +37,9 @@ def lassos(count=40, scale=1.0):
     return Lasso(scale * MATRIX, scale * randn(count, 8), 0.5 * scale**2)
 
 
-def error(network, problem):
+def error(network, problem, mean=lambda errors: errors.square().mean().sqrt()):
     exact = unrolled.solve(problem, tol=1e-10).x
-    return ((network(problem) - exact).norm(dim=1) / exact.norm(dim=1)).log().mean().exp()
+    return mean((network(problem) - exact).norm(dim=1) / exact.norm(dim=1))
 
 
 @pytest.fixture
@@ -42,16 +49,17 @@ def own(cli):
     sys.modules.pop("my", None)
 
 
+@torch.no_grad()
 def test_ip_admm_beats_tuned_admm_on_unseen_problems_in_any_units():
     seen, network = lassos(200), unroll(algorithms.ip_admm(), 10)
-    assert fit(network, seen, steps=60, progress=False) is network
-    errors = []
+    assert fit(network, seen, loss="distance", steps=60, progress=False) is network
+    errors, baseline = [], unrolled.tune(seen, algorithms.admm, loss="distance")
     for scale in (1e-4, 1.0, 1e4):
         torch.manual_seed(1)
-        errors.append(error(network, unseen := lassos(scale=scale)))
+        errors.append(error(network, unseen := lassos(scale=scale), statistics.geometric_mean))
         if scale == 1:
-            assert errors[-1] < error(unrolled.tune(seen, algorithms.admm), unseen) / 1.5
-    close(torch.stack(errors) / errors[0], [1, 1, 1], 1e-3)
+            assert errors[-1] < error(baseline, unseen, statistics.geometric_mean) / 1.5
+    close(torch.tensor(errors) / errors[0], [1, 1, 1], 1e-3)
 
 
 def test_the_tuner_is_as_good_as_a_fine_grid():
@@ -117,9 +125,10 @@ def test_the_answer_to_a_constrained_problem_is_feasible():
 
 def test_the_plots_show_the_networks_own_numbers(tmp_path):
     problem, network = lassos(), unroll(algorithms.ip_admm(), 4)
-    lines = unrolled.plot_errors(network, problem, tmp_path / "errors.png").axes[0].lines
-    expected = [error(network[:k], problem).item() for k in range(1, 5)]
-    np.testing.assert_allclose(lines[-1].get_ydata(), expected, 1e-3)
+    panels = unrolled.plot_errors(network, problem, tmp_path / "errors.png").axes
+    for panel, rank in zip(panels, (20, 38, 39), strict=True):
+        expected = [error(network[:k], problem, torch.msort)[rank].item() for k in range(1, 5)]
+        np.testing.assert_allclose(panel.lines[-1].get_ydata(), expected, 1e-3)
     panels = unrolled.plot_coefficients(network, tmp_path / "rules.png").axes
     drawn = sorted(list(panel.lines[0].get_ydata()) for panel in panels)
     np.testing.assert_allclose(drawn, sorted(x.tolist() for x in network.coefficients().values()))
@@ -223,3 +232,92 @@ def test_a_bad_file_of_programs_is_named(cli):
         assert cause in cli("train", "data.problems=bad.npz", status=2)
     Path("bad.mat").write_text("nothing")
     assert "bad.mat" in cli("train", "data.problems=bad.mat", status=2)
+
+
+def test_the_default_loss_is_the_root_mean_square():
+    problem, network = lassos(), unroll(algorithms.admm(), 2)
+    batch = problem, unrolled.solve(problem, tol=1e-10).x
+    loss = unrolled.training.Learner(network, "rms_distance").loss_and_output(batch)[0]
+    close(loss.exp(), error(network, problem), 1e-8)
+
+
+def test_fit_reports_the_tail_and_the_violation(capsys):
+    problem = QuadraticProgram(torch.eye(12).double(), 3 * randn(20, 12), MATRIX, upper=0.5)
+    network = fit(unroll(algorithms.admm(), 2), problem, steps=2)
+    assert "95th percentile" in capsys.readouterr().err
+    with torch.no_grad():
+        worst = (network(problem) @ MATRIX.T - 0.5).max().item()
+    scores = scores_by_layer(network, gathered(problem, None, solved=True))[-1]
+    assert worst > 0 and scores["violation"] == pytest.approx(worst)
+
+
+def terraces(length=20, weight=1.0, unit=1.0):
+    b = unit * randn(30, length).cumsum(1)
+    return Constrained(LeastSquares(b), L1(unit * weight), FiniteDifferences(1), x=b)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"length": 8}, "8 entries"), ({"weight": 1e-3}, "weaker"), ({"unit": 1e5}, None)],
+)
+def test_a_saved_network_warns_once_of_an_unlike_problem(change, cause, tmp_path):
+    unrolled.save(fit(unroll(algorithms.admm(), 4), terraces(), **QUICK), tmp_path / "a")
+    network = unrolled.load(tmp_path / "a")
+    network(terraces())
+    with pytest.warns(RangeWarning, match=cause) if cause else nullcontext():
+        network(terraces(**change))
+    network(terraces(**change))  # a second warning would be an error here
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Lasso(MATRIX, randn(1, 8), torch.rand(()).item()),
+        lambda: Lasso(randn(8, 12), randn(2, 8), 0.3),
+        lambda: QuadraticProgram(torch.eye(12).double(), randn(12), MATRIX, upper=randn(8)),
+        lambda: terraces().select_samples(torch.tensor([0])),
+    ],
+)
+def test_single_problems_are_joined_into_the_same_problems(make):
+    singles, network = [make() for _ in range(5)], unroll(algorithms.admm(), 3)
+    ((whole, numbers),) = joined_groups(singles)
+    assert numbers == list(range(5))
+    close(network(whole), torch.cat([network(each) for each in singles]), 1e-9)
+
+
+def test_problems_that_differ_in_kind_are_not_joined():
+    singles = [terraces(weight=x).select_samples(torch.tensor([0])) for x in (1.0, 2.0, 1.0)]
+    assert [numbers for _, numbers in joined_groups(singles)] == [[0, 2], [1]]
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: lassos(4),
+        lambda: TVDenoising(randn(2, 1, 6, 6), 0.3),
+        lambda: QuadraticProgram(torch.eye(12).double(), randn(3, 12), MATRIX, upper=0.1),
+    ],
+)
+def test_targets_from_an_applications_solver_are_the_solutions(problem):
+    (batch,) = gathered(problem := problem(), None, solved=True)
+    close(batch.target, unrolled.solve(problem, algorithms.relaxed_admm(), tol=1e-12).x, 1e-4)
+
+
+def test_a_sweep_shares_its_targets_and_baselines_and_skips_finished_jobs(cli, own, monkeypatch):
+    calls = []
+    for module, name in ((families, "_solutions"), (tuning, "tuned")):
+        usual = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *x, f=usual, n=name: calls.append(n) or f(*x))
+    words = "train", "-m", *OWN, "seed=0,1", "trainer.epochs=1", "output=sweep"
+    cli(*words)
+    assert calls.count("tuned") == 2 and calls.count("_solutions") == 2  # of one job
+    assert cli(*words).count("finished already") == 2 and len(calls) == 4
+
+
+def test_a_familys_run_is_exported_with_its_data_as_inputs(cli, own):
+    cli("train", *OWN, "output=run", "summary=false")
+    assert "module()(target)" in cli("export", "run", "-o", "a.pt2", "--allow", "my.lassos")
+    problem = sys.modules["my"].lassos()
+    found = torch.export.load("a.pt2").module()(problem.f.target)
+    torch.testing.assert_close(found, unrolled.load("a.pt2")(problem), atol=1e-4, rtol=1e-3)
+    assert "--problems" in cli("export", "a.pt2", "-o", "b.pt2", status=2)

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,14 @@ from unrolled._utils.tensors import is_traced, needs_gradient
 Value = TypeVar("Value")
 
 _values: ContextVar[dict[Hashable, Any] | None] = ContextVar("values", default=None)
+
+
+class Kept(NamedTuple):
+    """What `kept` leaves in its owner."""
+
+    tag: Any
+    stamps: Any
+    value: Any
 
 
 class _Run:
@@ -68,10 +76,10 @@ def kept(
         old_tag, stamps, value = getattr(owner, name, None) or (None, None, None)
         if torch.compiler.is_compiling() or any(map(is_traced, sources)):
             if old_tag is None or old_tag[0] != key or (sources and old_tag != tag):
-                setattr(owner, name, (tag, None, value := make()))
+                setattr(owner, name, Kept(tag, None, value := make()))
         elif old_tag != tag or stamps is None or not all(map(_is_as_stamped, sources, stamps)):
             with torch.inference_mode(False), torch.no_grad():  # it outlives the caller's mode
-                setattr(owner, name, (tag, list(map(_stamp, sources)), value := make()))
+                setattr(owner, name, Kept(tag, list(map(_stamp, sources)), value := make()))
         return value  # type: ignore[return-value]
 
     return once(owner, (name, key), current)

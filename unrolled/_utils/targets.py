@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
@@ -27,18 +28,25 @@ def instantiate(node: Mapping[str, Any], *first: Any, **defaults: Any) -> Any:
 
 def locate(name: str) -> Any:
     """Import a dotted name. A module in the working folder is found too, as a script's would be."""
-    sys.path.append(folder := str(Path.cwd()))
     try:
-        return resolve_name(name)
+        with also_importing_from(Path.cwd()):
+            return resolve_name(name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(
             f"cannot import {name} ({error}); its module must be installed, on PYTHONPATH, "
             "or in the working folder"
         ) from error
+
+
+@contextmanager
+def also_importing_from(*folders: Path) -> Iterator[None]:
+    """They come last, so that they can shadow no module."""
+    sys.path += (names := list(map(str, folders)))
+    try:
+        yield
     finally:
-        sys.path.reverse()
-        sys.path.remove(folder)
-        sys.path.reverse()
+        for name in names:
+            del sys.path[-1 - sys.path[::-1].index(name)]
 
 
 def require_allowed(tree: Any, allow: Collection[str], is_safe: Callable[[str], bool]) -> None:

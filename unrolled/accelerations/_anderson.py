@@ -13,6 +13,7 @@ from unrolled._utils.tensors import (
     lerp,
     norm,
     ratio,
+    root,
     subtract,
 )
 from unrolled.accelerations._base import Acceleration, BoundStep, State
@@ -78,14 +79,17 @@ def combined(
     result: Tensor, residual: Tensor, results: Tensor, residuals: Tensor, is_kept: Tensor
 ) -> Tensor:
     """The combination of `result` (N, D) and earlier `results` (N, M, D) of least residual."""
-    changes = (residual[:, None] - residuals) * is_kept[..., None]
-    lengths = norm(changes.flatten(0, 1)).view_as(is_kept)
-    changes = ratio(changes, lengths[..., None])
+    largest = torch.maximum(residual.detach().abs().amax(1), residuals[:, 0].detach().abs().amax(1))
+    scale = ratio(torch.ones_like(largest), largest)[:, None]  # keeps the squares in range
+    residual = residual * scale
+    changes = torch.addcmul(residual[:, None], residuals, scale[:, None], value=-1)
     identity = torch.eye(is_kept.shape[1], dtype=result.dtype, device=result.device)
     with full_precision(result):
-        system = changes @ changes.mT + epsilon(result) ** 0.6 * identity
-        weights = torch.linalg.solve_ex(system, changes @ residual[..., None]).result[..., 0]
-        return result - (ratio(weights, lengths)[:, None] @ (result[:, None] - results))[:, 0]
+        gram, overlap = changes @ changes.mT, (residual[:, None] @ changes.mT)[:, 0]
+        factors = ratio(is_kept, root(gram.diagonal(0, 1, 2)))
+        system = gram * factors[:, None] * factors[..., None] + epsilon(result) ** 0.6 * identity
+        weights = torch.linalg.solve_ex(system, overlap * factors).result * factors
+        return result * (1 - weights.sum(1, keepdim=True)) + (weights[:, None] @ results)[:, 0]
 
 
 def flattened(point: Point) -> Tensor:

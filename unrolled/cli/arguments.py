@@ -176,6 +176,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(export, "a .pt2 or .onnx file")
     export.add_argument("--channels", type=int, default=1, help="of the images; default: 1")
     export.add_argument("--kernel", type=Path, help="a deblurring model's kernel, to build in")
+    export.add_argument(
+        "--problems",
+        help="for a family's network: the dotted name of a function that returns some of its "
+        "problems, or a file of programs; default: those of the run",
+    )
     for name in ("train", "denoise", "restore", "recover", "evaluate", "export"):
         _add_allow(commands.choices[name])
     for name in ("train", "restore", "recover", "evaluate", "export"):

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +12,17 @@ from tqdm import tqdm
 from unrolled._utils.checks import require_count
 from unrolled._utils.files import replacing, require_writable
 from unrolled.cli._common import matrix_options
+from unrolled.cli._families import OnData, example_problems
 from unrolled.cli.graphs import fold_constants, follow_the_input, simplify
 from unrolled.cli.onnx_file import require_onnx, write_onnx
+from unrolled.core import Network
 from unrolled.errors import InputError
 from unrolled.imaging.data.patterns import read_pattern
-from unrolled.models import Model, exported_extras, load_model
+from unrolled.models import Model, exported_extras, load
 from unrolled.operators import Operator
+
+_Traceable = tuple[nn.Module, tuple[Tensor, ...], str, list[Any]]
+"""A module, example inputs, their names, and the sizes that may vary."""
 
 
 class _WithOperator(nn.Module):
@@ -38,17 +44,17 @@ def run(arguments: Namespace) -> int:
     if output.suffix != ".pt2" and not as_onnx:
         raise InputError(f"{output}: the extension must be .pt2 or .onnx")
     require_writable(output, arguments.overwrite)
-    model = load_model(arguments.model, allow=arguments.allow).requires_grad_(False)
-    _require_exportable(model, as_onnx, arguments)
+    model = load(arguments.model, allow=arguments.allow).requires_grad_(False)
+    network = model if isinstance(model, Network) else model.network
     extras = {} if as_onnx else exported_extras(model)
-    model.fused = False
-    fold_constants(model)
-    module, example, signature = _example(model, arguments)
-    # The number of channels chooses a branch; every other size may vary.
-    free = [{dim: Dim.AUTO for dim in range(x.ndim) if (x.ndim, dim) != (4, 1)} for x in example]
-    stages = len(model.network) + 1 + 2 * as_onnx
+    if as_onnx:
+        require_onnx()
+    module, example, signature, free = (_of_a_family if model is network else _of_a_model)(
+        model, as_onnx, arguments
+    )
+    stages = len(network) + 1 + 2 * as_onnx
     with tqdm(desc="tracing", total=stages, leave=False, unit="stage") as bar, torch.no_grad():
-        for layer in model.network:
+        for layer in network:
             layer.register_forward_hook(lambda *_: bar.update() and None)
         try:
             program = torch.export.export(module, example, dynamic_shapes=free)
@@ -72,6 +78,23 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
+def _of_a_family(network: Network, as_onnx: bool, arguments: Namespace) -> _Traceable:
+    module = OnData(network, example_problems(arguments))
+    module(*module.example)  # so that its matrices are factored now, and not in the graph
+    free = [tuple({0: Dim.AUTO} for _ in module.example)]
+    return module, module.example, ", ".join(module.inputs), free
+
+
+def _of_a_model(model: Model, as_onnx: bool, arguments: Namespace) -> _Traceable:
+    _require_exportable(model, as_onnx, arguments)
+    model.fused = False
+    fold_constants(model)
+    module, example, signature = _example(model, arguments)
+    # The number of channels chooses a branch; every other size may vary.
+    free = [{dim: Dim.AUTO for dim in range(x.ndim) if (x.ndim, dim) != (4, 1)} for x in example]
+    return module, example, signature, free
+
+
 def _require_exportable(model: Model, as_onnx: bool, arguments: Namespace) -> None:
     modality = model.task.modality
     if model.spec.equilibrium is not None:
@@ -88,10 +111,8 @@ def _require_exportable(model: Model, as_onnx: bool, arguments: Namespace) -> No
         raise InputError("this model needs your own operator: wrap both, and use torch.export")
     if (modality.pattern_name == "kernel") != (arguments.kernel is not None):
         raise InputError("--kernel is needed for a deblurring model, and for no other")
-    if as_onnx:
-        if modality.onnx_lacks:
-            raise InputError(f"ONNX has no {modality.onnx_lacks}, which this model needs; use .pt2")
-        require_onnx()
+    if as_onnx and modality.onnx_lacks:
+        raise InputError(f"ONNX has no {modality.onnx_lacks}, which this model needs; use .pt2")
 
 
 def _example(model: Model, arguments: Namespace) -> tuple[nn.Module, tuple[Tensor, ...], str]:

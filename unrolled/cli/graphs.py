@@ -16,7 +16,7 @@ _IDLE = ("aten.detach_.default", "aten.detach.default", "aten.alias.default")
 
 
 class _KnownSchedule(nn.Module):
-    def __init__(self, values: dict[str, float]) -> None:
+    def __init__(self, values: dict[str, Any]) -> None:
         super().__init__()
         self.values = values
 
@@ -31,7 +31,11 @@ def fold_constants(model: Model) -> None:
     for k, layer in enumerate(model.network, 1):
         if is_known and "history" not in layer.schedule.rules:
             c = layer.schedule(torch.tensor(float(k)))
-            values = {name: float(value) for name, value in c._asdict().items() if name != "k"}
+            values = {
+                name: float(value)
+                for name, value in c._asdict().items()
+                if name not in ("k", "own")
+            }
             layer.add_module("schedule", _KnownSchedule(values))
         if layer.regulariser is not None and isinstance(layer.regulariser.analysis, Filters):
             bank = layer.regulariser.analysis()

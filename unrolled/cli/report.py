@@ -132,6 +132,8 @@ def _as_text(value: str) -> str:
 
 
 def _plot(keys: list[str], groups: list[Group], metrics: list[str], path: Path) -> None:
+    if "median_distance" in metrics:  # which says much the same
+        metrics = [name for name in metrics if name != "distance"]
     figure = Figure((3 + 2.8 * len(metrics), 2 + 0.35 * len(groups)), layout="constrained")
     panels = figure.subplots(1, len(metrics), sharey=True, squeeze=False)[0]
     for name, axes in zip(metrics, panels, strict=True):
@@ -146,7 +148,7 @@ def _plot(keys: list[str], groups: list[Group], metrics: list[str], path: Path) 
             style = _REFERENCE_STYLES[number % len(_REFERENCE_STYLES)]
             doubled = [mean for mean in means for _ in range(2)]
             axes.plot(doubled, edges, linestyle=style, color=f"C{number + 4}", label=method)
-        logarithmic = name in ("objective_error", "distance")
+        logarithmic = name == "objective_error" or name.endswith("distance")
         axes.set(xlabel=_FORMATS[name][0], xscale="log" if logarithmic else "linear")
         axes.tick_params("x", which="both", labelrotation=45)
         axes.grid(alpha=0.3)

@@ -1,8 +1,10 @@
 """One iteration as a module, and stacks of them."""
 
+from unrolled.core._family import Family as Family
 from unrolled.core._fast_paths import fused_answer as fused_answer
 from unrolled.core._fast_paths import fused_outcome as fused_outcome
 from unrolled.core._fast_paths import own_solution as own_solution
+from unrolled.core._fast_paths import reference_solution as reference_solution
 from unrolled.core._layer import Layer
 from unrolled.core._layer import require_problem as require_problem
 from unrolled.core._network import Network, advance, unroll

@@ -38,3 +38,9 @@ def own_solution(
 ) -> Any:
     """The `Solution` by the problem's own solver, where the caller names no method."""
     return None
+
+
+@singledispatch
+def reference_solution(problem: object) -> Any:
+    """A `Solution` by the fastest solver that there is, and as exact as training needs."""
+    return None

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import cast, overload
+from typing import Any, cast, overload
 
 import torch
 from torch import Tensor, nn
@@ -23,8 +23,10 @@ from unrolled.accelerations import (
     OnlineInertia,
     State,
 )
+from unrolled.core._family import Family
 from unrolled.core._fast_paths import fused_answer
 from unrolled.core._layer import Layer, require_problem
+from unrolled.core._units import Units
 from unrolled.errors import InputError
 from unrolled.problems import Estimate, Problem
 from unrolled.schedules import Coefficients, Rule, all_at_once, damping_of, rows_of, set_depth
@@ -52,6 +54,9 @@ class Network(nn.Module):
         >>> len(network.outputs(unrolled.problems.TVDenoising(torch.rand(1, 1, 8, 8), 0.1)))
         3
     """
+
+    family: Family | None = None
+    """What `fit` has noted of its problems. The network warns once of an unlike one."""
 
     def __init__(self, layers: Iterable[Layer], checkpoint: bool = False) -> None:
         super().__init__()
@@ -87,7 +92,13 @@ class Network(nn.Module):
         is_wanted = fused or (fused is None and not torch.is_grad_enabled())
         if is_wanted and not torch.compiler.is_compiling():
             answer = fused_answer(problem, self, bool(fused))
-        return problem.answer(self.run(problem).estimate) if answer is None else answer
+        if answer is not None:
+            return answer
+        with one_run():
+            estimate = self.run(problem).estimate
+            if self.family is not None:
+                self.family.warn_if_unlike(problem, estimate)
+        return problem.answer(estimate)
 
     def outputs(self, problem: Problem) -> list[Tensor]:
         """Every layer's answer to `problem`."""
@@ -136,6 +147,16 @@ class Network(nn.Module):
         shared = {name: each for name, each in found.items() if len(each) == len(self)}
         return {name: torch.stack(values) for name, values in shared.items()}
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """`fit` gives the layers `Units`, which a network that is made afresh lacks."""
+        key = f"{prefix}layers.0.units."
+        if f"{key}gain" in state and all(layer.units is None for layer in self):
+            rows = state.get(f"{key}by_layer_and_row")
+            units = Units(rows=None if rows is None else rows.shape)
+            for layer in self:
+                layer.units = units.to(next(self.buffers(), units.gain).device)
+        super()._load_from_state_dict(state, prefix, *rest)
+
     @property
     def _recomputes(self) -> bool:
         return self.checkpoint and torch.is_grad_enabled()
@@ -163,7 +184,7 @@ def unroll(
         layer: The algorithm, as `unrolled.algorithms` gives it.
         depth: The number of layers.
         learn: The names of the coefficients to learn, or True for all that the algorithm has. The
-            name "weight" adds a factor on the regulariser.
+            name "weight" adds a factor on the regulariser, and "damping" stands for "inertia".
         tied: The learned coefficients that keep their rule and learn only its constants, or True
             for all. The others are free in every layer. It may also name the regulariser's
             "analysis" and "shrinkage", which the layers then share.
@@ -287,4 +308,6 @@ def _checkpointed(function: Callable[[State], State], state: State) -> State:
 def _names(choice: bool | Collection[str], everything: list[str]) -> list[str]:
     if isinstance(choice, bool):
         return everything if choice else []
-    return [choice] if isinstance(choice, str) else list(dict.fromkeys(choice))
+    names = [choice] if isinstance(choice, str) else choice
+    is_alias = "damping" not in everything and "inertia" in everything  # α sets the inertia
+    return list(dict.fromkeys("inertia" if is_alias and x == "damping" else x for x in names))

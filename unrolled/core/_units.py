@@ -43,7 +43,7 @@ class Units(nn.Module):
     def forward(self, problem: Problem, step: Step, c: Coefficients) -> Coefficients:
         """The coefficients `c` of `step`, in the units of `problem`."""
         exponent = step.penalty_exponent(problem)
-        unit, stiffness = once(problem, ("units", exponent), lambda: _of(problem, exponent))
+        unit, stiffness = unit_of(problem, exponent)
         factor = self.gain.to(c.k.dtype) * unit
         c = c._replace(step_size=c.step_size * factor)
         if not is_number(c.proximal_weight, 0):
@@ -67,6 +67,10 @@ def row_penalties(problem: Problem, step: Step) -> Tensor | None:
     if hasattr(problem, "row_penalties") and type(step) in (ADMM, ProximalADMM):
         return once(problem, "row penalties", problem.row_penalties)
     return None
+
+
+def unit_of(problem: Problem, exponent: int) -> tuple[Scalar, Scalar]:
+    return once(problem, ("units", exponent), lambda: _of(problem, exponent))
 
 
 def _of(problem: Problem, exponent: int) -> tuple[Scalar, Scalar]:

@@ -11,7 +11,7 @@ from unrolled.functions._indicators import NO_BOUND as NO_BOUND
 from unrolled.functions._indicators import AffineSet, Ball, Box, Simplex
 from unrolled.functions._indicators import Indicator as Indicator
 from unrolled.functions._indicators import Origin as Origin
-from unrolled.functions._losses import Huber, Logistic, Poisson
+from unrolled.functions._losses import GroupHuber, Huber, Logistic, Poisson
 from unrolled.functions._norms import L1, ElasticNet, GroupL21, Nuclear
 from unrolled.functions._norms import PositiveL1 as PositiveL1
 from unrolled.functions._norms import weights_of as weights_of
@@ -28,6 +28,7 @@ __all__ = [
     "Conjugate",
     "ElasticNet",
     "Function",
+    "GroupHuber",
     "GroupL21",
     "Huber",
     "LeastSquares",

@@ -17,7 +17,7 @@ from unrolled._utils.tensors import (
 )
 from unrolled.errors import InputError
 from unrolled.functions._base import Function, indicator
-from unrolled.functions._norms import L1
+from unrolled.functions._norms import L1, GroupL21
 
 _NEWTON_STEPS = 4
 
@@ -37,7 +37,7 @@ class Huber(Function):
 
     def __init__(self, delta: float = 1.0) -> None:
         require_positive(delta, "delta")
-        self._norm = L1(delta)
+        self._norm: Function = L1(delta)
 
     def __call__(self, x: Tensor) -> Tensor:
         inside = self.gradient(x)
@@ -57,6 +57,25 @@ class Huber(Function):
 
     def smoothness(self, like: Tensor) -> Scalar:
         return 1.0
+
+
+class GroupHuber(Huber):
+    """Huber's loss of each group's length. Choose it when whole vectors are outliers.
+
+        Σ_groups h(‖x_group‖)
+
+    Args:
+        delta: The length at which the square turns into a line.
+        dim: The dimension or dimensions along which a group lies.
+
+    Example:
+        >>> GroupHuber(1.0)(torch.tensor([[[3.0, 4.0], [0.0, 0.5]]]))
+        tensor([4.6250])
+    """
+
+    def __init__(self, delta: float = 1.0, dim: int | tuple[int, ...] = -1) -> None:
+        super().__init__(delta)
+        self._norm = GroupL21(delta, dim)
 
 
 class Logistic(Function):

@@ -179,6 +179,10 @@ class Nuclear(Norm):
         return torch.linalg.svdvals(x)[..., None]
 
     def _weights(self, x: Tensor) -> Scalar:
+        if x.ndim < 3:
+            raise InputError(
+                f"Nuclear takes a batch of matrices, not {tuple(x.shape)}; give x[None] for one"
+            )
         return _for_each_group(self.weight, x, (-2, -1), "matrix")
 
     def _project(self, x: Tensor, radius: Scalar) -> Tensor:

@@ -31,6 +31,7 @@ from unrolled.models._store import described as described
 from unrolled.models._store import exported_extras as exported_extras
 from unrolled.models._store import holds_network as holds_network
 from unrolled.models._store import load_model as load_model
+from unrolled.models._store import own_code as own_code
 from unrolled.models._store import read_specs as read_specs
 from unrolled.models._store import rebuilt as rebuilt
 

@@ -3,19 +3,24 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unrolled import accelerations, regularisers, schedules, steps
 from unrolled._utils.plugins import Registry
+from unrolled._utils.targets import TARGET
 from unrolled.core import Layer, Network, Units
 from unrolled.errors import InputError
+from unrolled.models._own_parts import described_own, own_from
 from unrolled.operators import Dense, FilterBank, FiniteDifferences, Identity
 from unrolled.schedules import (
     RANGES,
     Learned,
+    Own,
     Schedule,
     Theorem,
     depth_of,
@@ -36,6 +41,7 @@ _LIMITS = {"size": 31, "count": 1024, "filters": 1024, "channels": 1024, "memory
 _LIMITS |= {"length": 2000, "ndim": 3}
 _MOST_LEVELS, _MOST_NUMBERS = 4096, 100_000_000
 
+_CONTAINERS: dict[str, Callable[[Any], Any]] = {"tuple": tuple, "dict": dict, "array": Tensor.numpy}
 # The arguments that a part does not keep under their own names. Its tensors are set afterwards.
 _ARGUMENTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "Network": lambda x: {"layers": list(x)},
@@ -79,15 +85,27 @@ def described_parts(network: Network) -> list[dict[str, Any]]:
     parts: list[dict[str, Any]] = []
     places: dict[int, int] = {}
 
-    def plain(value: Any) -> Any:
+    def plain(value: Any, is_own: bool = False) -> Any:
+        """The library's parts take a list for a tuple; a user's may not."""
+        if isinstance(value, np.generic):
+            value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, list | tuple):
-            return list(map(plain, value))
+            members = [plain(x, is_own) for x in value]
+            return {"tuple": members} if is_own and isinstance(value, tuple) else members
+        if isinstance(value, dict):
+            return {"dict": [[plain(key, True), plain(x, True)] for key, x in value.items()]}
+        if isinstance(value, np.ndarray):
+            return {"array": plain(torch.tensor(value))}
         if isinstance(value, Tensor):
-            return {"tensor": value.tolist(), "dtype": str(value.dtype).removeprefix("torch.")}
+            numbers = torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
+            return {"tensor": numbers.tolist(), "dtype": str(value.dtype).removeprefix("torch.")}
         if id(value) not in places:
-            parts.append(_described(value, plain))
+            if type(value) in _NAMES:
+                parts.append(_described(value, plain))
+            else:
+                parts.append(described_own(value, partial(plain, is_own=True)))
             places[id(value)] = len(parts) - 1
         return {"part": places[id(value)]}
 
@@ -96,12 +114,7 @@ def described_parts(network: Network) -> list[dict[str, Any]]:
 
 
 def _described(part: Any, plain: Callable[[Any], Any]) -> dict[str, Any]:
-    if (name := _NAMES.get(type(part))) is None:
-        raise InputError(
-            f"{getattr(part, '__name__', type(part).__name__)} is not one of the library's parts, "
-            "and a file holds no code. Keep this network by its state_dict, or name the part in a "
-            "NetworkSpec"
-        )
+    name = _NAMES[type(part)]
     entry: dict[str, Any] = {"kind": name}
     arguments = _ARGUMENTS.get(name, lambda x: {})(part)
     if isinstance(part, Schedule):
@@ -119,18 +132,26 @@ def _described(part: Any, plain: Callable[[Any], Any]) -> dict[str, Any]:
 
 
 def network_from(description: list[dict[str, Any]]) -> Network:
-    """The network that `described_parts` describes, with its first weights."""
+    """The network that `described_parts` describes, with its first weights. Its code is allowed."""
     parts: list[Any] = []
     numbers = 0
 
     def made(value: Any) -> Any:
-        if isinstance(value, dict) and "tensor" in value:
-            return torch.tensor(value["tensor"], dtype=vars(torch)[value["dtype"]])
-        if isinstance(value, dict):
-            return parts[value["part"]]
-        return list(map(made, value)) if isinstance(value, list) else value
+        if not isinstance(value, dict):
+            return list(map(made, value)) if isinstance(value, list) else value
+        if "tensor" in value:
+            dtype = vars(torch)[value["dtype"]]
+            numbers = torch.tensor(value["tensor"], dtype=dtype.to_real())
+            return torch.view_as_complex(numbers) if dtype.is_complex else numbers
+        ((kind, content),) = value.items()
+        return parts[content] if kind == "part" else _CONTAINERS[kind](made(content))
 
     for entry in description:
+        if TARGET in entry:
+            parts.append(part := own_from(entry, made, _MOST_NUMBERS - numbers))
+            if isinstance(part, nn.Module):
+                numbers += sum(x.numel() for x in (*part.parameters(False), *part.buffers(False)))
+            continue
         if entry["kind"] not in KINDS:
             raise InputError(f"it names {entry['kind']!r}, which is not one of the library's parts")
         arguments = {key: made(value) for key, value in entry["arguments"].items()}
@@ -160,7 +181,8 @@ def _built(entry: dict[str, Any], arguments: dict[str, Any], rules: dict[str, An
         arguments |= {"inertia": 0.0, "step_size": 1.0, "index": 1.0}
     part = KINDS[name](**arguments)
     if isinstance(part, Schedule):
-        if unknown := rules.keys() - RANGES.keys():
+        declared = {key for key, x in rules.items() if any(isinstance(y, Own) for y in x.modules())}
+        if unknown := rules.keys() - RANGES.keys() - declared:
             raise InputError(f"it names unknown coefficients, {sorted(unknown)}")
         part.rules = nn.ModuleDict(rules)
         put_theorem(part, _THEOREMS.get(entry["theorem"]))

@@ -20,14 +20,16 @@ from torch import Tensor, nn
 
 from unrolled._utils.files import write_files
 from unrolled._utils.resources import shipped_models
-from unrolled._utils.targets import require_allowed
-from unrolled.core import Network
+from unrolled._utils.targets import TARGET, also_importing_from, foreign_targets, require_allowed
+from unrolled.core import Family, Network
 from unrolled.errors import InputError, TheoremWarning
 from unrolled.models._base import Model
+from unrolled.models._own_parts import is_torch_module
 from unrolled.models._parts import described_parts, network_from
 from unrolled.models._spec import TASKS, NetworkSpec, TaskSpec, names_no_foreign_code
 
-FORMAT_VERSION = 3  # a bare network; a model is still version 1 or 2
+# A model is version 1 or 2, a network 3, and one with a class or coefficient of the user's 4.
+FORMAT_VERSION = 4
 # A model with none of these, no gate and no vamp is written as version 1, for earlier releases.
 _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
@@ -63,8 +65,8 @@ def save(model: Model | Network, path: str | PathLike[str]) -> None:
     """Write a network or a model to a safetensors file, whole or not at all, for `load` to read.
 
     Args:
-        model: A `Network` of the library's own parts, or a `Model` that `build`, `load` or a
-            training run made.
+        model: A `Network`, or a `Model` that `build`, `load` or a training run made. A class of
+            your own is stored by its name and its attributes, and `load` must `allow` it.
         path: The file. One that exists is replaced.
 
     Example:
@@ -82,7 +84,7 @@ def save(model: Model | Network, path: str | PathLike[str]) -> None:
     write_files({Path(path): _to_bytes(model)})
 
 
-def exported_extras(model: Model) -> dict[str, str]:
+def exported_extras(model: Model | Network) -> dict[str, str]:
     """A copy for an exported program to carry, so that `load` never runs PyTorch's loader."""
     return {_EXPORTED_COPY: base64.b64encode(_to_bytes(model)).decode()}
 
@@ -95,7 +97,8 @@ def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> A
     Args:
         name_or_path: A shipped model's name, a run's folder, a model file or an exported program.
         allow: The dotted names of your own classes and functions that the file may import and
-            call. A file that names any other is refused before anything is imported.
+            call. A file that names any other is refused before anything is imported. A
+            module that is not found otherwise may lie in the file's folder, or the one above.
 
     Returns:
         The `Model` or `Network` that was saved, on the CPU and in evaluation mode.
@@ -106,7 +109,9 @@ def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> A
     """
     path = _locate(name_or_path)
     description, tensors = _opened(path)
-    with _naming(path):
+    # A run is usually made beside the code that it names.
+    beside = [folder for folder in path.absolute().parents[:2] if allow]
+    with _naming(path), also_importing_from(*beside):
         model = rebuilt(description, allow)
     _require_same_tensors(model, tensors, str(path))
     for name, value in _tensors(model).items():
@@ -143,21 +148,33 @@ def read_specs(
 def described(model: Model | Network) -> dict[str, Any]:
     """Plain data from which `rebuilt` makes the same model, untrained."""
     if isinstance(model, Network):
-        return {"version": 3, "parts": described_parts(model)}
-    parts = {"task": asdict(model.task), "network": asdict(model.spec)}
-    for part in parts.values():
+        parts = described_parts(model)
+        is_own = any(TARGET in part or part["kind"] == "Own" for part in parts)
+        family = model.family and {"family": [model.family.shapes, model.family.balance]}
+        return {"version": 4 if is_own else 3, "parts": parts, **(family or {})}
+    specs = {"task": asdict(model.task), "network": asdict(model.spec)}
+    for part in specs.values():
         for key in [key for key in _SINCE_VERSION_2 if part.get(key, ...) is None]:
             del part[key]
-    newer = any(key in part for key in _SINCE_VERSION_2 for part in parts.values())
+    newer = any(key in part for key in _SINCE_VERSION_2 for part in specs.values())
     newer = newer or model.reads_noise or model.finds_its_prior
-    return {"version": 2 if newer else 1, **parts}
+    return {"version": 2 if newer else 1, **specs}
 
 
 def rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model | Network:
     with torch.random.fork_rng(devices=[]):  # a user's module may draw its first weights
-        if description["version"] == 3:
-            return network_from(description["parts"])
-        return build(*_specs(description, allow))
+        if description["version"] not in (3, 4):
+            return build(*_specs(description, allow))
+        require_allowed(description, allow, is_torch_module)
+        network = network_from(description["parts"])
+        network.family = Family(*description["family"]) if "family" in description else None
+        return network
+
+
+def own_code(description: dict[str, Any]) -> list[str]:
+    """The names that must be allowed for it to load."""
+    is_safe = is_torch_module if "parts" in description else names_no_foreign_code
+    return foreign_targets(description, is_safe)
 
 
 def _specs(description: dict[str, Any], allow: Collection[str]) -> tuple[TaskSpec, NetworkSpec]:
@@ -214,16 +231,15 @@ def _opened(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def _to_bytes(model: Model | Network) -> bytes:
     tensors = {name: value.detach().cpu().contiguous() for name, value in _tensors(model).items()}
-    with torch.random.fork_rng(devices=[]):
-        is_bare = isinstance(model, Network)
-        fresh = rebuilt(described(model), ()) if is_bare else build(model.task, model.spec)  # type: ignore[arg-type]
-    if repr(fresh) != repr(model):
+    description = described(model)
+    fresh = rebuilt(description, own_code(description))
+    if isinstance(model, Model) and repr(fresh) != repr(model):
         raise InputError(
             "the model's layers no longer match its description; name your own parts in its "
             "NetworkSpec, as prox, step or layer"
         )
     _require_same_tensors(fresh, tensors, "the model")
-    return serialise(tensors, {_KEY: json.dumps(described(model), sort_keys=True)})
+    return serialise(tensors, {_KEY: json.dumps(description, sort_keys=True)})
 
 
 def _read(path: Path) -> bytes:

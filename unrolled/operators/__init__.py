@@ -17,7 +17,7 @@ from unrolled.operators._convolution import Convolution, FilterBank
 from unrolled.operators._convolution import fold as fold
 from unrolled.operators._convolution import mirror as mirror
 from unrolled.operators._convolution import mirror_index as mirror_index
-from unrolled.operators._differences import FiniteDifferences, Hessian
+from unrolled.operators._differences import Differences, FiniteDifferences, Hessian
 from unrolled.operators._differences import checked_spacing as checked_spacing
 from unrolled.operators._entries import column_sizes as column_sizes
 from unrolled.operators._entries import gram_diagonal as gram_diagonal
@@ -40,6 +40,7 @@ __all__ = [
     "Composition",
     "Convolution",
     "Dense",
+    "Differences",
     "External",
     "FilterBank",
     "FiniteDifferences",

@@ -9,7 +9,7 @@ from torch import Tensor
 from unrolled._utils.caches import once
 from unrolled._utils.tensors import Scalar, is_transformed
 from unrolled.errors import InputError
-from unrolled.operators._base import Operator, shared_spectrum
+from unrolled.operators._base import Operator, converted, shared_spectrum
 from unrolled.operators._bases import Spectrum
 
 
@@ -21,7 +21,7 @@ class Adjoint(Operator):
     """
 
     def __init__(self, operator: Operator) -> None:
-        self.operator = operator
+        self.operator = converted(operator)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(x)
@@ -59,7 +59,7 @@ class Stack(Operator):
     """
 
     def __init__(self, operators: Sequence[Operator], like: Tensor) -> None:
-        self.operators = tuple(operators)
+        self.operators = tuple(map(converted, operators))
         outputs = [operator(like) for operator in self.operators]
         if len({output.dtype for output in outputs}) != 1:
             raise InputError("Stack needs one or more operators, all real or all complex")

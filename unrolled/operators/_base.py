@@ -1,9 +1,10 @@
 """The operator interface, the identity, and what `@` and `*` make."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -69,6 +70,11 @@ class Operator(ABC):
     def __matmul__(self, inner: "Operator") -> "Operator":
         return Composition(self, inner)
 
+    def __rmatmul__(self, outer: Any) -> "Operator":
+        return Composition(outer, self)
+
+    __array_ufunc__ = None  # so that NumPy leaves `matrix @ operator` to this class
+
     def __mul__(self, factor: Scalar) -> "Operator":
         return Multiple(self, factor) if isinstance(factor, Tensor | Real) else NotImplemented
 
@@ -100,6 +106,14 @@ class Operator(ABC):
             size = norm(x)
             x = times(ratio(torch.ones_like(size), size), x)
         return x
+
+
+CONVERTERS: list[Callable[[Any], Operator]] = []
+"""`as_operator`, which is defined above the operators that take matrices through it."""
+
+
+def converted(value: Any) -> Operator:
+    return value if isinstance(value, Operator) else CONVERTERS[0](value)
 
 
 def shared_spectrum(
@@ -156,7 +170,7 @@ class Composition(Operator):
     """
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
-        self.outer, self.inner = outer, inner
+        self.outer, self.inner = converted(outer), converted(inner)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))

@@ -1,4 +1,4 @@
-"""First and second differences."""
+"""Differences between neighbours."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unrolled._utils.checks import require_positive
+from unrolled._utils.checks import require_count, require_positive
 from unrolled._utils.tensors import Scalar, times
 from unrolled.errors import InputError
 from unrolled.operators._base import Operator
@@ -75,6 +75,43 @@ class FiniteDifferences(Operator):
             half_angle = index * (math.pi / (size if self.periodic else 2 * size))
             values = values[..., None] + 4 / step**2 * half_angle.sin().square()
         return Spectrum(self._basis, values)
+
+
+class Differences(Operator):
+    """Differences of any order along one axis, which gets shorter by that order.
+
+    They have no terms at the ends, so they are zero on polynomials of a lower degree. With `L1` as
+    g, order 2 is trend filtering; `Hessian(1)` would also penalise the slopes at both ends.
+
+    Args:
+        order: How many times to take the difference.
+        dim: The axis.
+
+    Example:
+        >>> Differences(2)(torch.tensor([[0.0, 1.0, 4.0, 9.0]]))
+        tensor([[2., 2.]])
+    """
+
+    def __init__(self, order: int = 1, dim: int = -1) -> None:
+        require_count(order, "order")
+        self.order, self.dim = order, dim
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not -x.ndim < self.dim < x.ndim or self.dim == 0:
+            raise InputError(
+                f"dim={self.dim} is not an axis after the batch of {tuple(x.shape)}; "
+                "x[None] is a batch of one"
+            )
+        if x.shape[self.dim] <= self.order:
+            raise InputError(f"{x.shape[self.dim]} values have no difference of order {self.order}")
+        return x.diff(self.order, self.dim)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        margins = (0, 0) * (y.ndim - 1 - self.dim % y.ndim) + (self.order,) * 2
+        return (-1) ** self.order * pad(y, margins).diff(self.order, self.dim)
+
+    def norm(self, like: Tensor) -> Scalar:
+        return 2.0**self.order
 
 
 class Hessian(Operator):

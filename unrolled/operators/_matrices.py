@@ -1,5 +1,6 @@
 """Explicit matrices, which act on the last dimension."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,14 +17,17 @@ from unrolled._utils.tensors import (
     as_real,
     epsilon,
     full_precision,
+    is_traced,
     needs_gradient,
     per_sample,
     root,
 )
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.operators._base import Identity, Operator
+from unrolled.operators._base import CONVERTERS, Identity, Operator
 from unrolled.operators._bases import SingularBasis, Spectrum, product
 from unrolled.operators._external import External, is_external
+
+_MOST_COPIED = 500_000  # entries
 
 
 class Factors(NamedTuple):
@@ -110,7 +114,8 @@ class Sparse(Operator):
 
         x ↦ matrix·x
 
-    Choose it when the matrix is too large for `Dense`. Its solves are by conjugate gradients.
+    Choose it when the matrix is too large for `Dense`. Beyond 1,000 columns, its solves are by
+    conjugate gradients.
 
     Args:
         matrix: (m, n), in one of PyTorch's sparse layouts.
@@ -126,12 +131,25 @@ class Sparse(Operator):
 
     def __call__(self, x: Tensor) -> Tensor:
         _require_compatible(self.matrix, x)
+        if (dense := self._dense(x)) is not None:
+            with full_precision(x):
+                return x @ dense.mT
         return _sparse_product(self.matrix, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         _require_compatible(self.matrix, y, dim=-2)
+        if (dense := self._dense(y)) is not None:
+            with full_precision(y):
+                return y @ dense.conj()
         transposed = once(self, "transposed", lambda: self.matrix.t().coalesce())
         return _sparse_product(transposed, y.conj()).conj().resolve_conj()
+
+    def _dense(self, x: Tensor) -> Tensor | None:
+        """A copy of a small matrix, as PyTorch's sparse products are slow on a batch."""
+        is_worth_it = math.prod(self.matrix.shape) <= _MOST_COPIED and len(x) > 1
+        if not is_worth_it or needs_gradient(self.matrix) or is_traced(x):
+            return None
+        return kept(self, "_copy", self.matrix.to_dense, self.matrix.values())
 
 
 class SquareRoot(Operator):
@@ -169,6 +187,9 @@ def as_operator(value: Any) -> Operator:
     if isinstance(value, Tensor):
         return Dense(value) if value.layout == torch.strided else Sparse(value)
     return value if hasattr(value, "adjoint") and not is_external(value) else External(value)
+
+
+CONVERTERS.append(as_operator)
 
 
 def selected_matrices(operator: Dense, samples: Tensor) -> Dense:

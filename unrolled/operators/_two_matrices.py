@@ -12,14 +12,14 @@ from unrolled._utils.tensors import Scalar, as_real, epsilon, is_number, is_trac
 from unrolled.operators._algebra import Stack
 from unrolled.operators._base import Composition, Identity, Multiple, Operator
 from unrolled.operators._bases import SingularBasis
-from unrolled.operators._differences import FiniteDifferences
+from unrolled.operators._differences import Differences, FiniteDifferences
 from unrolled.operators._matrices import Dense, Sparse, SquareRoot
 from unrolled.operators._sampling import Mask
 
 Terms = Sequence[tuple[Scalar, Operator]]
 
 # Beyond these, conjugate gradients are mostly the faster.
-_MOST_COLUMNS = 2000
+_MOST_COLUMNS, _MOST_SPARSE_COLUMNS = 2000, 1000
 _MOST_FACTORED_VALUES = 2**24
 
 
@@ -28,7 +28,7 @@ def dense_inverse(terms: Terms, shift: Scalar, like: Tensor) -> Linear | None:
     terms = [term for term in terms if not is_number(term[0], 0)]
     parts = [part for _, operator in terms for part in _parts(operator)]
     is_small = like.ndim == 2 and like.shape[1] <= _MOST_COLUMNS and not is_traced(like)
-    if not (is_small and any(type(x) is Dense for x in parts)):
+    if not (is_small and any(map(partial(_has_no_basis, like.shape[-1]), parts))):
         return None
     weights = [as_real(weight, like).detach().reshape(-1, 1) for weight, _ in terms]
     shifts = as_real(shift, like).detach().reshape(-1, 1, 1)
@@ -55,6 +55,11 @@ def dense_inverse(terms: Terms, shift: Scalar, like: Tensor) -> Linear | None:
     return partial(basis.filter, gains=ratio(torch.ones_like(values), values))
 
 
+def _has_no_basis(columns: int, operator: Operator) -> bool:
+    is_sparse = type(operator) in (Sparse, Differences)
+    return type(operator) is Dense or (is_sparse and columns <= _MOST_SPARSE_COLUMNS)
+
+
 def _parts(operator: Operator) -> list[Operator]:
     if type(operator) is Multiple and not isinstance(operator.factor, Tensor):
         return _parts(operator.operator)
@@ -73,7 +78,7 @@ def _is_shared(operator: Operator) -> bool:
         return operator.matrix.ndim == 2
     if type(operator) is Mask:
         return operator.mask.numel() == operator.mask.shape[-1:].numel()
-    return type(operator) in (Identity, FiniteDifferences, Sparse)
+    return type(operator) in (Identity, Differences, FiniteDifferences, Sparse)
 
 
 @torch.no_grad()

@@ -24,6 +24,10 @@ from unrolled.problems._selection import register_shared_operators as register_s
 from unrolled.problems._selection import selected_operator as selected_operator
 from unrolled.problems._subproblem import USUAL_ITERATIONS as USUAL_ITERATIONS
 from unrolled.problems._subproblem import InnerLoop as InnerLoop
+from unrolled.problems._tensors import contents as contents
+from unrolled.problems._tensors import per_sample_paths as per_sample_paths
+from unrolled.problems._tensors import tensors_of as tensors_of
+from unrolled.problems._tensors import with_tensors as with_tensors
 
 __all__ = [
     "BasisPursuit",

@@ -6,8 +6,16 @@ from torch import Tensor
 from unrolled._utils.checks import require_count, require_data
 from unrolled._utils.tensors import Scalar, inner, map_tensors, plus, reciprocal, times, total
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.functions import Function, Origin, is_constraint
-from unrolled.operators import Identity, Operator, as_operator
+from unrolled.functions import Function, GroupL21, Origin, Quadratic, Simplex, is_constraint
+from unrolled.operators import (
+    Dense,
+    Differences,
+    FiniteDifferences,
+    Identity,
+    Operator,
+    Sparse,
+    as_operator,
+)
 from unrolled.problems._base import Estimate, Problem, relative_gap
 from unrolled.problems._optimality import constrained_residual
 from unrolled.problems._selection import (
@@ -73,6 +81,8 @@ class Constrained(Problem):
         self.A, self.B = as_operator(A), as_operator(B)
         self.inner_iterations = inner_iterations
         self.start = Estimate(x, y)
+        if x.ndim < 2:
+            _require_scalar_samples(x, [f, g, self.A, self.B, getattr(f, "operator", None)])
         if self.is_plain_sum and is_constraint(self.g, x) and not is_constraint(f, x):
             self.answers_with_y = True
 
@@ -182,6 +192,15 @@ class Constrained(Problem):
         view.weight, view.level = self.weight, self.level
         view.inner_iterations, view.answers_with_y = self.inner_iterations, self.answers_with_y
         return view
+
+
+def _require_scalar_samples(x: Tensor, parts: list[object]) -> None:
+    on_vectors = Dense | Sparse | Differences | FiniteDifferences | Quadratic | GroupL21 | Simplex
+    if not x.ndim or any(isinstance(part, on_vectors) for part in parts):
+        raise InputError(
+            f"x has shape {tuple(x.shape)}, but its first axis must be the batch; give x[None], "
+            "and likewise the data, for a batch of one"
+        )
 
 
 class View(Constrained):

@@ -53,7 +53,9 @@ def _near_minimiser(function: Function, like: Tensor) -> Tensor:
     x = torch.zeros_like(like)  # the problem's start may be in any units
     smoothness = function.smoothness(x)
     if smoothness is None:
-        return function.prox(x, _ENDLESS_STEP)
+        # Along a slope that never ends, the prox goes as far as the step takes it.
+        far, nearer = function.prox(x, _ENDLESS_STEP), function.prox(x, _ENDLESS_STEP / 100)
+        return far.where(far.abs() <= 50 * nearer.abs(), 0)
     # A smooth function's minimiser may be ill-conditioned, or not exist.
     step = _over(10.0, smoothness, x).expand(len(x))
     return choose(step > 0, function.prox(x, step.where(step > 0, 1)), x)

@@ -115,6 +115,7 @@ class _Cut:
             Origin,
             functions.Simplex,
             functions.Huber,
+            functions.GroupHuber,
             functions.Conjugate,
         ):
             raise _MustStayWhole
@@ -138,6 +139,7 @@ class _Cut:
             operators.Identity,
             operators.Dense,
             operators.Sparse,
+            operators.Differences,
             operators.FiniteDifferences,
             operators.Convolution,
             operators.Hessian,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.caches import once
-from unrolled._utils.tensors import epsilon, times
+from unrolled._utils.tensors import epsilon, is_traced, times
 from unrolled.functions import NO_BOUND, Box, Quadratic
 from unrolled.operators import Dense, Sparse, as_operator, solve_normal
 from unrolled.problems import USUAL_ITERATIONS, Constrained, Estimate
@@ -76,7 +76,7 @@ class QuadraticProgram(Constrained):
         lower, upper = torch.as_tensor(self.g.lower), torch.as_tensor(self.g.upper)
         kinds = torch.where((lower <= -NO_BOUND) & (upper >= NO_BOUND), _ON_FREE_ROWS, 1.0)
         kinds = torch.where(lower == upper, _ON_EQUALITIES, kinds)
-        return weights * (kinds[:1] if (kinds == kinds[:1]).all() else kinds)
+        return weights * (kinds if is_traced(like) or (kinds != kinds[:1]).any() else kinds[:1])
 
     def _unconstrained(self) -> Estimate:
         x = torch.zeros_like(self.f.q)

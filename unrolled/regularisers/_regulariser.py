@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from unrolled._utils.tensors import Scalar, as_real, norm, per_sample, ratio
 from unrolled.errors import NotApplicableError
 from unrolled.functions import Function, LeastSquares
-from unrolled.operators import Identity, Operator
+from unrolled.operators import Identity, Operator, as_operator
 from unrolled.problems import Constrained, Estimate
 from unrolled.regularisers._shrinkages import PlugAndPlay
 
@@ -46,6 +46,8 @@ class Regulariser(nn.Module):
         super().__init__()
         if analysis is None and isinstance(shrinkage, PlugAndPlay):
             analysis = Identity()
+        elif not (analysis is None or isinstance(analysis, nn.Module)):
+            analysis = as_operator(analysis)
         self.shrinkage, self.analysis, self.adaptive = shrinkage, analysis, adaptive
 
     def forward(self, problem: Constrained, estimate: Estimate) -> Constrained:

@@ -7,12 +7,13 @@ from unrolled.schedules._coefficients import is_factor as is_factor
 from unrolled.schedules._coefficients import non_negative as non_negative
 from unrolled.schedules._coefficients import positive as positive
 from unrolled.schedules._coefficients import up_to_one as up_to_one
-from unrolled.schedules._rules import Constant, Nesterov, Power, Rule, Table, Vanishing
+from unrolled.schedules._rules import Constant, Nesterov, Own, Power, Rule, Table, Vanishing
 from unrolled.schedules._rules import Learned as Learned
 from unrolled.schedules._rules import RuleLike as RuleLike
 from unrolled.schedules._rules import as_rule as as_rule
 from unrolled.schedules._rules import damping_of as damping_of
 from unrolled.schedules._rules import level_weights as level_weights
+from unrolled.schedules._rules import range_of as range_of
 from unrolled.schedules._schedule import Schedule, Verdict, YosidaSchedule
 from unrolled.schedules._schedule import Theorem as Theorem
 from unrolled.schedules._schedule import all_at_once as all_at_once
@@ -27,6 +28,7 @@ __all__ = [
     "Coefficients",
     "Constant",
     "Nesterov",
+    "Own",
     "Power",
     "Rule",
     "Schedule",

@@ -28,6 +28,7 @@ class Coefficients(NamedTuple):
         memory: The share of the multiplier that is carried into the next iteration.
         tikhonov: The weight of a term ½‖x‖² that vanishes as k grows.
         weight: A factor on the regulariser g.
+        own: Those that the schedule declares with `Own`. Each is an attribute too.
     """
 
     k: Tensor
@@ -43,6 +44,14 @@ class Coefficients(NamedTuple):
     memory: Scalar = 1.0
     tikhonov: Scalar = 0.0
     weight: Scalar = 1.0
+    own: dict[str, Tensor] | None = None
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name not in (self.own or {}):
+            raise AttributeError(
+                f"there is no coefficient {name!r}; declare it as Schedule({name}=Own(value))"
+            )
+        return (self.own or {})[name]
 
 
 Range = Callable[[Tensor, Tensor], Tensor]
@@ -89,6 +98,14 @@ RANGES: dict[str, Range] = {
     "memory": up_to_one,
     "tikhonov": positive,
     "weight": positive,
+}
+
+
+OWN_RANGES: dict[str, Range] = {
+    "positive": positive,
+    "non_negative": non_negative,
+    "zero_to_one": up_to_one,
+    "real": unbounded,
 }
 
 

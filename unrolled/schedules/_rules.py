@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unrolled._utils.checks import require_positive
+from unrolled._utils.checks import require_choice, require_positive
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
-from unrolled.schedules._coefficients import Range, positive
+from unrolled.schedules._coefficients import OWN_RANGES, RANGES, Range, positive
 
 _NESTEROV_TERMS = 4096
 
@@ -169,6 +169,39 @@ class Nesterov(Rule):
 
     def _term(self, k: Tensor) -> Tensor:
         return _look_up(self.terms, k) + (k - _NESTEROV_TERMS).clamp(min=0) / 2
+
+
+class Own(Rule):
+    """Declares a coefficient of your own, which a step or an acceleration reads as `c.NAME`.
+
+    It is learned, tied, tuned and plotted as the library's coefficients are.
+
+    Args:
+        rule: A number, a list of numbers or a `Rule`.
+        within: The range that it keeps while it is learned: "positive", "non_negative",
+            "zero_to_one" or "real". A positive one is learned as a factor, and the others as sums.
+
+    Example:
+        >>> Schedule(step_size=1.0, anchor=Own(0.25, "zero_to_one"))(torch.tensor(1.0)).anchor
+        tensor(0.2500)
+    """
+
+    def __init__(self, rule: RuleLike, within: str = "positive") -> None:
+        super().__init__()
+        require_choice(within, OWN_RANGES, "within")
+        self.rule, self.within = as_rule(rule), within
+        values = self.rule(torch.arange(1.0, 101, dtype=torch.float64), torch.ones(()))
+        is_inside = OWN_RANGES[within](values, torch.zeros(())) == values
+        if not is_inside.all() or (within == "positive" and (values <= 0).any()):
+            raise InputError(f"the coefficient is not within {within!r}; choose another range")
+
+    def forward(self, k: Tensor, level: Tensor | None = None) -> Tensor:
+        values: Tensor = self.rule(k, level)
+        return values
+
+
+def range_of(name: str, rule: nn.Module) -> Range:
+    return OWN_RANGES[rule.within] if isinstance(rule, Own) else RANGES[name]
 
 
 class Learned(Rule):

@@ -3,21 +3,23 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from unrolled.errors import InputError, TheoremWarning
-from unrolled.schedules._coefficients import RANGES, Coefficients
+from unrolled.schedules._coefficients import Coefficients
 from unrolled.schedules._rules import (
     Constant,
     Learned,
+    Own,
     Rule,
     RuleLike,
     Vanishing,
     as_rule,
     by_layer,
+    range_of,
 )
 
 Values = Callable[[str, Sequence[float]], Tensor]
@@ -64,18 +66,25 @@ class Schedule(nn.Module):
 
     Args:
         **rules: For each field of `Coefficients` to set, a number, a list of numbers or a `Rule`.
+            Any other name takes an `Own`.
 
     Example:
         >>> Schedule(step_size=[0.5, 2.0], inertia=0.1)(torch.tensor(2.0)).step_size
         tensor(2.)
     """
 
-    _names = frozenset(Coefficients._fields) - {"k"}
+    _names = frozenset(Coefficients._fields) - {"k", "own"}
 
     def __init__(self, **rules: RuleLike) -> None:
         super().__init__()
         for name in rules.keys() - self._names:
-            raise InputError(f"unknown coefficient {name!r}; choose from {sorted(self._names)}")
+            if not isinstance(rules[name], Own):
+                raise InputError(
+                    f"unknown coefficient {name!r}; choose from {sorted(self._names)}, or declare "
+                    f"it as {name}=Own(value)"
+                )
+            if hasattr(Coefficients, name) or hasattr(nn.ModuleDict(), name):
+                raise InputError(f"the name {name!r} is taken; call your coefficient another")
         self.rules = nn.ModuleDict({name: as_rule(rule) for name, rule in rules.items()})
         self._theorem: Theorem | None = None
         for name in self.rules:
@@ -126,14 +135,15 @@ class Schedule(nn.Module):
         rule = cast(Rule, self.rules[name])
         constants = [key for key, part in rule.named_children() if isinstance(part, Constant)]
         # A learned scale could carry a relaxation past 2, so that takes the bounded offset.
-        if constants_only and constants and name != "relaxation":
+        if constants_only and constants and name != "relaxation" and not isinstance(rule, Own):
             for key in constants:
                 setattr(rule, key, Learned(getattr(rule, key), levels=levels))
         else:
-            self.rules[name] = Learned(rule, RANGES[name], levels)
+            self.rules[name] = Learned(rule, range_of(name, rule), levels)
 
     def _combined(self, k: Tensor, values: dict[str, Tensor]) -> Coefficients:
-        return Coefficients(k, **values)
+        own = {name: values.pop(name) for name in list(values) if name not in self._names}
+        return Coefficients(k, **values, own=own or None)
 
     @torch.no_grad()
     def _values(self, name: str, ks: Sequence[float]) -> Tensor:
@@ -200,11 +210,16 @@ def all_at_once(
 
 def rows_of(tables: Coefficients, depth: int) -> list[Coefficients]:
     """Each layer's part of what `all_at_once` gives."""
-    columns = [
-        (x.squeeze(1) if x.ndim == 2 else x).unbind() if isinstance(x, Tensor) else [x] * depth
-        for x in tables
-    ]
-    return [Coefficients(*row) for row in zip(*columns, strict=True)]
+
+    def column(table: Any) -> Sequence[Any]:
+        if isinstance(table, dict):
+            rows = zip(*map(column, table.values()), strict=True)
+            return [dict(zip(table, row, strict=True)) for row in rows]
+        if isinstance(table, Tensor):
+            return (table.squeeze(1) if table.ndim == 2 else table).unbind()
+        return [table] * depth
+
+    return [Coefficients(*row) for row in zip(*map(column, tables), strict=True)]
 
 
 def set_depth(schedule: Schedule, depth: int) -> None:

@@ -1,5 +1,6 @@
 """`solve`."""
 
+import copy
 from dataclasses import replace
 from typing import Literal
 
@@ -86,6 +87,11 @@ def solve(
     """
     require_options(tol, max_iterations, gradient)
     require_problem(problem)
+    if not (prefix is None or isinstance(prefix, Network)):
+        raise InputError(
+            f"prefix must be a Network, not a {type(prefix).__name__}; unrolled.load reads a file, "
+            "and a model keeps its own as .network"
+        )
     problem, x = with_exact_answer(problem), problem.start.x
     with one_run(), Watch((len(x),), tol, history, progress, problem.has_gap) as watch:
         if method is None and (found := own_solution(problem, prefix, start, tol, max_iterations)):
@@ -95,6 +101,7 @@ def solve(
             # Learned layers aim at their last one, and may stray before it.
             checks = Checks(max(Checks().first, 0 if prefix is None else len(prefix)))
             recompute = gradient == "checkpoint"
+            prefix = None if prefix is None else _constant(prefix.to(x.device))
             fused = fused_outcome(problem, method, prefix, start, tol, max_iterations, checks)
             outcome = fused or run_to_tolerance(
                 problem, method, prefix, start, tol, max_iterations, recompute, checks
@@ -113,6 +120,13 @@ def solve(
             dual=estimate.multiplier,
             history=watch.history,
         )
+
+
+def _constant(prefix: Network) -> Network:
+    """A loaded one is in evaluation mode. The minimiser does not depend on its weights."""
+    if prefix.training or not any(x.requires_grad for x in prefix.parameters()):
+        return prefix
+    return copy.deepcopy(prefix).requires_grad_(False)
 
 
 def _began_warm(problem: Problem, start: Estimate | None, end: Estimate, solved: Tensor) -> bool:

@@ -16,6 +16,7 @@ from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.core import Layer, Outcome, Watch, is_watched, note, on_part, require_finite_measure
 from unrolled.errors import InputError
+from unrolled.operators import Dense
 from unrolled.problems import Estimate
 from unrolled.schedules import Rule
 from unrolled.solver import (
@@ -124,6 +125,18 @@ def lasso(
 
     found = as_solution(given, x, gap, outcome.iterations, weight, given.samples, tol)
     return replace(found, history=watch.history) if history else found
+
+
+def solve_posed_lasso(problem: Lasso) -> Solution | None:
+    """x may be as far off as the square root of the gap, so that is made tiny."""
+    A, b = problem.f.operator, problem.f.target
+    if type(problem) is not Lasso or type(A) is not Dense or A.matrix.ndim > 2 or not b.is_cpu:
+        return None
+    if b.ndim != 2 or b.is_complex() or not problem.weight.all():
+        return None
+    data = A.matrix.double(), b.double()[None], problem.weight.double()
+    found = lasso(*data, positive=problem.positive, tol=1e-13, max_iterations=3000)
+    return replace(found, x=found.x[0], gap=found.gap[0], status=found.status[0])
 
 
 def as_solution(

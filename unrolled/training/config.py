@@ -94,7 +94,13 @@ class Loss:
     power: float = 1.0
     own: Target = None
     typed: bool = field(default=False, compare=False)
-    """Whether the command line named it. If not, a family of problems takes "distance"."""
+    """Whether the command line named it. If not, a family of problems takes `for_problems`."""
+    # A run from before this key goes on with the loss that it began with.
+    for_problems: str = field(default="distance", compare=False)
+
+    @property
+    def on_problems(self) -> str:
+        return self.for_problems if self.kind == "objective" and not self.typed else self.kind
 
     @property
     def is_objective(self) -> bool:

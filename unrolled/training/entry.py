@@ -22,7 +22,8 @@ from unrolled.io.run_folder import FAILURE, RESULTS
 from unrolled.training.config import Config, parse
 from unrolled.training.config_files import with_plain_configs
 from unrolled.training.overrides import key_of, prepare_words
-from unrolled.training.run import resumable_config, train
+from unrolled.training.run import best_of_finished, resumable_config, train
+from unrolled.training.sharing import sharing
 from unrolled.training.start import with_architecture_of_start
 
 
@@ -94,7 +95,11 @@ def _run(raw: DictConfig, allow: list[str]) -> float:
                 "a multirun cannot start DDP's processes more than once. Give each job one "
                 "device (launcher=parallel), use launcher=slurm, or loop over single runs"
             )
-        return train(config, folder, allow)
+        if (best := best_of_finished(config, folder)) is not None:
+            print(f"{folder} has finished already")
+            return best
+        with sharing(Path(hydra_config.sweep.dir), config.data):
+            return train(config, folder, allow)
     except Exception as error:  # Hydra goes on to the next job, and raises this at the end
         if not (folder / RESULTS).exists():
             write_text(folder / FAILURE, f"{error}\n")
@@ -106,6 +111,7 @@ def _run(raw: DictConfig, allow: list[str]) -> float:
 
 def _completed(config: Config, typed: set[str], allow: list[str]) -> Config:
     config.loss.typed = bool(typed & {"loss", "loss.kind"})
+    config.loss.for_problems = "rms_distance"
     return with_architecture_of_start(config, typed, allow)
 
 

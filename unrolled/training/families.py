@@ -3,8 +3,10 @@
 import inspect
 import itertools
 import random
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +14,20 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
+from tqdm import tqdm
 
 from unrolled._utils.draws import seeded
 from unrolled._utils.plugins import Registry
-from unrolled._utils.tensors import epsilon, norm
+from unrolled._utils.tensors import epsilon, largest, norm
 from unrolled._utils.warning import warn
-from unrolled.core import Watch
+from unrolled.core import Watch, reference_solution
 from unrolled.errors import ConvergenceWarning, InputError, NotApplicableError
-from unrolled.problems import Problem
+from unrolled.operators import Identity
+from unrolled.problems import Constrained, Problem
 from unrolled.solver import default_method, run_to_tolerance
 from unrolled.training.cases import Case
+from unrolled.training.joining import joined_groups
+from unrolled.training.sharing import shared
 
 Problems = Problem | Iterable[Any] | Callable[[], Any]
 """One batch, many, or a function that makes one. A batch is a `Problem`, or (problem, targets)."""
@@ -72,6 +78,17 @@ class ProblemBatch(NamedTuple):
         sizes = sizes.where(sizes > epsilon(sizes) ** 0.5 * typical, _LEAST_SIZE * typical)
         return norm(answer[self.counted] - target) / sizes + 4 * epsilon(answer)
 
+    def violations(self, answer: Tensor) -> Tensor | None:
+        """Each sample's largest miss of a constraint, in that row's units; None if it has none."""
+        problem = self.problem
+        if not isinstance(problem, Constrained):
+            return None
+        terms = [(problem.f, answer)]
+        terms += [(problem.g, problem.left(answer))] if isinstance(problem.B, Identity) else []
+        tiny = torch.finfo(answer.dtype).tiny
+        misses = [largest((x - f.prox(x, tiny)).abs()) for f, x in terms if not f.finite]
+        return torch.stack(misses).amax(0)[self.counted] if misses else None
+
 
 def holds_problems(source: Any) -> bool:
     if isinstance(source, Problem):
@@ -86,7 +103,11 @@ def holds_problems(source: Any) -> bool:
 
 @torch.no_grad()
 def gathered(
-    problems: Problems, targets: Tensor | Sequence[Tensor] | None, solved: bool, seed: int = 0
+    problems: Problems,
+    targets: Tensor | Sequence[Tensor] | None,
+    solved: bool,
+    seed: int = 0,
+    progress: bool = False,
 ) -> list[ProblemBatch]:
     """The batches. With `solved`, a batch that has no targets gets its solutions."""
     is_endless = callable(problems) or not isinstance(problems, Problem | Sized)
@@ -105,7 +126,7 @@ def gathered(
         raise InputError("there are no problems to learn from")
     if targets is not None and not is_endless and next(own, None) is not None:
         raise InputError(f"there are more batches of targets than the {len(batches)} of problems")
-    return _with_solutions(batches) if solved else batches
+    return _with_solutions(batches, progress) if solved else batches
 
 
 def divided(
@@ -221,12 +242,29 @@ def all_seeded(seed: int) -> Iterator[None]:
         np.random.set_state(states[1])
 
 
-def _with_solutions(batches: list[ProblemBatch]) -> list[ProblemBatch]:
+def joined(batches: list[ProblemBatch]) -> list[ProblemBatch]:
+    """With the small ones that are alike as one."""
+    found = []
+    for problem, numbers in joined_groups([batch.problem for batch in batches]):
+        members = [batches[number] for number in numbers]
+        targets = [batch.target for batch in members if batch.target is not None]
+        if len(members) == 1 or 0 < len(targets) < len(members):
+            found += members
+            continue
+        size = len(members[0].problem.start.x)
+        counted = torch.cat([x.counted + size * place for place, x in enumerate(members)])
+        found.append(ProblemBatch(problem, torch.cat(targets) if targets else None, counted))
+    return found
+
+
+def _with_solutions(batches: list[ProblemBatch], progress: bool) -> list[ProblemBatch]:
+    unsolved = [batch.problem for batch in batches if batch.target is None]
+    solutions = iter(shared(partial(_all_solutions, unsolved, progress), unsolved))
     kept, count, rough = [], sum(len(batch.counted) for batch in batches), 0
     for batch in batches:
         if batch.target is None:
-            target, residual, has_solution = _solutions(batch.problem)
-            rough += int((has_solution & (residual > _ROUGH)).sum())
+            target, is_rough, has_solution = (x.to(batch.counted.device) for x in next(solutions))
+            rough += int((has_solution & is_rough).sum())
             batch = batch._replace(target=target)
             if not has_solution.any():
                 continue
@@ -243,20 +281,40 @@ def _with_solutions(batches: list[ProblemBatch]) -> list[ProblemBatch]:
     return kept
 
 
+def _all_solutions(problems: list[Problem], progress: bool) -> list[tuple[Tensor, ...]]:
+    found: dict[int, tuple[Tensor, ...]] = {}
+    groups = joined_groups(problems)
+    is_one = len(groups) == 1  # which shows its iterations instead
+    for problem, numbers in tqdm(groups, "solving", unit="batch", disable=is_one or not progress):
+        with Watch((len(problem.start.x),), _tol_for(problem), False, progress and is_one, False):
+            parts = (x.chunk(len(numbers)) for x in _solutions(problem))
+        found |= zip(numbers, zip(*parts, strict=True), strict=True)
+    return [found[number] for number in range(len(problems))]
+
+
+def _tol_for(problem: Problem) -> float:
+    return 2e-6 if problem.start.x.real.dtype == torch.float32 else 1e-9
+
+
 def _solutions(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """They stop on the residual, since a gap leaves x as far off as its square root."""
-    tol = 2e-6 if problem.start.x.real.dtype == torch.float32 else 1e-9
-    try:
-        with Watch((), tol, False, False):
+    """x, whether it is only rough, and whether there is a solution at all."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the caller words its own
+        own = reference_solution(problem)
+    if own is not None:
+        x, status = own.x.to(problem.start.x.dtype), own.status
+        error = own.gap.sqrt() if own.residual is None else own.residual
+    else:
+        try:  # on the residual, since a gap leaves x as far off as its square root
             method = default_method(problem).to(problem.start.x.device)
             found = run_to_tolerance(
-                problem, method, None, None, tol, _REFERENCE_ITERATIONS, by_gap=False
+                problem, method, None, None, _tol_for(problem), _REFERENCE_ITERATIONS, by_gap=False
             )
-    except NotApplicableError as error:
-        raise InputError(
-            f"the problems cannot be solved for their targets ({error}); give targets, "
-            'or use loss="objective"'
-        ) from error
-    has_solution = torch.as_tensor(np.isin(found.status, ["solved", "stopped"]))  # type: ignore[arg-type]
-    has_solution = has_solution.to(found.measure.device) & ~found.measure.isnan()
-    return problem.answer(found.estimate), found.measure, has_solution
+        except NotApplicableError as cause:
+            raise InputError(
+                f"the problems cannot be solved for their targets ({cause}); give targets, "
+                'or use loss="objective"'
+            ) from cause
+        x, status, error = problem.answer(found.estimate), found.status, found.measure
+    has_solution = torch.as_tensor(np.isin(status, ["solved", "stopped"]), device=x.device)
+    return x, error > _ROUGH, has_solution & ~error.isnan()

@@ -11,7 +11,7 @@ from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
 from unrolled.training.callbacks import Progress
-from unrolled.training.learner import Learner, adapt
+from unrolled.training.learner import Learner, adapt, remember
 from unrolled.training.problem_data import ProblemData
 
 
@@ -36,7 +36,7 @@ def train_in_memory(learner: Learner, data: ProblemData, epochs: int, progress: 
     device = data.batches["train"][0].counted.device
     adapt(learner, data)
     if not any(parameter.requires_grad for parameter in learner.parameters()):
-        return
+        return remember(learner.model.network, data)
     with quiet_lightning(), torch.random.fork_rng(devices=[]), torch.enable_grad():
         Trainer(
             accelerator=device.type,
@@ -53,3 +53,4 @@ def train_in_memory(learner: Learner, data: ProblemData, epochs: int, progress: 
         ).fit(learner, data)
     learner.model.load_state_dict(learner.best)
     learner.to(device).zero_grad()
+    return remember(learner.model.network, data)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from unrolled._utils.checks import require_choice, require_count, require_fields
-from unrolled.core import Network
+from unrolled.core import Family, Network
 from unrolled.errors import DivergenceError, InputError
 from unrolled.models import BareModel, Model, described, rebuilt
 from unrolled.operators import Operator
@@ -50,8 +50,9 @@ class Learner(RunsNoStoredCode, LightningModule):
     Args:
         model: A `Model`, from `build` or `load`, or a bare `Network` for problems or for
             denoising. With `ProblemData` a network is first given `Units`, as in `fit`.
-        loss: "mse" against the targets; "distance" for the geometric mean of ‖x − target‖/‖target‖
-            on problems; "objective" or "gap" of the problem that the layers solve;
+        loss: "mse" against the targets; on problems, "rms_distance" for the root mean square of
+            ‖x − target‖/‖target‖, or "distance" for its geometric mean;
+            "objective" or "gap" of the problem that the layers solve;
             "self_supervised" for Stein's estimate of the squared error, from noisy images alone;
             or your own function of (output, target), which is minimised as it is.
         operator: For plain batches, the `Operator` or matrix behind the inputs.
@@ -121,6 +122,12 @@ class Learner(RunsNoStoredCode, LightningModule):
         if stage == "fit" and isinstance(data, ProblemData):
             adapt(self, data)
 
+    def teardown(self, stage: str) -> None:
+        """After the `stage` "fit", have the network remember the family of a `ProblemData`."""
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if stage == "fit" and isinstance(data, ProblemData):
+            remember(self.model.network, data)
+
     def loss_and_output(self, batch: Any) -> tuple[Tensor, Tensor]:
         """The loss on `batch`, and the model's output."""
         if self.loss == _OWN_LOSS:
@@ -129,12 +136,14 @@ class Learner(RunsNoStoredCode, LightningModule):
         errors, output = errors_and_output(self.model, batch, self.loss, self.every)
         if self.loss == "distance":
             return errors.log().mean(), output
+        if self.loss == "rms_distance":
+            return self._log_mean(errors, 2 * self.power), output
         if not isinstance(self.loss, str):
             return errors.mean(), output
         if batch.case is None and self.loss == "objective":
             # It may be negative. This is its logarithm but for a constant, and keeps its order.
             return torch.asinh(errors.double() / _TINY).mean(), output
-        return self._log_mean(errors + _TINY), output
+        return self._log_mean(errors + _TINY, self.power), output
 
     def training_step(self, batch: Any) -> Tensor:
         """The loss on `batch`."""
@@ -239,7 +248,7 @@ class Learner(RunsNoStoredCode, LightningModule):
         arguments["loss"] = self.loss if isinstance(self.loss, str) else _OWN_LOSS
         arguments["model"] = None if isinstance(self.model, BareModel) else described(self.model)
         if isinstance(self.model, BareModel) and self.model.network[0].units is not None:
-            with suppress(InputError):  # it may hold a part of the user's
+            with suppress(InputError):  # it may hold a part that no file can name
                 arguments["model"] = described(self.model.network)
         arguments["operator"] = self.operator if isinstance(self.operator, Tensor) else None
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = arguments
@@ -277,15 +286,15 @@ class Learner(RunsNoStoredCode, LightningModule):
     def _source(self) -> Source:
         return source_of(self.model.task)
 
-    def _log_mean(self, errors: Tensor) -> Tensor:
+    def _log_mean(self, errors: Tensor, power: float) -> Tensor:
         """The logarithm of the power mean over samples, averaged over the layers.
 
         DDP averages gradients, so dividing by the mean of all ranks gives the gradient of one
         process on the joined batch.
         """
-        local = errors.double().pow(self.power).mean(1)
+        local = errors.double().pow(power).mean(1)
         joined = self._mean_over_ranks(local)
-        return (joined.log() + (local - local.detach()) / joined).mean() / self.power
+        return (joined.log() + (local - local.detach()) / joined).mean() / power
 
     def _mean_over_ranks(self, value: Tensor) -> Tensor:
         value = value.detach().clone()
@@ -316,9 +325,17 @@ def adapt(learner: Learner, data: ProblemData) -> None:
         return mean if isinstance(learner.loss, str) else math.asinh(mean / _TINY)
 
     learner.to(batches[0].counted.device)
+    learner.model.network.family = None
     problems = [batch.problem for split in data.batches.values() for batch in split]
     calibrate(learner.model.network, problems, loss)
     learner._slowed = slowed_parameters(learner.model.network, loss, learner.learning_rate)
+
+
+def remember(network: Network, data: ProblemData) -> None:
+    device = next(network.buffers(), data.batches["train"][0].counted).device
+    problems = [batch.to(device).problem for split in data.batches.values() for batch in split]
+    with torch.no_grad():
+        network.family = Family.of([(x, network.run(x).estimate) for x in problems])
 
 
 def _rebuilt(description: dict[str, Any], allow: Collection[str]) -> Model | Network:

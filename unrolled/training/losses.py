@@ -14,7 +14,8 @@ from unrolled.training.cases import Case
 from unrolled.training.families import ProblemBatch
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
-LOSSES = ("mse", "objective", "gap", "self_supervised", "distance")
+DISTANCES = ("rms_distance", "distance")
+LOSSES = ("mse", "objective", "gap", "self_supervised", *DISTANCES)
 
 
 def errors_and_output(
@@ -28,12 +29,12 @@ def errors_and_output(
     outputs = answers if case is None else [answer * case.units for answer in answers]
     if loss == "gap":
         if not problem.has_gap:
-            raise InputError("these problems have no duality gap; use loss=distance")
+            raise InputError("these problems have no duality gap; use loss=rms_distance")
         errors = [problem.gap(estimate)[counted] for estimate in estimates]
     elif loss == "objective":
         errors = [problem.objective(answer)[counted] for answer in answers]
-    elif loss == "distance" and case is not None:
-        raise InputError("loss=distance is for a family of problems; here use loss=objective")
+    elif loss in DISTANCES and case is not None:
+        raise InputError(f"loss={loss} is for a family of problems; here use loss=objective")
     elif target is None:
         raise InputError(
             "this loss needs targets; give them, or let ProblemData find the solutions"
@@ -44,7 +45,7 @@ def errors_and_output(
     elif outputs[0].shape != target.shape:
         shapes = tuple(outputs[0].shape), tuple(target.shape)
         raise InputError("the model gives {}, but the targets are {}".format(*shapes))
-    elif loss == "distance":
+    elif loss in DISTANCES:
         errors = [batch.distances(output) for output in outputs]
     elif isinstance(loss, str):
         squares = [squared(output - target).reshape(len(target), -1).mean(1) for output in outputs]
@@ -71,7 +72,9 @@ def _of_scored_layers(
 
 def _self_supervised(case: Case | None, every: int | None) -> tuple[Tensor, Tensor]:
     if case is None:
-        raise InputError("loss=self_supervised is for noisy images; for problems use loss=distance")
+        raise InputError(
+            "loss=self_supervised is for noisy images; for problems use loss=rms_distance"
+        )
     if case.risk is None or every is not None:
         raise InputError(
             "loss=self_supervised is for denoising, at the last layer; for other measurements "

@@ -88,9 +88,13 @@ def _for_family(config: Config, allow: Collection[str]) -> tuple[Data, Learner]:
     network, loss, sampling = untrained_network(config, allow), config.loss, _sampling(config)
     described(network)  # one that no file can hold is refused before it trains
     network.checkpoint = config.trainer.gradient == "checkpoint"
-    if loss.kind == "objective" and not loss.typed:
-        config = replace(config, loss=replace(loss, kind="distance"))
-    data = ProblemData(_problems(config, sampling.held_out_seed), test=0.15, sampling=sampling)
+    config = replace(config, loss=replace(loss, kind=loss.on_problems))
+    data = ProblemData(
+        _problems(config, sampling.held_out_seed),
+        test=0.15,
+        sampling=sampling,
+        progress=config.trainer.progress,
+    )
     learner = _learner(network, config)
     network[0].start(data.batches["train"][0].problem)
     adapt(learner, data)

@@ -11,10 +11,16 @@ from torch import Tensor
 from unrolled._utils.files import replacing
 from unrolled.core import Network
 from unrolled.schedules import YosidaSchedule
-from unrolled.training.cases import Case
+from unrolled.training.cases import Case, Scores
 from unrolled.training.tables import COLUMNS
 
 _EXAMPLES = 3
+_PANELS = {
+    "median_distance": "median",
+    "p95_distance": "95th percentile",
+    "worst_distance": "worst",
+    "violation": "worst violation of a constraint",
+}
 _ATTOUCH = {"inertia": "inertia 1 − α/k", "step_size": "step s", "index": "index λₖ"}
 _ATTOUCH["damping"] = "damping α"
 
@@ -60,14 +66,23 @@ def draw_errors(
     save(figure, path)
 
 
-def errors_figure(errors: Mapping[str, Sequence[float]]) -> Figure:
-    figure = Figure((6.5, 4), layout="constrained")
-    axes = figure.subplots()
-    for name, values in errors.items():
-        axes.plot(range(1, len(values) + 1), values, "o-", markersize=4, label=name)
-    axes.set(xlabel="layer", ylabel="‖x − x*‖/‖x*‖, geometric mean", yscale="log")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend()
+def errors_figure(scores: Mapping[str, Sequence[Scores]]) -> Figure:
+    """A panel for each statistic, from each method's scores after each layer."""
+    last = [by_layer[-1] for by_layer in scores.values()]
+    keys = [key for key in _PANELS if any(own.get(key) for own in last)]
+    figure = Figure((3.3 * len(keys), 3.4), layout="constrained")
+    panels = figure.subplots(1, len(keys), squeeze=False)[0]
+    for key, axes in zip(keys, panels, strict=True):
+        for name, by_layer in scores.items():
+            values = [own[key] for own in by_layer]
+            axes.plot(range(1, len(values) + 1), values, "o-", markersize=3, label=name)
+        axes.set(xlabel="layer", title=_PANELS[key], yscale="log")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if key != "violation" and axes is not panels[0]:
+            axes.sharey(panels[0])
+    panels[0].set_ylabel("‖x − x*‖/‖x*‖")
+    panels[0].autoscale()
+    panels[0].legend(fontsize=8)
     return figure
 
 

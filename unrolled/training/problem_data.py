@@ -9,7 +9,14 @@ from torch.utils.data import DataLoader
 
 from unrolled.errors import InputError
 from unrolled.training.data import Data, Sampling, as_it_is
-from unrolled.training.families import FamilyBatches, ProblemBatch, Problems, divided, gathered
+from unrolled.training.families import (
+    FamilyBatches,
+    ProblemBatch,
+    Problems,
+    divided,
+    gathered,
+    joined,
+)
 
 
 class ProblemData(Data):
@@ -25,6 +32,7 @@ class ProblemData(Data):
         validation: The share that validates, up to 256 samples.
         test: The share that tests, likewise. With none, the validation problems stand in.
         sampling: The size of a training batch, and the seeds. The default has batches of 64.
+        progress: Whether to show how far the solving has come.
     """
 
     def __init__(
@@ -36,6 +44,7 @@ class ProblemData(Data):
         validation: float = 0.15,
         test: float = 0.0,
         sampling: Sampling | None = None,
+        progress: bool = False,
     ) -> None:
         super().__init__(sampling or Sampling(batch_size=64))
         if not (validation > 0 and test >= 0 and validation + test < 1):
@@ -43,8 +52,9 @@ class ProblemData(Data):
                 f"validation must be a share above 0 that leaves some to train on, not {validation}"
             )
         seed = self.sampling.held_out_seed
-        batches = gathered(problems, targets, solved, seed)
-        train, val, *rest = divided(batches, [validation, test] if test else [validation], seed)
+        batches = gathered(problems, targets, solved, seed, progress)
+        shares = [validation, test] if test else [validation]
+        train, val, *rest = map(joined, divided(batches, shares, seed))
         self.batches = {"train": train, "val": val, "test": rest[0] if rest else val}
         """The problems of each split."""
 

@@ -6,6 +6,7 @@ import signal
 import sys
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from unrolled.models import MODEL_FILE, BareModel, names_no_foreign_code, save
 from unrolled.training.config import PATH_KEYS, Config, as_written, parse
 from unrolled.training.config_files import plain_yaml
 from unrolled.training.fitting import quiet_lightning
+from unrolled.training.learner import remember
 from unrolled.training.parts import build_trainer, prepare, untrained_network
 from unrolled.training.problem_data import ProblemData
 
@@ -63,6 +65,8 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
         print("The trial run worked. Nothing was saved.")
     if is_trial or not trainer.is_global_zero:
         return best
+    if isinstance(data, ProblemData):
+        remember(model.network, data)
     save(model.network if isinstance(model, BareModel) else model, folder / MODEL_FILE)
     results: dict[str, object] = {"seconds": time.perf_counter() - started}
     if losses:
@@ -74,12 +78,25 @@ def train(config: Config, folder: Path, allow: Collection[str] = ()) -> float:
         if isinstance(model, BareModel):
             assert isinstance(data, ProblemData)
             untrained = untrained_network(config, allow)
-            results["test"] = summarise_family(model.network, untrained, data, folder)
+            loss = "distance" if config.loss.on_problems == "distance" else "rms_distance"
+            results["test"] = summarise_family(model.network, untrained, data, folder, loss)
         else:
             results["test"] = summarise(model, data, folder)
     write_text(folder / RESULTS, json.dumps(results, indent=2))
     (folder / FAILURE).unlink(missing_ok=True)
     return best
+
+
+def best_of_finished(config: Config, folder: Path) -> float | None:
+    """What `train` returned, if `folder` holds a finished run of this config."""
+    if not all((folder / name).exists() for name in (CONFIG, RESULTS, MODEL_FILE)):
+        return None
+    _as_stored(config, folder)
+    with suppress(ValueError, AttributeError):  # a damaged file is made again
+        return float(
+            json.loads((folder / RESULTS).read_bytes()).get("validation", {}).get("best", "nan")
+        )
+    return None
 
 
 def resumable_config(folder: Path, allow: Collection[str]) -> Config:
@@ -138,4 +155,4 @@ def _as_stored(config: Config, folder: Path) -> Config:
         config.data = replace(config.data, held_out_batches=1, held_out_seed=None)
     if stored != config:
         raise InputError(f"{folder} holds a run of another config; choose another output=")
-    return config
+    return replace(config, loss=replace(config.loss, for_problems=stored.loss.for_problems))

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from unrolled.errors import InputError
 from unrolled.io.run_folder import CONFIG, FAILURE, RESULTS
 
-_IGNORED = ("seed", "output", "resume", "trainer.progress", "loss.typed")
+_IGNORED = ("seed", "output", "resume", "trainer.progress", "loss.typed", "loss.for_problems")
 # Tried first as columns, since other keys follow from them.
 _LEADING = ("data.task", "model.algorithm", "model.depth", "data.sigma", "schedule.learn")
 

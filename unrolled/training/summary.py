@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.draws import seeded
-from unrolled._utils.targets import foreign_targets
 from unrolled.core import Network
-from unrolled.models import Model, build, names_no_foreign_code
+from unrolled.models import Model, build, described, own_code
 from unrolled.problems import Problem
 from unrolled.training import pictures
 from unrolled.training.baselines import ADMM_BASELINES, Baseline, tuned_on_cases
 from unrolled.training.cases import Case, score
 from unrolled.training.data import Data
 from unrolled.training.problem_data import ProblemData
+from unrolled.training.sharing import shared
 from unrolled.training.source import source_of
 from unrolled.training.tables import COLUMNS, Rows, score_table
-from unrolled.training.tuning import errors_by_layer, tuned_baselines
+from unrolled.training.tuning import scores_by_layer, tuned_baselines
 
 
 @torch.no_grad()
@@ -42,19 +42,21 @@ def summarise(model: Model, data: Data, folder: Path) -> Rows:
     _draw_schedules(model.network, untrained.network, cases[0].problem, folder)
     print(f"\nOn the test split, after {depth} layers:\n\n{score_table(rows)}\n")
     print(f"{_verdict(rows, model.task.minimises_objective)}\n")
-    usage = source.usage(model, folder, foreign_targets(asdict(model.spec), names_no_foreign_code))
+    usage = source.usage(model, folder, own_code(asdict(model.spec)))
     print(f"The run is in {folder}. To use its model:\n\n  {usage}\n")
     return rows
 
 
 @torch.no_grad()
-def summarise_family(network: Network, untrained: Network, data: ProblemData, folder: Path) -> Rows:
-    """The same for a family of problems."""
+def summarise_family(
+    network: Network, untrained: Network, data: ProblemData, folder: Path, loss: str
+) -> Rows:
+    """The same for a family of problems. The baselines are tuned for the same `loss`."""
     batches = {name: [batch.to("cpu") for batch in each] for name, each in data.batches.items()}
-    baselines = tuned_baselines(batches["train"], len(network))
+    baselines = tuned_baselines(batches["train"], len(network), loss)
     methods = {"untrained": untrained, **baselines, "learned": network}
-    errors = {name: errors_by_layer(each, batches["test"]) for name, each in methods.items()}
-    rows: Rows = {name: {"distance": values[-1]} for name, values in errors.items()}
+    errors = {name: scores_by_layer(each, batches["test"]) for name, each in methods.items()}
+    rows: Rows = {name: dict(by_layer[-1]) for name, by_layer in errors.items()}
     for name, baseline in baselines.items():
         settings = {key: values[0].item() for key, values in baseline.coefficients().items()}
         rows[name]["settings"] = str(Baseline(name, len(network), settings))
@@ -62,9 +64,16 @@ def summarise_family(network: Network, untrained: Network, data: ProblemData, fo
     _draw_schedules(network, untrained, batches["test"][0].problem, folder)
     print(f"\nOn the test split, after {len(network)} layers:\n\n{score_table(rows)}\n")
     if baselines:
-        lead = min(errors[name][-1] for name in baselines) / errors["learned"][-1]
-        print(f"The best tuned baseline ends {lead:.3g}× as far from the solution.\n")
-    usage = f"unrolled.load({str(folder)!r})(problem)"
+        leads = [
+            min(rows[name][key] for name in baselines) / rows["learned"][key]
+            for key in ("median_distance", "p95_distance")
+        ]
+        print(
+            "The best tuned baseline ends {:.3g}× as far from the solution in the median, and "
+            "{:.3g}× at the 95th percentile.\n".format(*leads)
+        )
+    own = own_code(described(network))
+    usage = f"unrolled.load({str(folder)!r}{f', allow={own}' if own else ''})(problem)"
     print(f"The run is in {folder}. To use its network:\n\n  {usage}\n")
     return rows
 
@@ -83,7 +92,7 @@ def _scores_beside_baselines(
     source = source_of(model.task)
     tuning = [source.case(model, validation[index]) for index in range(count)]
     names = ADMM_BASELINES if source.has_baselines(model) else ()
-    baselines = {f"tuned {name}": tuned_on_cases(name, depth, tuning, objective) for name in names}
+    baselines = {f"tuned {name}": _tuned_once(name, depth, tuning, objective) for name in names}
     methods: dict[str, Callable[[Any], Tensor]] = {
         "untrained": untrained.answer,
         **baselines,
@@ -100,6 +109,14 @@ def _scores_beside_baselines(
     outputs["learned"] = partial(_outputs, model)
     pictures.draw_errors(cases, outputs, objective, folder / "error_by_layer.png")
     return rows
+
+
+def _tuned_once(method: str, depth: int, cases: list[Case], objective: bool) -> Baseline:
+    def fields() -> dict[str, Any]:
+        return asdict(tuned_on_cases(method, depth, cases, objective))
+
+    data = [(case.problem, case.units, case.clean) for case in cases]
+    return Baseline(**shared(fields, method, depth, data, objective))
 
 
 def _verdict(rows: Rows, objective: bool) -> str:

@@ -72,7 +72,7 @@ def tv_outcome(
     checks: Checks,
 ) -> Outcome | None:
     """What `run_to_tolerance` gives, if a kernel has these layers."""
-    if not _is_plain_tv(problem) or start is not None or is_watched():
+    if not is_plain_tv(problem) or start is not None or is_watched():
         return None
     layers = [*(prefix or ()), method]
     image, D = problem.f.target, cast(FiniteDifferences, problem.A)
@@ -99,7 +99,7 @@ def tv_outcome(
     return replace(outcome, estimate=Estimate(x, D(x), z), status=status)
 
 
-def _is_plain_tv(problem: Problem) -> TypeGuard[TVDenoising]:
+def is_plain_tv(problem: Problem) -> TypeGuard[TVDenoising]:
     """A kernel reads only its image and weight, so its start and g must be as they were built."""
     if type(problem) is not TVDenoising:
         return False
@@ -114,7 +114,7 @@ def _has_no_momentum(layer: Layer) -> bool:
     others = layer.schedule.rules.keys() - {"step_size", "relative_step", "extrapolation"}
     rules = {name: layer.schedule.rules[name] for name in others}
     defaults = Coefficients._field_defaults
-    return all(type(x) is Constant and x.value == defaults[name] for name, x in rules.items())
+    return all(type(x) is Constant and x.value == defaults.get(name) for name, x in rules.items())
 
 
 class FusedTVProx(TVProx):
@@ -194,7 +194,7 @@ def _kernel_for(layers: list[Layer], problem: Constrained) -> Any:
     if x.ndim != 4 or problem.start.multiplier is not None:
         return None
     if kind == "none":
-        return cpu_kernel(f"{_CPU}.tv_network", x) if _is_plain_tv(problem) else None
+        return cpu_kernel(f"{_CPU}.tv_network", x) if is_plain_tv(problem) else None
     if x.dtype != torch.float32:
         return None
     if kind == "gate" and isinstance(problem, Described):

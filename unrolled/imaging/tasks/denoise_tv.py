@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from unrolled.core import Outcome, Watch, note
 from unrolled.errors import InputError
 from unrolled.functions import L1, GroupL21, LeastSquares
 from unrolled.imaging.io.layouts import ImageLike
-from unrolled.imaging.kernels.dispatch import solve_tv, solve_tv_signals
+from unrolled.imaging.kernels.dispatch import is_plain_tv, solve_tv, solve_tv_signals
 from unrolled.imaging.kernels.tv_run import TV_CHECKS
 from unrolled.imaging.problems.total_variation import TVDenoising
 from unrolled.imaging.steps.tv_sweeps import TVData
@@ -121,6 +121,14 @@ def denoise_tv(
     x = given.in_own_layout(outcome.estimate.x)
     found = shaped_solution(x, outcome.measure, outcome.iterations, given.samples, tol)
     return replace(found, history=watch.history) if history else found
+
+
+def solve_posed_tv(problem: TVDenoising) -> Solution | None:
+    image, D = problem.f.target, cast(FiniteDifferences, problem.A)
+    if not is_plain_tv(problem) or image.ndim != 4 or image.is_complex() or set(D.spacing) != {1}:
+        return None
+    options: dict[str, Any] = {"isotropic": problem.isotropic, "channel_axis": 1, "white": 1.0}
+    return denoise_tv(image.double(), problem.weight.double(), tol=1e-9, **options)
 
 
 def _is_by_pixel(weight: Numbers, images: Tensor) -> bool:

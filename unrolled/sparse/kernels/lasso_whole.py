@@ -123,7 +123,7 @@ def _solve(
         misfit[i] = b[i]
     for j in range(len(x)):
         known[0, j], known[1, j] = 1, -1
-    energy, likely = loops.dot(b, 0, b, 0, len(b)), loops.likely_rounding(len(b))
+    energy, likely = loops.dot(b, 0, b, 0, len(b)), loops.likely_correlation(len(b))
     for number, weight in enumerate(weights):
         sweeps, doubt = 0, likely
         while True:

@@ -163,7 +163,7 @@ def survey(
 
 
 @kernel
-def likely_rounding(rows: int) -> float:
+def likely_correlation(rows: int) -> float:
     """For `refresh`: two deviations of a product with a column that points anywhere."""
     return float(min(1.0, 2 / rows**0.5))
 

@@ -95,7 +95,7 @@ class _Descent:
 
     def solve(self, weight: float, tol: float, budget: int) -> _Found:
         sweeps, certain = 0, self.whole is None or self.design.is_sparse
-        likely = 1.0 if certain else loops.likely_rounding(len(self.b))
+        likely = 1.0 if certain else loops.likely_correlation(len(self.b))
         while True:
             gap, kept, wanted = self._survey(weight, likely)
             if likely < 1 and (gap <= tol or sweeps >= budget):
