@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.io
 import scipy.linalg
+import scipy.sparse
 
 import unrolled
 
@@ -27,7 +28,10 @@ class Program(NamedTuple):
         return unrolled.problems.QuadraticProgram(*self[:3], lower=self.lower, upper=self.upper)
 
     def part(self, rows):
-        return self._replace(q=self.q[rows], lower=self.lower[rows], upper=self.upper[rows])
+        ranks = 3, 2, 3, 2, 2
+        return Program(
+            *(x[rows] if x.ndim == rank else x for x, rank in zip(self, ranks, strict=True))
+        )
 
 
 def maros_meszaros(path):
@@ -47,29 +51,37 @@ def robot(folder, prefix, count, generator):
     return Program(files[0]["P"], q, files[0]["G"], np.full_like(h, -np.inf), h)
 
 
-def masses(count, generator, size=6, steps=12):
-    """Masses on springs, brought to rest by forces between pairs; the states are eliminated."""
-    springs = np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)
+def _masses_plant(size, stiffness=1.0):
+    springs = stiffness * (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size))
     pairs = [
         (6 * at + a, 6 * at + b) for at in range(size // 6) for a, b in [(0, 1), (2, 4), (3, 5)]
     ]
-    flow, forces = np.zeros((2 * size + len(pairs),) * 2), len(pairs) * steps
+    flow = np.zeros((2 * size + len(pairs),) * 2)
     flow[:size, size : 2 * size], flow[size : 2 * size, :size] = np.eye(size), springs
     for force, (one, other) in enumerate(pairs):
         flow[[size + one, size + other], 2 * size + force] = 1, -1
-    F, G = np.split(scipy.linalg.expm(0.5 * flow)[: 2 * size], [2 * size], 1)
+    return np.split(scipy.linalg.expm(0.5 * flow)[: 2 * size], [2 * size], 1)
+
+
+def masses(count, generator, size=6, steps=12, stiffness=1.0, starts=None):
+    """Masses on springs, brought to rest by forces between pairs; the states are eliminated."""
+    F, G = _masses_plant(size, stiffness)
+    forces = G.shape[1] * steps
     powers = [np.linalg.matrix_power(F, k) for k in range(steps + 1)]
     free = np.vstack(powers[1:])
     forced = np.block(
         [[powers[i - j] @ G if j <= i else 0 * G for j in range(steps)] for i in range(steps)]
     )
     positions = np.arange(len(free)) % (2 * size) < size
-    drift = generator.uniform(-1, 1, ((4 if size == 6 else 12) * count, 2 * size)) @ free.T
+    drawn = (4 if size == 6 else 12) * max(count, 10)
+    drift = (generator.uniform(-1, 1, (drawn, 2 * size)) if starts is None else starts) @ free.T
     limits = np.r_[np.full(forces, 0.5), np.full(size * steps, 1.5)]
     shift = np.hstack([np.zeros((len(drift), forces)), drift[:, positions]])
     P = 2 * (forced.T @ forced + 0.1 * np.eye(forces))
     A = np.vstack([np.eye(forces), forced[positions]])
     family = Program(P, 2 * drift @ forced, A, -limits - shift, limits - shift)
+    if starts is not None:
+        return family
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", unrolled.errors.ConvergenceWarning)
         feasible = np.flatnonzero(family.solved().status == "solved")
@@ -108,3 +120,61 @@ def quadrotor(count, generator, steps=10, dt=0.1):
         np.vstack([np.eye(4 * steps), forced[most > 0]]),
     )
     return Program(P, drift @ weights, A, -limits - shift, limits - shift)
+
+
+def sparse_masses(count, generator, size=6, steps=12):
+    """The same masses with the states kept, and the dynamics as equations."""
+    F, G = _masses_plant(size)
+    condensed, (states, forces) = masses(count, generator, size, steps), G.shape
+    free = np.vstack([np.linalg.matrix_power(F, k + 1)[:size] for k in range(steps)])
+    drift = -(condensed.lower + condensed.upper)[:, forces * steps :] / 2
+    starts, eye = np.linalg.lstsq(free, drift.T, rcond=None)[0].T, scipy.sparse.eye_array
+    ahead = scipy.sparse.kron(eye(steps, k=-1), F) - eye(steps * states)
+    dynamics = scipy.sparse.hstack([ahead, scipy.sparse.kron(eye(steps), G)])
+    limits = np.r_[np.tile(np.repeat([1.5, np.inf], size), steps), np.full(forces * steps, 0.5)]
+    A = scipy.sparse.vstack([dynamics, eye(len(limits), format="csr")[limits < np.inf]], "csc")
+    P = scipy.sparse.diags_array(np.repeat([2, 0.2], [states * steps, forces * steps])).tocsc()
+    fixed = np.hstack([-starts @ F.T, np.zeros((count, states * (steps - 1)))])
+    limits = np.tile(limits[limits < np.inf], (count, 1))
+    return Program(
+        P, np.zeros(P.shape[0]), A, np.hstack([fixed, -limits]), np.hstack([fixed, limits])
+    )
+
+
+def changing_masses(count, generator):
+    """Each sample has its own springs, and so its own matrices."""
+    each = [masses(1, generator, stiffness=x) for x in generator.uniform(0.8, 1.2, count)]
+    return Program(*(np.stack([x.squeeze() for x in parts]) for parts in zip(*each, strict=True)))
+
+
+def crowded(count, generator, size=50):
+    """A box that holds most of the unknowns at a bound."""
+    factor = generator.normal(size=(size + 10, size))
+    P, ones = factor.T @ factor / len(factor) + 0.01 * np.eye(size), np.ones((count, size))
+    return Program(P, 3 * generator.normal(size=(count, size)), np.eye(size), -ones, ones)
+
+
+def masses_in_closed_loop(runs, generator, size=6, steps=12, length=40):
+    """The programs that a controller meets as it brings the masses to rest, against small pushes."""
+    F, G = _masses_plant(size)
+    visited = []
+    while len(visited) < runs * length:
+        state, run = generator.uniform(-1, 1, 2 * size), []
+        while len(run) < length:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", unrolled.errors.ConvergenceWarning)
+                found = masses(1, None, size, steps, starts=state[None]).solved()
+            if found.status != "solved":
+                break
+            run.append(state)
+            state = F @ state + G @ found.x[0, : G.shape[1]].numpy()
+            state[size:] += generator.uniform(-0.2, 0.2, size)
+        visited += run * (len(run) == length)
+    return masses(len(visited), None, size, steps, starts=np.array(visited))
+
+
+def robot_in_closed_loop(folder, prefix):
+    """The robot's own programs, in the order in which its controller met them."""
+    paths = sorted(Path(folder).glob(f"{prefix}*.npz"), key=lambda x: int(x.stem[len(prefix) :]))
+    q, h = (np.tile(np.stack([np.load(path)[key] for path in paths]), (20, 1)) for key in "qh")
+    return Program(np.load(paths[0])["P"], q, np.load(paths[0])["G"], np.full_like(h, -np.inf), h)

@@ -25,6 +25,7 @@ LAYERS = [
     "algorithms",
     "solver worst_case",
     "models",
+    "compiled",
     "training",
     " ".join(APPLICATIONS),
     "cli __main__ __init__",

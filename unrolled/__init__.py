@@ -25,11 +25,15 @@ _MODULES = (
 )
 __all__ = [
     "Check",
+    "Guarantee",
     "Layer",
     "Network",
     "Noise",
     "Solution",
+    "Solver",
     "Units",
+    "compile",
+    "cvxpy_solver",
     "default_method",
     "denoise",
     "denoise_tv",
@@ -37,6 +41,7 @@ __all__ = [
     "estimate_blur",
     "estimate_noise",
     "fit",
+    "from_cvxpy",
     "lasso",
     "lasso_path",
     "load",
@@ -53,6 +58,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from unrolled.compiled.compiling import compile
+    from unrolled.compiled.guarantee import Guarantee
+    from unrolled.compiled.solver import Solver
     from unrolled.core import Check, Layer, Network, Units, unroll
     from unrolled.imaging.noise.survey import describe_noise
     from unrolled.imaging.noise.white import estimate_noise
@@ -63,6 +71,8 @@ if TYPE_CHECKING:
     from unrolled.imaging.tasks.restore import restore
     from unrolled.imaging.tasks.restore_tv import restore_tv
     from unrolled.models import load, save
+    from unrolled.programs.cvxpy_problems import from_cvxpy
+    from unrolled.programs.cvxpy_solver import cvxpy_solver
     from unrolled.programs.qp import qp
     from unrolled.solver import Solution, default_method, solve
     from unrolled.sparse.lasso import lasso

@@ -20,6 +20,7 @@ CONTENTS = {
     "Guide": [
         "tutorial",
         "learning",
+        "ablation",
         "quadratic",
         "denoising",
         "restoring",

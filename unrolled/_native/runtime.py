@@ -18,11 +18,15 @@ from unrolled._utils.tensors import as_array
 Array = NDArray[Any]
 
 _ALIGNMENT = 64
+# Python never calls a helper, and its wrappers would take most of the time to compile.
+_FOR_KERNELS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_FOR_KERNELS |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, and cache on disk where some folder can be written."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options["no_cfunc_wrapper"] = True
     try:
         compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError):  # no folder can be written
@@ -68,15 +72,19 @@ def _make_dependable(cache: Any, folder: Path) -> None:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper of kernels."""
-    compiled: Callable[..., Any] = numba.njit(forceinline=True, error_model="numpy", _nrt=False)(
-        function
-    )
+    compiled: Callable[..., Any] = numba.njit(forceinline=True, **_FOR_KERNELS)(function)
+    return compiled
+
+
+def slicing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that returns a slice of an array, which no real call may do in a kernel."""
+    compiled: Callable[..., Any] = numba.njit(inline="always")(function)
     return compiled
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that is too large to be copied into each of its callers."""
-    compiled: Callable[..., Any] = numba.njit(error_model="numpy", _nrt=False)(function)
+    compiled: Callable[..., Any] = numba.njit(**_FOR_KERNELS)(function)
     return compiled
 
 

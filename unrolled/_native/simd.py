@@ -29,8 +29,8 @@ _LOG_SERIES = (
 
 
 class Vector(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any, registers: int = 1) -> None:
-        self.dtype, self.lanes = dtype, registers * 8 * BYTES // dtype.bitwidth
+    def __init__(self, dtype: Any, registers: int = 1, lanes: int | None = None) -> None:
+        self.dtype, self.lanes = dtype, lanes or registers * 8 * BYTES // dtype.bitwidth
         super().__init__(f"Vector({dtype}, {self.lanes})")
 
 
@@ -156,6 +156,11 @@ def load_four(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def zero_four(_: Any, like: Any) -> Any:
+    return _define(lambda e: e.llvm(None), like, result=Vector(like.dtype, 4))
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return _define(lambda e: e.store(e.operand(2), 0), array, index, value, result=types.none)
 
@@ -238,6 +243,37 @@ def tiny(_: Any, like: Any) -> Any:
 @intrinsic
 def total(_: Any, a: Any) -> Any:
     return _define(lambda e: e.total(e.operand(0)), a, result=a.dtype)
+
+
+@intrinsic
+def largest(_: Any, a: Any) -> Any:
+    def emit(e: _Emitter) -> Any:
+        value, half = e.operand(0), e.vector.lanes
+        while half := half // 2:
+            other = e.shuffle(value, value, range(half, half + e.vector.lanes))
+            value = e.select(">", value, other, value, other)
+        return e.builder.extract_element(value, _INDEX(0))
+
+    return _define(emit, a, result=a.dtype)
+
+
+@intrinsic
+def lanes_above(_: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane in which a > b. Use `lowest_bit` to go through them."""
+
+    def emit(e: _Emitter) -> Any:
+        holds = e.builder.fcmp_ordered(">", e.operand(0), e.operand(1))
+        return e.builder.zext(e.builder.bitcast(holds, ir.IntType(e.vector.lanes)), ir.IntType(64))
+
+    return _define(emit, a, b, result=types.int64)
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(bits), generate
 
 
 @intrinsic

@@ -55,6 +55,8 @@ def in_parallel(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Resu
         ran = time.thread_time()
         try:
             for number, job in waiting:
+                if errors:  # such as Ctrl-C, which only the main thread sees
+                    break
                 results[number] = work(job)
         except BaseException as error:  # ctypes would print it and carry on
             errors.append(error)

@@ -98,3 +98,25 @@ def as_mask(value: object, name: str) -> Tensor:
         warn(f"{name} has soft edges; only values above 75% of its largest were taken as known")
         return shares > 0.75
     return mask != 0
+
+
+def is_sparse_matrix(value: object) -> bool:
+    """Whether it is one of SciPy's, or a list of them."""
+    return hasattr(value[0] if isinstance(value, list | tuple) and value else value, "tocoo")
+
+
+def as_sparse_tensor(value: Any, name: str) -> Tensor:
+    """From a SciPy matrix, or with a batch axis from a list of them."""
+    matrices = value if (is_batch := isinstance(value, list | tuple)) else [value]
+    if not all(hasattr(x, "tocoo") and x.shape == matrices[0].shape for x in matrices):
+        raise InputError(f"the matrices of {name} must all be sparse, and have one shape")
+    parts = [x.tocoo() for x in matrices]
+    samples = np.repeat(np.arange(len(parts)), [x.nnz for x in parts])
+    rows, columns, entries = (
+        np.concatenate([getattr(x, key) for x in parts]) for key in ("row", "col", "data")
+    )
+    places, shape = np.stack([samples, rows, columns]), (len(parts), *parts[0].shape)
+    first = 1 - is_batch
+    return torch.sparse_coo_tensor(
+        places[first:], entries, shape[first:], check_invariants=True
+    ).coalesce()  # type: ignore[arg-type]

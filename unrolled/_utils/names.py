@@ -10,6 +10,9 @@ from importlib import import_module
 HOMES = {
     "unrolled": {
         "core": "Check Layer Network Units unroll",
+        "compiled.compiling": "compile",
+        "compiled.guarantee": "Guarantee",
+        "compiled.solver": "Solver",
         "models": "load save",
         "solver": "Solution default_method solve",
         "training.learning": "fit plot_coefficients plot_errors tune",
@@ -21,6 +24,8 @@ HOMES = {
         "imaging.tasks.estimate_blur": "estimate_blur",
         "imaging.tasks.restore": "restore",
         "imaging.tasks.restore_tv": "restore_tv",
+        "programs.cvxpy_problems": "from_cvxpy",
+        "programs.cvxpy_solver": "cvxpy_solver",
         "programs.qp": "qp",
         "sparse.lasso": "lasso",
         "sparse.lasso_path": "lasso_path",
@@ -49,6 +54,7 @@ HOMES = {
         "imaging.problems.blind": "BlindDeblurring",
         "imaging.problems.deconvolution": "PoissonDeconvolution",
         "imaging.problems.total_variation": "TVDenoising TVRestoration",
+        "programs.cones": "ConeProgram",
         "programs.problem": "QuadraticProgram",
         "sparse.problems": "BasisPursuit Lasso",
     },

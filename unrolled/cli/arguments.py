@@ -169,21 +169,43 @@ def build_parser() -> argparse.ArgumentParser:
     report = command("report", "turn the runs in a folder into a table and plots")
     report.add_argument("folder", type=Path)
 
-    export = command(
-        "export", "write a torch.export or ONNX program that runs without this package"
+    compiling = command(
+        "compile", "make a family's fastest solver, from a run or from its problems"
     )
-    export.add_argument("model", help="a shipped name, a run's folder or a model file")
-    _add_output(export, "a .pt2 or .onnx file")
+    compiling.add_argument(
+        "model",
+        metavar="RUN_OR_FILE",
+        help="a run's folder or a network's file; or, for no network, what --problems takes",
+    )
+    _add_output(compiling, "a .safetensors file")
+    compiling.add_argument("--tol", type=_number, default=1e-6, help="default: 1e-6")
+    compiling.add_argument(
+        "--layers-only", action="store_true", help="run the network alone, in constant time"
+    )
+    compiling.add_argument(
+        "--no-learn", action="store_true", help="only tune constants, which takes seconds"
+    )
+
+    export = command(
+        "export", "write C, or a torch.export or ONNX program, that runs without this package"
+    )
+    export.add_argument(
+        "model", help="a shipped name, a run's folder, a model file or a solver's file"
+    )
+    _add_output(export, "a .pt2 or .onnx file; for a compiled solver, a folder for its C")
+    export.add_argument("--name", default="solver", help="for C: what every name begins with")
+    export.add_argument("--dtype", choices=["float64", "float32"], default="float64", help="for C")
     export.add_argument("--channels", type=int, default=1, help="of the images; default: 1")
     export.add_argument("--kernel", type=Path, help="a deblurring model's kernel, to build in")
-    export.add_argument(
-        "--problems",
-        help="for a family's network: the dotted name of a function that returns some of its "
-        "problems, or a file of programs; default: those of the run",
-    )
-    for name in ("train", "denoise", "restore", "recover", "evaluate", "export"):
+    for each in (compiling, export):
+        each.add_argument(
+            "--problems",
+            help="for a family's network: the dotted name of a function that returns some of its "
+            "problems, or a file of programs; default: those of the run",
+        )
+    for name in ("train", "denoise", "restore", "recover", "evaluate", "compile", "export"):
         _add_allow(commands.choices[name])
-    for name in ("train", "restore", "recover", "evaluate", "export"):
+    for name in ("train", "restore", "recover", "evaluate", "compile", "export"):
         _add_matrix_options(commands.choices[name])
     return parser
 

@@ -15,6 +15,7 @@ from unrolled.cli._common import matrix_options
 from unrolled.cli._families import OnData, example_problems
 from unrolled.cli.graphs import fold_constants, follow_the_input, simplify
 from unrolled.cli.onnx_file import require_onnx, write_onnx
+from unrolled.compiled.solver import Solver
 from unrolled.core import Network
 from unrolled.errors import InputError
 from unrolled.imaging.data.patterns import read_pattern
@@ -41,10 +42,15 @@ class _WithOperator(nn.Module):
 def run(arguments: Namespace) -> int:
     output: Path = arguments.output
     as_onnx = output.suffix.lower() == ".onnx"
+    model = load(arguments.model, allow=arguments.allow)
+    if isinstance(model, Solver):
+        return _as_c(model, arguments)
     if output.suffix != ".pt2" and not as_onnx:
-        raise InputError(f"{output}: the extension must be .pt2 or .onnx")
+        raise InputError(
+            f"{output}: the extension must be .pt2 or .onnx; for C, run unrolled compile first"
+        )
     require_writable(output, arguments.overwrite)
-    model = load(arguments.model, allow=arguments.allow).requires_grad_(False)
+    model.requires_grad_(False)
     network = model if isinstance(model, Network) else model.network
     extras = {} if as_onnx else exported_extras(model)
     if as_onnx:
@@ -75,6 +81,17 @@ def run(arguments: Namespace) -> int:
         print(f"{output}: its inputs are {signature}; onnxruntime gave the same output")
     else:
         print(f"{output}: run it as torch.export.load(PATH).module()({signature})")
+    return 0
+
+
+def _as_c(solver: Solver, arguments: Namespace) -> int:
+    folder: Path = arguments.output
+    if folder.suffix.lower() in (".pt2", ".onnx") or folder.is_file():
+        raise InputError(f"{folder}: a compiled solver is exported as C, so give a folder")
+    for name in ("Makefile", "CMakeLists.txt", "README.md", "example.c"):
+        require_writable(folder / name, arguments.overwrite)
+    solver.export_c(folder, arguments.name, arguments.dtype)
+    print(f"{folder}: run `make check` there; README.md has its inputs and its sizes")
     return 0
 
 

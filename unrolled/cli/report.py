@@ -60,9 +60,10 @@ def _references(groups: list[Group]) -> list[str]:
 
 
 def _agree(first: dict[str, list[float]], second: dict[str, list[float]]) -> bool:
-    return first.keys() == second.keys() and all(
+    names = first.keys() - {"compiled"}  # no two times agree
+    return names == second.keys() - {"compiled"} and all(
         math.isclose(statistics.fmean(first[name]), statistics.fmean(second[name]), rel_tol=1e-4)
-        for name in first
+        for name in names
     )
 
 

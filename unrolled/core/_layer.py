@@ -101,6 +101,10 @@ class Layer(nn.Module):
 
 
 def require_problem(problem: object) -> None:
+    if type(problem).__module__.startswith("cvxpy."):
+        raise InputError(
+            "this is CVXPY's own problem; pose it with unrolled.from_cvxpy(problem, **parameters)"
+        )
     if not isinstance(problem, Problem) and not hasattr(problem, "residual"):
         raise InputError(
             f"layers take a problem, not a {type(problem).__name__}. Pose your data as one from "

@@ -21,8 +21,8 @@ class Units(nn.Module):
 
     So its penalty and its proximal weight are both multiplied by that number. The curvature is a
     smooth term's Lipschitz constant over its operator's squared norm. With no smooth term it is the
-    first penalty of `default_method`. On a `QuadraticProgram`, an ADMM step also gets a penalty for
-    each row: the program's `row_penalties`, times any that are learned.
+    first penalty of `default_method`. On a quadratic or cone program, an ADMM step also gets a
+    penalty for each row: the program's `row_penalties`, times any that are learned.
 
     Args:
         gain: The factor that suits a family of problems.
@@ -51,12 +51,14 @@ class Units(nn.Module):
         weights = row_penalties(problem, step)
         if self.rows is not None:
             if weights is None or weights.shape[1] != self.rows[1]:
-                kind = f"quadratic programs with {self.rows[1]} rows"
+                kind = f"programs with {self.rows[1]} rows"
                 found = type(problem).__name__ if weights is None else weights.shape[1]
                 raise InputError(f"these layers were trained on {kind}, not {found}")
             offsets = (
                 self.by_row + self.by_layer_and_row[c.k.clamp(1, self.rows[0]).long()[None] - 1][0]
             )
+            if hasattr(problem, "evened"):  # the rows of a cone must share a penalty
+                offsets = problem.evened(offsets)
             weights = positive(weights, offsets.to(weights.dtype))
         if weights is None:
             return c

@@ -5,6 +5,14 @@ from unrolled.functions._base import fit_within as fit_within
 from unrolled.functions._base import is_constraint as is_constraint
 from unrolled.functions._base import quadratic_forms as quadratic_forms
 from unrolled.functions._calculus import SeparableSum, Translated
+from unrolled.functions._cones import CONES as CONES
+from unrolled.functions._cones import (
+    ExponentialCone,
+    NonNegativeCone,
+    SecondOrderCone,
+    SemidefiniteCone,
+    ZeroCone,
+)
 from unrolled.functions._definite import definite_shift as definite_shift
 from unrolled.functions._definite import on_host as on_host
 from unrolled.functions._indicators import NO_BOUND as NO_BOUND
@@ -27,6 +35,7 @@ __all__ = [
     "Box",
     "Conjugate",
     "ElasticNet",
+    "ExponentialCone",
     "Function",
     "GroupHuber",
     "GroupL21",
@@ -34,14 +43,18 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "Logistic",
+    "NonNegativeCone",
     "Nuclear",
     "Poisson",
     "Quadratic",
     "Scaled",
+    "SecondOrderCone",
+    "SemidefiniteCone",
     "SeparableSum",
     "Simplex",
     "SquaredL2",
     "Sum",
     "Translated",
     "Zero",
+    "ZeroCone",
 ]

@@ -17,7 +17,10 @@ _SHIFTS = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4)
 
 
 def on_host(matrix: Any) -> Any:
-    """A NumPy array or SciPy's compressed rows, in double precision."""
+    """A NumPy array or SciPy's compressed rows, in double precision.
+
+    A batch of sparse matrices becomes the blocks on the diagonal of one.
+    """
     if not isinstance(matrix, Tensor):
         return matrix
     matrix = matrix.detach().to("cpu", torch.float64)
@@ -26,8 +29,10 @@ def on_host(matrix: Any) -> Any:
     import scipy.sparse
 
     matrix = matrix.to_sparse_coo().coalesce()
-    entries = matrix.values().numpy(), tuple(matrix.indices().numpy())
-    return scipy.sparse.csr_array(entries, tuple(matrix.shape))
+    places, shape = matrix.indices().numpy(), np.array(matrix.shape)
+    if matrix.ndim == 3:
+        places, shape = places[1:] + places[0] * shape[1:, None], shape[0] * shape[1:]
+    return scipy.sparse.csr_array((matrix.values().numpy(), tuple(places)), tuple(shape))
 
 
 def definite_shift(matrix: Any) -> float:

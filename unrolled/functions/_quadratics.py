@@ -194,7 +194,7 @@ class Quadratic(Function):
         require_floating(P, "P")
         if P.is_complex() or P.ndim not in (2, 3) or P.shape[-1] != P.shape[-2]:
             raise InputError(f"P must be real and square, not {P.dtype} of shape {tuple(P.shape)}")
-        self.root = SquareRoot(Dense(P) if P.layout == torch.strided else Sparse(P))
+        self.root = SquareRoot(as_operator(P))  # type: ignore[arg-type]
         self.q = torch.zeros(P.shape[-1], dtype=P.dtype, device=P.device) if q is None else q
         require_data(self.q, "q")
         if self.q.ndim not in (1, 2) or self.q.shape[-1] != P.shape[-1]:

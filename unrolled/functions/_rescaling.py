@@ -6,6 +6,7 @@ from torch import Tensor
 from unrolled._utils.tensors import Scalar, per_sample, times
 from unrolled.functions._base import Function, QuadraticForm, Scaled, Sum, quadratic_forms
 from unrolled.functions._calculus import SeparableSum, Translated
+from unrolled.functions._cones import NonNegativeCone, ZeroCone
 from unrolled.functions._indicators import Box, Origin
 from unrolled.functions._losses import Huber, Logistic, Poisson
 from unrolled.functions._norms import L1, ElasticNet, PositiveL1
@@ -24,6 +25,8 @@ _BY_ENTRY = (
     SquaredL2,
     Zero,
     Poisson,
+    NonNegativeCone,
+    ZeroCone,
 )
 
 

@@ -26,11 +26,15 @@ from unrolled.models._spec import middle_sigma as middle_sigma
 from unrolled.models._spec import names_no_foreign_code as names_no_foreign_code
 from unrolled.models._spec import require_task as require_task
 from unrolled.models._store import MODEL_FILE as MODEL_FILE
+from unrolled.models._store import STORED_KINDS as STORED_KINDS
+from unrolled.models._store import Stored as Stored
 from unrolled.models._store import build, load, save
 from unrolled.models._store import described as described
 from unrolled.models._store import exported_extras as exported_extras
 from unrolled.models._store import holds_network as holds_network
 from unrolled.models._store import load_model as load_model
+from unrolled.models._store import network_of as network_of
+from unrolled.models._store import network_parts as network_parts
 from unrolled.models._store import own_code as own_code
 from unrolled.models._store import read_specs as read_specs
 from unrolled.models._store import rebuilt as rebuilt

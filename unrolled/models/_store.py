@@ -5,12 +5,12 @@ import json
 import warnings
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError
@@ -19,6 +19,7 @@ from safetensors.torch import save as serialise
 from torch import Tensor, nn
 
 from unrolled._utils.files import write_files
+from unrolled._utils.plugins import Registry
 from unrolled._utils.resources import shipped_models
 from unrolled._utils.targets import TARGET, also_importing_from, foreign_targets, require_allowed
 from unrolled.core import Family, Network
@@ -28,14 +29,27 @@ from unrolled.models._own_parts import is_torch_module
 from unrolled.models._parts import described_parts, network_from
 from unrolled.models._spec import TASKS, NetworkSpec, TaskSpec, names_no_foreign_code
 
-# A model is version 1 or 2, a network 3, and one with a class or coefficient of the user's 4.
-FORMAT_VERSION = 4
+# A model is version 1 or 2, a network 3, one with a class or coefficient of the user's 4, and a
+# compiled solver 5.
+FORMAT_VERSION = 5
 # A model with none of these, no gate and no vamp is written as version 1, for earlier releases.
 _SINCE_VERSION_2 = ("operator_profile", "prox", "step", "layer")
 MODEL_FILE = "model.safetensors"
 _KEY = "unrolled"
 _MOST_INFLATION = 20
 _EXPORTED_COPY = "model.safetensors.base64"
+
+
+class Stored(NamedTuple):
+    """How a file holds something that is built on networks."""
+
+    kind: type
+    parts: Callable[[Any], tuple[dict[str, Any], dict[str, Tensor]]]
+    made: Callable[[dict[str, Any], dict[str, Tensor], Collection[str]], Any]
+
+
+STORED_KINDS: Registry[str, Stored] = Registry()
+"""By the key of its description."""
 
 
 def build(task: TaskSpec, spec: NetworkSpec) -> Model:
@@ -61,11 +75,11 @@ def build(task: TaskSpec, spec: NetworkSpec) -> Model:
         return kind(task, spec)
 
 
-def save(model: Model | Network, path: str | PathLike[str]) -> None:
-    """Write a network or a model to a safetensors file, whole or not at all, for `load` to read.
+def save(model: "Model | Network | Any", path: str | PathLike[str]) -> None:
+    """Write a network, a model or a solver to a safetensors file, whole or not at all.
 
     Args:
-        model: A `Network`, or a `Model` that `build`, `load` or a training run made. A class of
+        model: A `Network`, a `Solver`, or a `Model` that `build`, `load` or a run made. A class of
             your own is stored by its name and its attributes, and `load` must `allow` it.
         path: The file. One that exists is replaced.
 
@@ -76,11 +90,6 @@ def save(model: Model | Network, path: str | PathLike[str]) -> None:
         ...     len(load(f"{folder}/a.safetensors"))
         5
     """
-    if not isinstance(model, Model | Network):
-        raise InputError(
-            f"save takes a Network or a Model, not {type(model).__name__}; keep other modules by "
-            "state_dict"
-        )
     write_files({Path(path): _to_bytes(model)})
 
 
@@ -90,7 +99,7 @@ def exported_extras(model: Model | Network) -> dict[str, str]:
 
 
 def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> Any:
-    """Read a model or a network. The file runs no code unless you allow it.
+    """Read a model, a network or a solver. The file runs no code unless you allow it.
 
     Use it to call a model directly, to inspect its layers, or to train it further.
 
@@ -101,7 +110,7 @@ def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> A
             module that is not found otherwise may lie in the file's folder, or the one above.
 
     Returns:
-        The `Model` or `Network` that was saved, on the CPU and in evaluation mode.
+        The `Model`, `Network` or `Solver` that was saved, on the CPU and in evaluation mode.
 
     Example:
         >>> len(load("tv").network)
@@ -112,8 +121,20 @@ def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> A
     # A run is usually made beside the code that it names.
     beside = [folder for folder in path.absolute().parents[:2] if allow]
     with _naming(path), also_importing_from(*beside):
+        if description["version"] == 5:
+            return STORED_KINDS["solver"].made(description["solver"], tensors, allow)
         model = rebuilt(description, allow)
-    _require_same_tensors(model, tensors, str(path))
+    return _filled(model, tensors, str(path))
+
+
+def network_of(
+    description: dict[str, Any], tensors: dict[str, Tensor], allow: Collection[str]
+) -> Any:
+    return _filled(rebuilt(description, allow), tensors, "its network")
+
+
+def _filled(model: nn.Module, tensors: dict[str, Tensor], source: str) -> nn.Module:
+    _require_same_tensors(model, tensors, source)
     for name, value in _tensors(model).items():
         value.data = tensors[name].clone()
     return model.eval()
@@ -121,9 +142,9 @@ def load(name_or_path: str | PathLike[str], *, allow: Collection[str] = ()) -> A
 
 def load_model(name_or_path: str | PathLike[str], allow: Collection[str] = ()) -> Model:
     model: Model | Network = load(name_or_path, allow=allow)
-    if isinstance(model, Network):
+    if not isinstance(model, Model):
         raise InputError(
-            f"{name_or_path} holds a network for a family of problems, and no task; "
+            f"{name_or_path} holds a {type(model).__name__.lower()} for a family of problems, and no task; "
             "run it as unrolled.load(PATH)(problem)"
         )
     return model
@@ -183,6 +204,8 @@ def _specs(description: dict[str, Any], allow: Collection[str]) -> tuple[TaskSpe
             f"it has format version {description['version']}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade unrolled"
         )
+    if "solver" in description:
+        raise InputError("it holds a compiled solver, and no model")
     specs = TaskSpec(**description["task"]), NetworkSpec(**description["network"])
     require_allowed(description, allow, names_no_foreign_code)
     return specs
@@ -229,7 +252,21 @@ def _opened(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return json.loads(text), tensors
 
 
-def _to_bytes(model: Model | Network) -> bytes:
+def _to_bytes(model: Any) -> bytes:
+    if isinstance(model, Model | Network):
+        description, tensors = network_parts(model)
+    elif isinstance(model, (stored := STORED_KINDS["solver"]).kind):
+        own, tensors = stored.parts(model)
+        description = {"version": 5, "solver": own}
+    else:
+        raise InputError(
+            f"save takes a Network, a Solver or a Model, not {type(model).__name__}; keep other "
+            "modules by state_dict"
+        )
+    return serialise(tensors, {_KEY: json.dumps(description, sort_keys=True)})
+
+
+def network_parts(model: Model | Network) -> tuple[dict[str, Any], dict[str, Tensor]]:
     tensors = {name: value.detach().cpu().contiguous() for name, value in _tensors(model).items()}
     description = described(model)
     fresh = rebuilt(description, own_code(description))
@@ -239,7 +276,7 @@ def _to_bytes(model: Model | Network) -> bytes:
             "NetworkSpec, as prox, step or layer"
         )
     _require_same_tensors(fresh, tensors, "the model")
-    return serialise(tensors, {_KEY: json.dumps(description, sort_keys=True)})
+    return description, tensors
 
 
 def _read(path: Path) -> bytes:

@@ -26,6 +26,7 @@ from unrolled.operators._external import External
 from unrolled.operators._external import is_external as is_external
 from unrolled.operators._external import require_adjoint as require_adjoint
 from unrolled.operators._matrices import Dense, Sparse
+from unrolled.operators._matrices import SparseBatch as SparseBatch
 from unrolled.operators._matrices import SquareRoot as SquareRoot
 from unrolled.operators._matrices import as_operator as as_operator
 from unrolled.operators._matrices import selected_matrices as selected_matrices

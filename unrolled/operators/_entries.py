@@ -7,7 +7,7 @@ from unrolled._utils.tensors import squared
 from unrolled.operators._algebra import Adjoint
 from unrolled.operators._base import Identity, Operator
 from unrolled.operators._bases import product
-from unrolled.operators._matrices import Dense, Sparse, SquareRoot
+from unrolled.operators._matrices import Dense, Sparse, SparseBatch, SquareRoot
 
 _PROBES = 16
 
@@ -21,8 +21,8 @@ def row_sizes(operator: Operator, x: Tensor) -> Tensor:
     if type(plain) is Dense:
         entries = squared(plain.matrix)
         return product(squared(x), entries.mT if plain is operator else entries).sqrt()
-    if type(plain) is Sparse:
-        squares = Sparse(plain.matrix * plain.matrix.conj())
+    if type(plain) in (Sparse, SparseBatch):
+        squares = type(plain)(plain.matrix * plain.matrix.conj())
         return (squares if plain is operator else Adjoint(squares))(x * x.conj()).real.sqrt()
     probes = torch.randn(
         _PROBES, *x.shape[1:], device="cpu", generator=torch.Generator().manual_seed(0)
@@ -43,6 +43,7 @@ def gram_diagonal(operator: Operator, like: Tensor) -> Tensor:
     matrix = operator.square.matrix
     if not matrix.is_sparse:
         return matrix.diagonal(0, -2, -1).clamp(min=0).expand_as(like)
-    rows, columns = matrix.indices()
-    diagonal = like.new_zeros(len(matrix)).index_add(0, rows, matrix.values() * (rows == columns))
+    *samples, rows, columns = matrix.indices()
+    entries = matrix.values() * (rows == columns)
+    diagonal = like.new_zeros(matrix.shape[:-1]).index_put((*samples, rows), entries, True)
     return diagonal.clamp(min=0).expand_as(like)

@@ -152,6 +152,32 @@ class Sparse(Operator):
         return kept(self, "_copy", self.matrix.to_dense, self.matrix.values())
 
 
+class SparseBatch(Sparse):
+    """A sparse matrix (N, m, n) for each sample."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix.to_sparse_coo().coalesce()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._product(x, -1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._product(y, -2)
+
+    def _product(self, x: Tensor, dim: int) -> Tensor:
+        _require_compatible(self.matrix, x, dim)
+        places, (count, *_), length = (
+            self.matrix.indices(),
+            self.matrix.shape,
+            self.matrix.shape[-3 - dim],
+        )
+        terms = self.matrix.values() * x.expand(count, -1)[places[0], places[dim]]
+        sums = x.new_zeros(count * length).index_add(
+            0, places[0] * length + places[-3 - dim], terms
+        )
+        return sums.reshape(count, length)
+
+
 class SquareRoot(Operator):
     """Stands for any R with RᵀR = P, where only that product is needed."""
 
@@ -185,7 +211,9 @@ def as_operator(value: Any) -> Operator:
     if isinstance(value, np.ndarray):
         value = as_tensor(value, "the matrix")
     if isinstance(value, Tensor):
-        return Dense(value) if value.layout == torch.strided else Sparse(value)
+        if value.layout == torch.strided:
+            return Dense(value)
+        return SparseBatch(value) if value.ndim == 3 else Sparse(value)
     return value if hasattr(value, "adjoint") and not is_external(value) else External(value)
 
 

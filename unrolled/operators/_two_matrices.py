@@ -96,7 +96,7 @@ def _grams(operator: Operator, like: Tensor) -> Tensor | None:
     if len(like) * like.shape[1] ** 2 > _MOST_FACTORED_VALUES:
         return None
     if type(operator) is SquareRoot:
-        return operator.square.matrix.detach()
+        return operator.square.matrix.detach().to_dense()
     if not _is_chain(operator):
         return None
     columns = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)[None]

@@ -32,6 +32,7 @@ from unrolled.problems._tensors import with_tensors as with_tensors
 __all__ = [
     "BasisPursuit",
     "BlindDeblurring",
+    "ConeProgram",
     "Constrained",
     "Estimate",
     "FiniteSum",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from unrolled.imaging.problems.blind import BlindDeblurring
     from unrolled.imaging.problems.deconvolution import PoissonDeconvolution
     from unrolled.imaging.problems.total_variation import TVDenoising, TVRestoration
+    from unrolled.programs.cones import ConeProgram
     from unrolled.programs.problem import QuadraticProgram
     from unrolled.sparse.problems import BasisPursuit, Lasso
 else:

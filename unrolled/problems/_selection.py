@@ -11,8 +11,8 @@ from torch import Tensor
 
 from unrolled import functions, operators
 from unrolled._utils.tensors import Scalar
-from unrolled.functions import Origin, PositiveL1, aligned, weights_of
-from unrolled.operators import Multiple, Reshape, SquareRoot, selected_matrices, split
+from unrolled.functions import CONES, Origin, PositiveL1, aligned, weights_of
+from unrolled.operators import Multiple, Reshape, SparseBatch, SquareRoot, selected_matrices, split
 
 Part = TypeVar("Part")
 
@@ -114,6 +114,7 @@ class _Cut:
             functions.Zero,
             Origin,
             functions.Simplex,
+            *CONES,
             functions.Huber,
             functions.GroupHuber,
             functions.Conjugate,
@@ -127,6 +128,8 @@ class _Cut:
         kind = type(A)
         if kind is operators.Dense and A.matrix.ndim == 3 and len(A.matrix) > 1:
             return selected_matrices(A, self.samples)
+        if kind is SparseBatch:
+            return SparseBatch(A.matrix.index_select(0, self.samples))
         if kind in (operators.Mask, operators.SubsampledFourier):
             return with_attributes(A, mask=self.rows(A.mask, like))
         if kind is Multiple:

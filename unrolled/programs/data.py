@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled._utils.arguments import as_tensor
+from unrolled._utils.arguments import as_sparse_tensor, as_tensor, is_sparse_matrix
 from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import is_traced
 from unrolled.errors import InputError
 from unrolled.functions import NO_BOUND
+
+_MOST_DENSE = 2**24  # values in a batch of sparse matrices that is quicker to use whole
 
 
 class ProgramData(NamedTuple):
@@ -71,10 +73,7 @@ def program_data(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> ProgramData:
 def as_torch(matrix: Any, like: Tensor) -> Any:
     if matrix is None or isinstance(matrix, Tensor):
         return matrix
-    entries = matrix.tocoo()
-    places = torch.from_numpy(np.stack([entries.row, entries.col]))
-    sparse = torch.sparse_coo_tensor(places, entries.data, entries.shape, check_invariants=True)
-    return sparse.to(like.device, like.dtype)
+    return as_sparse_tensor(matrix, "the matrix").to(like.device, like.dtype)
 
 
 def _alike(given: dict[str, Any]) -> dict[str, Any]:
@@ -84,6 +83,8 @@ def _alike(given: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"the arguments are on several devices: {sorted(map(str, devices))}")
     parts, dtypes = {}, []
     for name, value in given.items():
+        if isinstance(value, list | tuple) and is_sparse_matrix(value):
+            value = as_sparse_tensor(value, name)
         is_sparse = hasattr(value, "tocsr")
         if is_sparse and name not in ("P", "A"):
             value, is_sparse = value.toarray(), False
@@ -130,6 +131,16 @@ def _batch(value: Tensor, samples: tuple[int, ...], ndim: int) -> Tensor:
 def _matrices(matrix: Any, samples: tuple[int, ...]) -> Any:
     if matrix is None or matrix.ndim == 2:
         return matrix
+    if (
+        matrix.layout != torch.strided
+        and matrix.shape[:-2] == samples
+        and matrix.numel() > _MOST_DENSE
+    ):
+        return (
+            matrix.to_sparse_coo().coalesce()
+            if len(samples) == 1 < len(matrix)
+            else _matrices(matrix.to_dense(), samples)
+        )
     batch = _batch(matrix if matrix.layout == torch.strided else matrix.to_dense(), samples, 2)
     return batch[0] if len(batch) == 1 else batch
 

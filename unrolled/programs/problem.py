@@ -8,12 +8,21 @@ from torch import Tensor
 
 from unrolled._utils.caches import once
 from unrolled._utils.tensors import epsilon, is_traced, times
+from unrolled.compiled.form import Form
+from unrolled.compiled.inputs import Inputs, Paths, standard_inputs
 from unrolled.functions import NO_BOUND, Box, Quadratic
 from unrolled.operators import Dense, Sparse, as_operator, solve_normal
 from unrolled.problems import USUAL_ITERATIONS, Constrained, Estimate
 from unrolled.programs.data import as_torch, program_data
 
 _ON_EQUALITIES, _ON_FREE_ROWS = 1e3, 1e-4
+_PATHS = {
+    "P": "f.root.square.matrix",
+    "q": "f.q",
+    "A": "A.matrix",
+    "lower": "g.lower",
+    "upper": "g.upper",
+}
 
 
 class QuadraticProgram(Constrained):
@@ -62,7 +71,7 @@ class QuadraticProgram(Constrained):
         P, like = self.f.root.square, self.f.q
         identity = partial(torch.eye, like.shape[1], dtype=like.dtype, device=like.device)
         if isinstance(self.A, Sparse):
-            sizes = Sparse(self.A.matrix.square())(torch.ones_like(like[:1]))
+            sizes = type(self.A)(self.A.matrix.square())(torch.ones_like(like[:1]))
         elif isinstance(P, Sparse):
             sizes = self.A.matrix.square().sum(-1) if isinstance(self.A, Dense) else like[0] ** 0
         else:
@@ -77,6 +86,11 @@ class QuadraticProgram(Constrained):
         kinds = torch.where((lower <= -NO_BOUND) & (upper >= NO_BOUND), _ON_FREE_ROWS, 1.0)
         kinds = torch.where(lower == upper, _ON_EQUALITIES, kinds)
         return weights * (kinds if is_traced(like) or (kinds != kinds[:1]).any() else kinds[:1])
+
+    def compiled_inputs(self, form: Form) -> tuple[Inputs, Paths]:
+        """The data of this `form` that have a batch axis, and where the problem keeps each."""
+        inputs = standard_inputs(form)
+        return inputs, {name: [_PATHS[name]] for name in inputs.shapes}
 
     def _unconstrained(self) -> Estimate:
         x = torch.zeros_like(self.f.q)

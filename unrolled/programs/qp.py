@@ -45,7 +45,8 @@ def qp(
     dimensions that broadcast. `x`, `dual` and `objective` have gradients in all five.
 
     Args:
-        P: Symmetric and positive semidefinite, (..., n, n). It may be sparse.
+        P: Symmetric and positive semidefinite, (..., n, n). It may be sparse, or a list of sparse
+            matrices.
         q: (..., n).
         A: (..., m, n), which may be sparse. The default is the identity.
         lower: A number or (..., m). None, −∞ and −1e19 or less mean no bound.

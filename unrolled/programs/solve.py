@@ -9,13 +9,19 @@ from torch import Tensor
 
 from unrolled._native.availability import cpu_kernel, or_none
 from unrolled._utils.tensors import is_traced, is_transformed, needs_gradient
+from unrolled.compiled import gradient, newton
+from unrolled.compiled.finishing import Finisher
+from unrolled.compiled.form import Entries, Form
+from unrolled.compiled.prefix import estimate_after
 from unrolled.core import Network
-from unrolled.functions import NO_BOUND, definite_shift, on_host
+from unrolled.functions import definite_shift, on_host
 from unrolled.problems import Estimate
 from unrolled.programs.data import ProgramData
 from unrolled.programs.gradient import with_gradient
 from unrolled.programs.problem import QuadraticProgram
 from unrolled.solver import Solution, report
+
+_GRADIENT_TOL = 1e-8
 
 
 def solve_posed(
@@ -25,8 +31,7 @@ def solve_posed(
         return None
     done = 0 if prefix is None else min(len(prefix), most)
     if prefix is not None:
-        with torch.no_grad():
-            start = prefix[:done].run(problem, start).estimate
+        start = estimate_after(prefix[:done], problem, start)
     f, g, A = problem.f, problem.g, getattr(problem.A, "matrix", None)
     bounds = torch.as_tensor(g.lower), torch.as_tensor(g.upper)
     data = ProgramData(f.root.square.matrix, f.q, A, *bounds, (len(f.q),))
@@ -42,23 +47,9 @@ def solve_programs(
     """From `first`, to which `done` iterations have led. None if no kernel can run."""
     if is_traced(data.q) or is_transformed():
         return None
-    P, (count, n) = on_host(data.P), data.q.shape
-    solver = _solver(P, _identity(n) if data.A is None else on_host(data.A), definite_shift(P))
-    if solver is None:
+    if (solver := _solver(data)) is None:
         return None
-    x, z = np.zeros((count, n)), np.zeros((count, data.lower.shape[1]))
-    if first is not None:
-        x = np.nan_to_num(on_host(first.x), posinf=0, neginf=0)
-        z = (
-            z
-            if first.multiplier is None
-            else np.nan_to_num(on_host(first.multiplier), posinf=0, neginf=0)
-        )
-    lower, upper = on_host(data.lower), on_host(data.upper)
-    bounds = np.where(lower > -NO_BOUND, lower, -np.inf), np.where(upper < NO_BOUND, upper, np.inf)
-    found = solver.solve((on_host(data.q), *bounds, x, z), tol, most, first is not None, done)
-    found.objective[found.status == "infeasible"] = np.inf
-    found.objective[found.status == "unbounded"] = -np.inf
+    found = _solved(solver, data, first, done, tol, most)
 
     def tensor(array: Any) -> Tensor:
         return torch.from_numpy(array).to(data.q.device, data.q.dtype)
@@ -78,10 +69,56 @@ def solve_programs(
     )
 
 
+def _solved(
+    solver: Any, data: ProgramData, first: Estimate | None, done: int, tol: float, most: int
+) -> Any:
+    count, m, start = len(data.q), data.lower.shape[1], None
+    if first is not None:
+        z = np.zeros((count, m)) if first.multiplier is None else on_host(first.multiplier)
+        start = [np.nan_to_num(each, posinf=0, neginf=0) for each in (on_host(first.x), z)]
+    return solver.solve(*map(on_host, (data.q, data.lower, data.upper)), start, tol, most, done)
+
+
 @or_none
-def _solver(P: Any, A: Any, shift: float) -> Any:
+def _solver(data: ProgramData) -> Any:
     kernel = cpu_kernel("unrolled.programs.kernels.batch")
-    return kernel and kernel.Programs(P, A, shift)
+    A = _identity(data.q.shape[1]) if data.A is None else data.A
+    shift = definite_shift(on_host(data.P))
+    return kernel and kernel.Programs(*map(_on_host, (data.P, A)), shift)
+
+
+def _on_host(matrix: Any) -> Any:
+    is_sparse_batch = isinstance(matrix, Tensor) and matrix.is_sparse and matrix.ndim == 3
+    return Entries.of(matrix.detach().cpu()) if is_sparse_batch else on_host(matrix)
+
+
+def _program(form: Form) -> ProgramData:
+    P, A = (x.dense().squeeze(0) if x.is_whole else x.sparse() for x in (form.P, form.A))
+    return ProgramData(
+        P, form.q.expand(form.samples, -1), A, form.lower, form.upper, (form.samples,)
+    )
+
+
+def _finish(
+    form: Form, start: tuple[Tensor, Tensor] | None, tol: float, most: int
+) -> newton.Finished:
+    if (solver := _solver(data := _program(form))) is None:
+        return newton.finish(form, start, tol, most)
+    found = _solved(solver, data, start and Estimate(start[0], None, start[1]), 0, tol, most)
+    x, z, *scores = map(torch.from_numpy, (*found[:2], *found[3:]))
+    if form.answers_with_y:  # A is then the identity
+        x = x.clamp(form.lower, form.upper)
+    return newton.Finished(x, z, *scores, found.status)  # type: ignore[call-arg, arg-type]
+
+
+def _with_gradient(form: Form, *parts: Any) -> tuple[Tensor, Tensor, Tensor]:
+    if is_transformed() or (solver := _solver(data := _program(form))) is None:
+        return gradient.with_gradient(form, *parts)
+    return with_gradient(data, solver, *parts[:4], _GRADIENT_TOL)
+
+
+BOXES = Finisher(_finish, _with_gradient)
+"""A compiled solver's sure method and gradient, where its form is a quadratic program."""
 
 
 def _identity(size: int) -> Any:

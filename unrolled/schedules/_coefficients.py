@@ -46,6 +46,10 @@ class Coefficients(NamedTuple):
     weight: Scalar = 1.0
     own: dict[str, Tensor] | None = None
 
+
+class WithOwn(Coefficients):
+    """PyTorch's compiler cannot make a named tuple that has this method, so it gets the plain one."""
+
     def __getattr__(self, name: str) -> Tensor:
         if name not in (self.own or {}):
             raise AttributeError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.errors import InputError, TheoremWarning
-from unrolled.schedules._coefficients import Coefficients
+from unrolled.schedules._coefficients import Coefficients, WithOwn
 from unrolled.schedules._rules import (
     Constant,
     Learned,
@@ -143,7 +143,8 @@ class Schedule(nn.Module):
 
     def _combined(self, k: Tensor, values: dict[str, Tensor]) -> Coefficients:
         own = {name: values.pop(name) for name in list(values) if name not in self._names}
-        return Coefficients(k, **values, own=own or None)
+        kind = Coefficients if torch.compiler.is_compiling() and not own else WithOwn
+        return kind(k, **values, own=own or None)
 
     @torch.no_grad()
     def _values(self, name: str, ks: Sequence[float]) -> Tensor:
@@ -219,7 +220,7 @@ def rows_of(tables: Coefficients, depth: int) -> list[Coefficients]:
             return (table.squeeze(1) if table.ndim == 2 else table).unbind()
         return [table] * depth
 
-    return [Coefficients(*row) for row in zip(*map(column, tables), strict=True)]
+    return [type(tables)(*row) for row in zip(*map(column, tables), strict=True)]
 
 
 def set_depth(schedule: Schedule, depth: int) -> None:

@@ -45,6 +45,7 @@ class Solution:
             only to the tolerance. It is ∞ if infeasible and −∞ if unbounded.
         dual: From `solve` and `qp`, the constraint's multiplier.
         history: If it was asked for, a `Check` for each time that the solve looked at its measure.
+        variables: For a problem from CVXPY, each variable's value in its own shape, by its name.
     """
 
     x: Tensor
@@ -59,6 +60,7 @@ class Solution:
     objective: Tensor | None = None
     dual: Tensor | None = None
     history: tuple[Check, ...] | None = None
+    variables: dict[str, Tensor] | None = None
 
     def __post_init__(self) -> None:
         if self.status is None:

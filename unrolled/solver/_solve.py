@@ -60,7 +60,7 @@ def solve(
     Args:
         problem: A batch of problems, from `unrolled.problems`.
         method: The layer to repeat, which runs as it is given. The default is `default_method`,
-            or for a `QuadraticProgram` the method of `qp`.
+            or for a quadratic or cone program its own solver.
         prefix: A trained network to run first. A convergent method converges from wherever that
             leaves it, whatever was learned.
         start: Where to begin, in place of the problem's own start.
@@ -111,7 +111,7 @@ def solve(
         if gradient == "implicit" or _began_warm(problem, start, estimate, converged):
             estimate = with_implicit_gradient(problem, method, estimate, tol)
         gap = measure if problem.has_gap else late_gap(problem, estimate)
-        return Solution(
+        found = Solution(
             *(problem.answer(estimate), gap, converged, outcome.iterations),
             residual=None if problem.has_gap else measure,
             estimate=estimate,
@@ -120,6 +120,7 @@ def solve(
             dual=estimate.multiplier,
             history=watch.history,
         )
+        return problem.in_its_terms(found) if hasattr(problem, "in_its_terms") else found
 
 
 def _constant(prefix: Network) -> Network:

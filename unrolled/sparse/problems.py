@@ -1,5 +1,7 @@
 """Sparse recovery."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -29,6 +31,7 @@ class Lasso(Constrained):
     weight: Tensor
     has_gap = True
     answers_with_y = True
+    input_names: ClassVar = {"f.target": "b"}
 
     def __init__(
         self, A: Operator | Tensor, b: Tensor, weight: Scalar, positive: bool = False

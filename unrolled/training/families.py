@@ -20,7 +20,7 @@ from unrolled._utils.draws import seeded
 from unrolled._utils.plugins import Registry
 from unrolled._utils.tensors import epsilon, largest, norm
 from unrolled._utils.warning import warn
-from unrolled.core import Watch, reference_solution
+from unrolled.core import Watch, reference_solution, require_problem
 from unrolled.errors import ConvergenceWarning, InputError, NotApplicableError
 from unrolled.operators import Identity
 from unrolled.problems import Constrained, Problem
@@ -198,6 +198,8 @@ def as_batch(item: Any, target: Any) -> ProblemBatch:
     if isinstance(item, list | tuple) and len(item) == 2 and not isinstance(item[1], Problem):
         item, target = item
     if not isinstance(item, Problem):
+        if type(item).__module__.startswith("cvxpy."):
+            require_problem(item)
         raise InputError(
             "problems must be a Problem, many of them, or a function that makes one; "
             f"found {type(item).__name__}"
@@ -220,6 +222,8 @@ def _are_same(first: Any, second: Any) -> bool:
         return False
     if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(_are_same, first, second))
+    if isinstance(first, dict):
+        return _are_same(list(first.items()), list(second.items()))
     if inspect.isroutine(first):
         return first is second
     if hasattr(first, "__dict__"):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.draws import seeded
+from unrolled.compiled.timing import microseconds_to_tolerance
 from unrolled.core import Network
 from unrolled.models import Model, build, described, own_code
 from unrolled.problems import Problem
@@ -57,6 +58,12 @@ def summarise_family(
     methods = {"untrained": untrained, **baselines, "learned": network}
     errors = {name: scores_by_layer(each, batches["test"]) for name, each in methods.items()}
     rows: Rows = {name: dict(by_layer[-1]) for name, by_layer in errors.items()}
+    for name in reversed(methods):  # the others are of no interest if the learned one has no time
+        time = microseconds_to_tolerance(methods[name], batches["test"][0].problem)
+        if time is not None:
+            rows[name]["compiled"] = time
+        elif name == "learned":
+            break
     for name, baseline in baselines.items():
         settings = {key: values[0].item() for key, values in baseline.coefficients().items()}
         rows[name]["settings"] = str(Baseline(name, len(network), settings))

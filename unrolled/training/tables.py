@@ -17,6 +17,7 @@ COLUMNS = {
     "p95_distance": ("distance, 95th percentile", ".2e"),
     "worst_distance": ("distance, worst", ".2e"),
     "violation": ("worst violation", ".2e"),
+    "compiled": ("compiled, µs to 1e-6", ".3g"),
     "objective_error": ("objective error", ".2e"),
     "objective": ("objective", ".5g"),
     "estimated_psnr": ("estimated PSNR, dB", ".2f"),

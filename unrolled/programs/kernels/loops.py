@@ -1,4 +1,4 @@
-"""The loops that both solvers of quadratic programs share, and those of the sparse one.
+"""The loops of the sparse solver.
 
 A program is  minimise ½xᵀPx + qᵀx  subject to  lower ≤ Ax ≤ upper,  after equilibration.
 """

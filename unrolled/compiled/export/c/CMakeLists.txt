@@ -1,0 +1,16 @@
+cmake_minimum_required(VERSION 3.10)
+project($NAME C)
+
+add_library($NAME_library STATIC $NAME.c)
+set_target_properties($NAME_library PROPERTIES C_STANDARD 99 OUTPUT_NAME $NAME)
+target_include_directories($NAME_library PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
+if(NOT MSVC)
+  target_link_libraries($NAME_library PUBLIC m)
+endif()
+
+if(CMAKE_SOURCE_DIR STREQUAL CMAKE_CURRENT_SOURCE_DIR)
+  add_executable(example example.c)
+  target_link_libraries(example $NAME_library)
+  enable_testing()
+  add_test(NAME example COMMAND example)
+endif()
