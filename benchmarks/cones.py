@@ -1,6 +1,6 @@
-"""Compiled solvers beside Clarabel, SCS, Moreau and cvxpylayers, on three families of cone programs.
+"""Compiled solvers beside Clarabel, SCS, Moreau and cvxpylayers, on cone programs.
 
-    python benchmarks/cones.py
+    python benchmarks/cones.py [--plot FILE]
 
 Each side has one thread, is set up outside the clock, and starts cold. The peers get the matrices,
 and not CVXPY's overhead. Each runs at the loosest tolerance that puts nine answers in ten within
@@ -11,6 +11,7 @@ import os
 
 os.environ |= dict.fromkeys(["RAYON_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 
+import argparse
 import statistics
 import time
 import warnings
@@ -21,6 +22,7 @@ import scipy.sparse
 import torch
 from common import in_turns, machine, show
 from cone_models import FAMILIES
+from matplotlib.figure import Figure
 
 import unrolled
 from unrolled.functions import on_host
@@ -46,9 +48,12 @@ class Batch:
         self.places = posed.naming.variables[name].ravel()
         self.truth = by_clarabel(self, 1e-11)[0]()
 
+    def errors(self, answers):
+        misses = np.linalg.norm(answers.reshape(self.truth.shape) - self.truth, axis=1)
+        return misses / np.linalg.norm(self.truth, axis=1)
+
     def share_right(self, answers):
-        errors = np.linalg.norm(answers.reshape(self.truth.shape) - self.truth, axis=1)
-        return np.mean(errors <= 1e-4 * np.linalg.norm(self.truth, axis=1))
+        return np.mean(self.errors(answers) <= 1e-4)
 
 
 def looped(batch, solve):
@@ -230,10 +235,30 @@ def measured(family):
     return rows, ratios, notes
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    print(machine(), end="\n\n")
+def plot(path):
+    """Each point is a tolerance."""
+    figure = Figure((10, 3.1), layout="constrained")
+    for axes, family in zip(figure.subplots(1, 3, sharey=True), FAMILIES, strict=True):
+        _, seen, _, unseen = batches_of(family)
+        learned = unrolled.compile(seen, tol=1e-5, progress=False)
+        makers = {"unrolled, learned": partial(by_compiled, learned), "Clarabel": by_clarabel}
+        for name, make in (makers | {"SCS": by_scs, "Moreau": by_moreau}).items():
+            points = []
+            for tol in 10.0 ** -np.arange(2, 10 if name in ("Clarabel", "Moreau") else 7):
+                run = make(unseen, tol)[0]
+                error = np.percentile(unseen.errors(run()), 90)
+                started = time.perf_counter()
+                run()
+                points.append((1e6 * (time.perf_counter() - started) / TIMED, error))
+            axes.loglog(*zip(*points, strict=True), "o-", label=name, markersize=4)
+        axes.set(title=family.__name__, xlabel="µs for each problem, on one thread", ylim=(1e-7, 1))
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("relative error, 90th percentile")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(path, dpi=100)
+
+
+def tables():
     rows, ratios, notes = zip(*map(measured, FAMILIES), strict=True)
     header = [
         "µs for each problem",
@@ -259,3 +284,13 @@ if __name__ == "__main__":
     ]
     lines = zip(names, [*ratios, means], [*notes, [""] * 3], strict=True)
     show(header, [[name, *(f"{x:.1f}×" for x in own), *rest] for name, own, rest in lines])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", help="draw error against time in this file, and print no table")
+    path = parser.parse_args().plot
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    print(machine(), end="\n\n")
+    tables() if path is None else plot(path)

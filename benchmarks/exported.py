@@ -1,10 +1,10 @@
 """Exported C beside DAQP, OSQP's generated code and CVXPYgen.
 
-    python benchmarks/exported.py FOLDER [--only control cones]
+    python benchmarks/exported.py FOLDER [--only control cones custom]
 
-FOLDER is as in compiled.py. All C is built by `cc -O3`, in float64, and starts cold. DAQP counts its
-own time; install it with `CFLAGS=-O3 pip install --no-binary daqp daqp`. It also needs osqp,
-cvxpygen and CMake. CVXPYgen's QOCOGEN takes some minutes to build.
+FOLDER is as in compiled.py. All C is built by `cc -O3`, in float64, and starts cold. DAQP counts
+its own time; install it with `CFLAGS=-O3 pip install --no-binary daqp daqp`. It also needs
+osqp, cvxpygen and CMake. The last job is for CVXPYgen's QOCOGEN, which takes many minutes to build.
 """
 
 import contextlib
@@ -99,13 +99,15 @@ def by_osqp(folder, family, rows):
         [folder, folder / "inc/public", folder / "inc/private"],
         includes='#include "osqp.h"\n#include "workspace.h"',
         setup="",
-        solve=f"osqp_update_data_vec(&solver, given, given + {n}, given + {n + m}); osqp_solve(&solver);",
+        solve=f"osqp_update_data_vec(&solver, given, given + {n}, given + {n + m});"
+        " osqp_solve(&solver);",
         answer="solver.solution->x",
     )
 
 
 def cell(times):
-    return f"{1e6 * times.mean():,.{1 if times.mean() < 1e-4 else 0}f} ({1e6 * np.percentile(times, 99):,.0f})"
+    mean, tail = 1e6 * times.mean(), 1e6 * np.percentile(times, 99)
+    return f"{mean:,.{int(mean < 100)}f} ({tail:,.0f})"
 
 
 def control(data):
@@ -196,7 +198,7 @@ def by_cvxpygen(folder, problem, batch, kind):
     return solve
 
 
-def cones(data, kinds=tuple(TOLERANCE_NAMES)):
+def cones(data, kinds=("ECOS", "SCS", "QOCO")):
     table, ratios = [], []
     for family in cone_benchmark.FAMILIES:
         problem, seen, few, unseen = cone_benchmark.batches_of(family)
@@ -234,6 +236,10 @@ def cones(data, kinds=tuple(TOLERANCE_NAMES)):
     )
 
 
+def custom(data):
+    cones(data, ["QOCOGEN"])
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    run_jobs(__doc__, [control, cones])
+    run_jobs(__doc__, [control, cones, custom])

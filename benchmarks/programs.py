@@ -155,7 +155,7 @@ def crowded(count, generator, size=50):
 
 
 def masses_in_closed_loop(runs, generator, size=6, steps=12, length=40):
-    """The programs that a controller meets as it brings the masses to rest, against small pushes."""
+    """The programs that a controller meets as it brings the masses to rest, against pushes."""
     F, G = _masses_plant(size)
     visited = []
     while len(visited) < runs * length:

@@ -9,21 +9,19 @@ cvxpylayers.
 
 import csv
 import statistics
-import time
 from functools import partial
 
+import compiled
 import numpy as np
 import programs
 import scipy.sparse
 import torch
-from common import run_jobs, seconds, show
+from common import in_turns, run_jobs, seconds, show
 
 import unrolled
 from unrolled import algorithms
-from unrolled.training.families import gathered
-from unrolled.training.tuning import error
 
-TOL, DEPTH = 1e-6, 15
+TOL, DEPTH = 1e-6, 8
 
 
 def by_unrolled(program):
@@ -88,21 +86,17 @@ def osqp_loop(family):
     return np.stack(answers)
 
 
-def daqp_loop(family):
-    import daqp
-
-    P, A = map(np.ascontiguousarray, (family.P, family.A))
-    each = zip(family.q, family.upper.clip(max=1e30), family.lower.clip(min=-1e30), strict=True)
-    return np.stack([daqp.solve(P, q, A, upper, lower)[0] for q, upper, lower in each])
-
-
 def batches(folder):
     rows = []
     for name, family in programs.families(folder, 1000).items():
-        ours = family.solved()
-        assert ours.converged.all() and np.allclose(ours.x, daqp_loop(family), 1e-3, 1e-3)
-        runs = family.solved, partial(osqp_loop, family), partial(daqp_loop, family)
-        ours, *others = (1e3 * seconds(run) for run in runs)
+        ours, daqp = family.solved(), compiled.Daqp(family)
+        assert ours.converged.all() and np.allclose(
+            ours.x, [x[0] for x in daqp.results()], 1e-3, 1e-3
+        )
+        ours, *others = (
+            1e3 * x
+            for x in in_turns(family.solved, partial(osqp_loop, family), daqp.cold, rounds=3)
+        )
         rows.append([name, f"{ours:.1f}", *(f"{x:.0f} ({x / ours:.1f}×)" for x in others)])
     show(["1,000 programs, ms", "qp", "warm OSQP loop", "DAQP loop"], rows)
 
@@ -134,53 +128,25 @@ def there_and_back(layer, q):
 
 def gradients(folder):
     rows = []
-    for name, family in programs.families(folder, 1000).items():
+    for name, family in programs.families(folder, 100).items():
         layers = layers_for(family).values()
         ours, *others = (1e3 * seconds(partial(there_and_back, x, family.q)) for x in layers)
         rows.append([name, f"{ours:.1f}", *(f"{x:.0f} ({x / ours:.0f}×)" for x in others)])
-    show(["forward and backward, ms", "qp", "qpth", "cvxpylayers"], rows)
-
-
-def tuned_errors(family, solutions, most=400):
-    """The error of ADMM on unit rows, with its best settings for each number of iterations."""
-    lengths = np.linalg.norm(family.A, axis=1).clip(min=1e-12)
-    P, q, A = family.P, family.q, family.A / lengths[:, None]
-    lower, upper, best = family.lower / lengths, family.upper / lengths, np.full(most, np.inf)
-    for penalty in np.linalg.norm(P, 2) * np.logspace(-5, 1.5, 40):
-        inverse = np.linalg.inv(P + penalty * A.T @ A)
-        for relaxation in (1.0, 1.5, 1.7, 1.8, 1.9, 1.97):
-            x = -np.linalg.solve(P, q.T).T
-            y, u = (x @ A.T).clip(lower, upper), 0.0
-            for k in range(most):
-                x = (penalty * (y - u) @ A - q) @ inverse
-                at = y + relaxation * (x @ A.T - y) + u
-                y = at.clip(lower, upper)
-                u = at - y
-                misses = np.linalg.norm(x - solutions, axis=1) / np.linalg.norm(solutions, axis=1)
-                best[k] = min(best[k], statistics.geometric_mean(misses + 1e-15))
-    return best
+    show(["100 programs, forward and backward, ms", "qp", "qpth", "cvxpylayers"], rows)
 
 
 def learned(folder):
-    rows = []
-    for name, family in programs.families(folder, 1200).items():
-        if name == "balance":  # most of its programs have no row at a bound, and so no error
-            continue
-        seen, unseen = family.part(slice(200, None)), family.part(slice(200))
-        started, network = time.perf_counter(), unrolled.unroll(algorithms.anderson_admm(), DEPTH)
-        unrolled.fit(network, seen.posed(), progress=False)
-        training, solutions = time.perf_counter() - started, unseen.solved(tol=1e-9).x
-        own = error(network, gathered(unseen.posed(), solutions, solved=True))
-        baseline = tuned_errors(unseen, solutions.numpy())
-        worth = int((baseline > own).sum())
-        rows.append([name, f"{training:.0f} s", f"{own:.1e}", f"{baseline[DEPTH - 1]:.1e}"])
-        rows[-1].append(f"{worth}{' or more' * (worth == len(baseline))}")
-        for polish in (True, False):
-            runs = (partial(seen.solved, model=x, polish=polish) for x in (None, network))
-            rows[-1].append(" → ".join(f"{1e3 * seconds(run):.0f}" for run in runs))
-    header = ["15 layers", "training", "error", "tuned ADMM's", "iterations that they are worth"]
-    show([*header, "ms to 1e-6, without → with", "the same with polish=False"], rows)
+    rows, generator = [], np.random.default_rng(0)
+    for name in ("masses", "crowded"):
+        family = getattr(programs, name)(1500, generator)
+        seen, unseen = family.part(slice(500)), family.part(slice(500, None))
+        network = unrolled.unroll(algorithms.freed_admm(), DEPTH)
+        unrolled.fit(network, seen.posed(), steps=100, progress=False)
+        times = in_turns(*(partial(unseen.solved, model=x) for x in (None, network)))
+        rows.append([name, *(f"{1e3 * x:.1f}" for x in times)])
+    show(["1,000 programs, ms", "qp", f"with {DEPTH} learned layers first"], rows)
 
 
 if __name__ == "__main__":
+    torch.set_num_threads(1)
     run_jobs(__doc__, [single, batches, gradients, learned])

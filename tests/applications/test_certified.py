@@ -32,6 +32,7 @@ def test_tv_solves_the_problem_that_scikit_image_does():
     close(denoise_tv(image, 0.08, tol=1e-7).x, theirs, 1e-3)
 
 
+@pytest.mark.slow
 @both_paths
 def test_tv_batches_equal_their_samples(fused):
     images, weights = torch.rand(3, 2, 9, 11).double(), [0.02, 0.0, 0.3]
@@ -135,6 +136,7 @@ def test_lasso_matches_cvxpy_and_its_gap_is_never_below_the_error(make, fused):
         assert solution.gap <= tol and solution.x.dtype == dtype
 
 
+@pytest.mark.slow
 @both_paths
 def test_lasso_keeps_batch_dimensions_and_takes_a_weight_for_each(fused):
     A, b = torch.linalg.qr(randn(6, 6)).Q, randn(2, 3, 6)

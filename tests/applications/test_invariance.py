@@ -61,6 +61,7 @@ def test_every_call_that_takes_data_is_here():
     assert calls - takes_layers <= CALLS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_units_and_batch(name):
     make, call = CALLS[name]
@@ -70,6 +71,7 @@ def test_units_and_batch(name):
     close(call(data[:1], 1.0)[0], expected[0], 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [(), (0.05,)], ids=["restore", "restore_tv"])
 def test_what_masked_pixels_hold(weight, cli):
     counts, results = (1000 * images()[0, 0].clamp(0, 1)).numpy().astype(np.uint16), []

@@ -27,6 +27,7 @@ def test_each_image_has_its_own_kernel():
         unrolled.restore(blurred, kernel=STREAKS[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [(), (3e-4,)], ids=["restore", "restore_tv"])
 def test_each_channel_has_its_own_kernel(weight):
     sharp = photograph(size=32, top=140) * torch.tensor([1.0, 0.8, 0.6])[:, None, None]
@@ -56,6 +57,7 @@ def test_a_likely_mistake_is_named(options, said):
         unrolled.restore(photograph(size=16), sigma=0.01, **options)
 
 
+@pytest.mark.slow
 def test_scans_have_their_own_masks_and_given_coils_need_no_centre():
     clean = photograph(size=16, top=140).expand(2, 1, 16, 16)
     masks = torch.stack([torch.arange(16) % 2 == first for first in (0, 1)])[:, None].expand(

@@ -43,6 +43,7 @@ def test_models_are_small_and_each_has_a_card():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "least"), [(5, 38.15), (15, 32.4), (25, 30.15), (50, 27.25)])
 def test_filters_on_a_grey_photograph(sigma, least):
     clean = photograph(size=256)
@@ -52,6 +53,7 @@ def test_filters_on_a_grey_photograph(sigma, least):
     assert psnr(filters(image), clean) > known - 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sigma", "least", "gain"), [(5, 40.5, 1.1), (25, 33.4, 1.9), (50, 29.9, 2)]
 )
@@ -76,6 +78,7 @@ def test_filters_leaves_clean_images_and_borders_alone(name):
     assert error[..., 0].std() < 2.5 / 255 and error[..., 0].mean().abs() < 0.5 / 255
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["test/camera.png", "test/astronaut.png"])
 def test_tiles_match_the_whole(monkeypatch, name):
     images = noisy(photograph(name, 300).expand(2, -1, -1, -1), 25)
@@ -99,6 +102,7 @@ def test_the_learned_start_certifies_in_few_iterations():
     assert unrolled.denoise_tv(image, 0.07, tol=1e-3, isotropic=False).iterations <= 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most"), [("sparse", -85), ("sparse-40db", -45.2), ("sparse-20db", -23.3)]
 )
@@ -132,6 +136,7 @@ def test_the_noiseless_model_falls_back_where_its_layers_fail():
     assert nmse(unrolled.recover(A, x @ A.T, model="sparse"), x) < -70
 
 
+@pytest.mark.slow
 def test_the_noiseless_model_warns_of_noise():
     with pytest.warns(RangeWarning, match="noise stronger"):
         unrolled.recover(*signals("sparse-20db", 5)[:2], model="sparse")
@@ -146,6 +151,7 @@ def test_denoise_warns_outside_the_trained_range_and_names_mistakes():
         unrolled.denoise(torch.rand(9, 9), -0.1)
 
 
+@pytest.mark.slow
 def test_denoise_takes_a_network_and_passes_gradients():
     network = unrolled.unroll(unrolled.algorithms.admm(), 3)
     image = torch.rand(1, 1, 9, 9, requires_grad=True)

@@ -85,6 +85,7 @@ def test_restore_by_tv_and_by_a_model(cli, task):
     assert "data=tv" in cli("restore", *words, "-o", "x.npy", "--model", "tv", status=2)
 
 
+@pytest.mark.slow
 def test_evaluate_scores_images_beside_tuned_baselines(cli):
     for folder, left in (("test", 180), ("tune", 260)):
         Path(folder).mkdir()
@@ -192,6 +193,7 @@ def test_exported_programs_run_without_the_package_and_give_the_same_output(cli)
         close(output, expected[task], 1e-4)
 
 
+@pytest.mark.slow
 def test_an_exported_program_moves_to_another_device(cli):
     save(model := gated(depth=1), "gate.safetensors")
     cli("export", "gate.safetensors", "-o", "gate.pt2")

@@ -54,6 +54,7 @@ def test_missing_values_are_the_mask(cli):
     assert psnr(np.load("out.npy"), CLEAN) > 38
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [64, 63])
 def test_k_space_as_mri_tools_centre_it(cli, size):
     image = np.pad(CLEAN[: size - 16, : size - 16], 8) * np.exp(1j * np.linspace(0, 2, size))
@@ -93,6 +94,7 @@ def test_evaluate_scores_each_job_beside_tv(cli, job):
     assert model["psnr"] > tv["psnr"] > plain["psnr"] and "weight" in tv["settings"]
 
 
+@pytest.mark.slow
 def test_a_stack_is_a_volume_when_asked(cli):
     stack = np.random.default_rng(0).random((5, 8, 9), np.float32)
     tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZYX"})
@@ -117,6 +119,7 @@ def test_a_shipped_restorer_can_be_tuned_further(cli, start):
     assert "no one graph" in cli("export", "run", "-o", "run.pt2", status=2)
 
 
+@pytest.mark.slow
 def test_a_cell_array_gives_all_its_kernels_in_order(tmp_path):
     kernels = np.array([np.ones((1, size)) for size in (3, 5, 2)] + [None], object)[:3]
     scipy.io.savemat(tmp_path / "k.mat", {"kernels": kernels})

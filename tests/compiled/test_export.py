@@ -25,6 +25,7 @@ LAYERS = {
     "Anderson first": ("program", algorithms.anderson_admm(window=3), 1e-6),
     "layers and ADMM": ("blocks", algorithms.anderson_admm(), 1e-6),
 }
+QUICK = ["program", "cones", "lasso", "blocks", "ip_admm alone", "changing"]
 KINDS = [*FAMILIES, *LAYERS, "cones", "changing cones"]
 
 
@@ -93,7 +94,7 @@ class Exported:
 
 
 def mixtures(solver, count=12):
-    """New inputs between the stored ones, which keeps them feasible where the matrices are fixed."""
+    """New inputs between the stored ones, which are feasible where the matrices are fixed."""
     examples, rng = solver._inputs.examples, np.random.default_rng(0)
     for share in rng.dirichlet(np.full(8, 0.2), count) + 1e-9:
         yield {
@@ -108,7 +109,7 @@ def mixtures(solver, count=12):
     ("kind", "dtype"),
     [
         pytest.param(
-            x, y, marks=[pytest.mark.slow] * (y == "float32" and x not in ("program", "cones"))
+            x, y, marks=[pytest.mark.slow] * (x not in QUICK[: 2 if y == "float32" else None])
         )
         for x in KINDS
         for y in ("float64", "float32")
@@ -240,7 +241,8 @@ def test_two_solvers_link_into_one_cpp_program_with_no_heap_or_globals(tmp_path)
         )
     (tmp_path / "both.cpp").write_text(
         '#include <cstdio>\n#include "first/first.h"\n#include "second/second.h"\n'
-        "int main() { static first_workspace a; static second_workspace b; first_reset(&a); second_reset(&b);\n"
+        "int main() { static first_workspace a; static second_workspace b;\n"
+        "first_reset(&a); second_reset(&b);\n"
         'std::printf("%zu %zu", sizeof a, sizeof b); }\n'
     )
     shell(
@@ -257,6 +259,7 @@ def test_two_solvers_link_into_one_cpp_program_with_no_heap_or_globals(tmp_path)
     assert list(map(int, shell(tmp_path / "both").split())) == pytest.approx(sizes, abs=16)
 
 
+@pytest.mark.slow
 @needs("cmake")
 def test_the_command_writes_a_folder_whose_example_can_fail(cli):
     unrolled.save(solver_of("program"), "solver.safetensors")
@@ -317,7 +320,8 @@ static void reset(void) {
     *(volatile unsigned *)0xE000ED88 |= 0xFu << 20; /* switches the floating-point unit on */
     _start();
 }
-__attribute__((section(".vectors"), used)) void (*const vectors[])(void) = {(void (*)(void))0x20010000, reset};
+__attribute__((section(".vectors"), used))
+void (*const vectors[])(void) = {(void (*)(void))0x20010000, reset};
 """
 
 

@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ import scipy.sparse
 import stand_in
 import torch
 from families import FAMILIES, N, drawn, program, program_data
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
 from support import close
 
 import unrolled
@@ -286,10 +289,8 @@ def test_it_is_saved_and_copied_whole(name, tmp_path):
         close(twin(problem).x, solver(problem).x, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_damaged_file_never_reaches_a_kernel(tmp_path):
-    from safetensors import safe_open
-    from safetensors.torch import load_file, save_file
-
     path, refused = tmp_path / "solver.safetensors", 0
     unrolled.save(solver_of("blocks"), path)
     with safe_open(path, "pt") as file:
@@ -402,6 +403,7 @@ def test_layers_guess_the_active_rows_where_most_are_active():
     close(solver(unseen).x, unrolled.solve(unseen, tol=1e-9).x, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_command_compiles_a_run_or_a_file(cli):
     data = program_data(40)
     np.savez("family.npz", P=data["P"], q=data["q"], A=data["A"], l=data["lower"], u=data["upper"])
@@ -420,3 +422,25 @@ def test_the_command_compiles_a_run_or_a_file(cli):
         unrolled.load("b.safetensors")(problem).x, unrolled.load("a.safetensors")(problem).x, 1e-7
     )
     close(unrolled.load("c.safetensors")(problem).x, unrolled.load("run")(problem).detach(), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["program", "layers", "cones"])
+def test_a_stored_solver_gives_its_stored_answers(name):
+    folder = Path(__file__).parents[1] / "fixtures"
+    solver = unrolled.load(folder / f"solver_{name}-v5.safetensors")
+    stored = load_file(folder / "solver_outputs-v5.safetensors")
+    found = solver(**{key: stored[f"{name}.{key}"] for key in solver.inputs})
+    close(found.variables["x"] if name == "cones" else found.x, stored[f"{name}.answer"], 1e-5)
+    close(found.objective, stored[f"{name}.objective"], 1e-5)
+
+
+def test_one_tensor_takes_the_quick_way_to_the_same_answer(monkeypatch):
+    problem = FAMILIES["terraces"](3, 1).problem
+    solver, b = solver_of("terraces"), problem.f.target
+    expected = solver(problem)
+    monkeypatch.setattr("unrolled.compiled.direct.Direct.on_batch", None)
+    posed = solver(Constrained(F.LeastSquares(b[:1]), F.L1(0.8), O.FiniteDifferences(1), x=b[:1]))
+    assert torch.equal(posed.x, expected.x[:1]) and torch.equal(
+        posed.objective, expected.objective[:1]
+    )
+    assert torch.equal(solver(target=b[1]).x, expected.x[1]) and posed.status.tolist() == ["solved"]

@@ -48,6 +48,7 @@ def test_no_coefficient_is_dead_at_the_default_depth(name, tied):
     assert alive and all(alive.values()), alive
 
 
+@pytest.mark.slow
 def test_a_tied_alpha_finds_inertia():
     network = config("schedule=tied").network_spec().build()
     assert not network.coefficients()["inertia"].any()

@@ -32,6 +32,7 @@ OPERATORS = {
     "LinearMap": (VECTORS, True, lambda a: O.LinearMap(lambda x: x @ a, a[:2].detach()), (4, 4)),
     "Identity, scaled": (VECTORS, True, lambda s: s * O.Identity(), [2]),
     "FiniteDifferences": (IMAGES, True, O.FiniteDifferences),
+    "Differences": (VECTORS, True, lambda: O.Differences(2)),
     "Adjoint": (VECTORS, True, lambda a: O.Adjoint(O.Dense(a)), (4, 3)),
     "External": (VECTORS, False, lambda: O.External((lambda x: 2 * x,) * 2)),
     "Hessian": (IMAGES, True, O.Hessian),
@@ -137,6 +138,7 @@ def two_matrices(A, D, b):
     return Constrained(F.LeastSquares(b, A), F.L1(0.3), D, x=torch.zeros_like(b[:, :3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit", "warm"])
 def test_a_solve_in_its_matrices_and_its_multiplier(gradient, dtype):

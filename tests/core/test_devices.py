@@ -50,6 +50,7 @@ def test_layers_stay_on_the_device_and_never_read_it(name, task):
         assert problem.gap(state.estimate).is_cuda and state.current[0].is_cuda
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["tv", "deblur", "inpaint", "mri"])
 @needs_fake_gpu
 def test_learned_regularisers_stay_on_the_device(task):
@@ -110,6 +111,7 @@ def test_one_graph_serves_all_values_of_the_coefficients(name):
     assert counter.frame_count == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_models_export(name):
     model, inputs = model_and_inputs(name)

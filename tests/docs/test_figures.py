@@ -30,6 +30,7 @@ def test_kim_2_has_the_plain_methods_linear_rate_and_restarts_beat_it():
     assert drawn["restarted every 68"][-1] < drawn["plain"][-1] < drawn["accelerated"][-20:].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "interval"), [("kim_3", 30), ("kim_4", 10)])
 def test_kim_3_and_4_end_lowest_with_restarts(name, interval):
     last = {method: values[-1] for method, values in curves(name).items()}

@@ -59,3 +59,14 @@ def test_every_command_of_the_how_to_page(tmp_path):
     assert np.allclose(np.load(work / "found.npy"), signals, atol=0.02)
     assert (work / "net.onnx").is_file() and (work / "runs/alone/model.safetensors").is_file()
     assert "best_value" in (work / "runs/search/optimization_results.yaml").read_text()
+
+
+@pytest.mark.slow
+def test_the_ablation_of_a_new_algorithm(cli):
+    page = (ROOT / "docs/ablation.md").read_text("utf-8")
+    Path("mine.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    train, report = re.search(r"```sh\n(.*?)```", page, re.S)[1].replace("\\\n", "").splitlines()
+    words = [sys.executable, "-m", *shlex.split(train), *BRIEF[:2], "seed=0"]
+    subprocess.run(words, check=True, capture_output=True)
+    table = cli(*shlex.split(report)[1:])
+    assert all(f"[{x}]" in table for x in ("", "anchor", "anchor, step_size, relaxation"))

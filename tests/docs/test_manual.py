@@ -33,13 +33,15 @@ def test_example(path, capsys, monkeypatch):
 
 
 def with_its_speed(page):
-    is_slow = "unrolled.fit(" in "".join(blocks(page, "python"))
+    is_slow = bool(re.search(r"unrolled\.(fit|compile)\(", "".join(blocks(page, "python"))))
     return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
 
 
 @pytest.mark.parametrize("page", [with_its_speed(p) for p in PAGES if blocks(p, "python")])
 def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for source in blocks(page, "c"):  # its first line names its file
+        Path(source.split()[1]).write_text(source)
     code = "\n".join(blocks(page, "python"))
     assert "assert" in code
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})

@@ -38,6 +38,7 @@ class Counted:
         return self.kernel[grid]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
@@ -66,6 +67,7 @@ def test_tv_takes_the_layers_steps_in_two_launches_and_waits_only_at_checks(
     assert len(reads) == measure.count <= 1 + dual.count / 4
 
 
+@pytest.mark.slow
 def test_inpainting_agrees_with_the_layers(monkeypatch):
     image, mask = torch.rand(3, 5, 4, device=DEVICE).mT, (torch.rand(5, 4) < 0.7).T
     primal = Counted(tv_loops, "primal", monkeypatch)

@@ -129,6 +129,7 @@ def test_libsvm_gives_its_matrix_and_its_targets(tmp_path):
             matrices.read(path, "A")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A.npz", "A.mat", "A.svm"])
 def test_the_lasso_keeps_a_sparse_file_sparse(cli, name):
     size = 20_000  # too large to be dense

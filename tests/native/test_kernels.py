@@ -72,6 +72,7 @@ def test_tv_network_on_a_flat_image(weight):
         close(ours, theirs, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spline", ["spline", "colour_spline"])
 @pytest.mark.parametrize("shape", [(2, 1, 9, 21), (1, 3, 40, 2), (2, 3, 7, 19), (1, 1, 1, 16)])
 def test_filter_network_has_the_layers_values_and_gradients(shape, spline, threads, monkeypatch):
@@ -87,6 +88,7 @@ def test_filter_network_has_the_layers_values_and_gradients(shape, spline, threa
     assert len(calls) == 2
 
 
+@pytest.mark.slow
 def test_colour_kernel_with_frozen_filters_and_a_flat_or_noiseless_sample():
     spec = NetworkSpec(
         "linearised_admm", depth=3, learn=False, filters=5, shrinkage="colour_spline"
@@ -217,6 +219,7 @@ def bare_network(filtered):
     return shake(unrolled.unroll(layer, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [tv_network, filters])
 def test_a_bare_network_runs_its_kernel_where_no_gradient_is_recorded(module, monkeypatch):
     network, calls = bare_network(module is filters), spy_on(module, monkeypatch)
@@ -245,6 +248,7 @@ def test_no_kernel_passes_over_a_hook_or_a_subclass_or_filters_of_two_sizes(monk
     assert seen and not calls
 
 
+@pytest.mark.slow
 def test_fit_trains_through_the_kernel(monkeypatch):
     problem, calls = TVDenoising(torch.rand(8, 1, 12, 12), 0.2), spy_on(tv_network, monkeypatch)
     network = unrolled.unroll(unrolled.algorithms.linearised_admm(), 5)
@@ -253,6 +257,7 @@ def test_fit_trains_through_the_kernel(monkeypatch):
     assert len(calls) >= 30 and problem.objective(network(problem)).sum() < before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shrinkage", ["colour_spline", "gate"])
 def test_relaxed_layers_have_the_same_values_and_gradients_by_a_kernel(shrinkage, monkeypatch):
     is_gate = shrinkage == "gate"

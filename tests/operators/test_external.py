@@ -61,6 +61,7 @@ def test_derivatives_go_through_numpy():
     close(slopes[0][0], slopes[1][0], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_path_and_a_start_and_columns():
     operator = FORMS["LinearOperator"]
     close(*(unrolled.lasso_path(A, B, count=4, tol=1e-9).x for A in (operator, M)), 1e-3)

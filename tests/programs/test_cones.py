@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -49,7 +50,7 @@ def test_a_projection_is_the_nearest_point(kind):
         close(kind().project(point[None])[0], x.value, 2e-4)
 
 
-# One test needs another solver, and one is for the interface of solvers of quadratic programs alone.
+# One test needs another solver, and one is for CVXPY's other interface, that of QPs.
 STANDARD = [
     (family, name)
     for family in ("LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "InfeasibleProblems")
@@ -232,6 +233,7 @@ def test_each_sample_has_a_status_and_a_proof(copies):
     close(ray, [1, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_layers_train_on_it_and_then_compile():
     seen, unseen = (unrolled.from_cvxpy(cone_model(), **cone_values(60, seed)) for seed in (0, 1))
     exact = unrolled.solve(unseen, tol=1e-8).x
@@ -258,10 +260,11 @@ def test_a_program_of_ones_own_compiles_and_runs_on_a_gpu():
     close(there, expected, 1e-3)
 
 
-def test_train_takes_a_function_that_gives_them(cli, monkeypatch):
-    code = "import families, unrolled\ndef mine():\n    return unrolled.from_cvxpy(families.cone_model(), **families.cone_values(40))"
-    with open("cone_family.py", "w") as file:  # noqa: PTH123
-        file.write(code)
+@pytest.mark.slow
+def test_train_takes_a_function_that_gives_them(cli):
+    code = "import families, unrolled\ndef mine():\n"
+    code += "    return unrolled.from_cvxpy(families.cone_model(), **families.cone_values(40))"
+    Path("cone_family.py").write_text(code)
     brief = ["model.depth=3", "trainer.epochs=1", "trainer.steps_per_epoch=2", "output=run"]
     assert "worst violation" in cli("train", "data._target_=cone_family.mine", *brief)
     assert "goal" in cli(

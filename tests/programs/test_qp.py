@@ -216,6 +216,7 @@ def test_a_derivative_that_does_not_exist_is_refused():
         x[1].backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [algorithms.admm(), algorithms.proximal_method_of_multipliers(30.0), algorithms.pdhg()],

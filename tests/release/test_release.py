@@ -125,6 +125,7 @@ def test_a_stored_network_gives_the_answer_that_it_gave(key):
     torch.testing.assert_close(found[1], expected, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_half_finished_run_on_programs_resumes_to_the_network_that_its_release_reached(cli):
     shutil.copytree(FIXTURES / "1c12358/half_run", "run")
     cli("train", "resume=run", "--allow", "answers.programs")

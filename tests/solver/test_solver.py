@@ -86,6 +86,7 @@ def test_divergence_is_an_error_not_a_nan():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["tv", "sparse"])
 def test_the_three_kinds_of_gradient_agree_with_finite_differences(task):
     data, weights, pose = small_data(task)

@@ -62,6 +62,7 @@ def test_ip_admm_beats_tuned_admm_on_unseen_problems_in_any_units():
     close(torch.tensor(errors) / errors[0], [1, 1, 1], 1e-3)
 
 
+@pytest.mark.slow
 def test_the_tuner_is_as_good_as_a_fine_grid():
     problem = lassos(scale=1e3)
     grid = [unroll(algorithms.admm(1e6 * x), 10, learn=False) for x in np.logspace(-1, 2, 25)]
@@ -69,6 +70,7 @@ def test_the_tuner_is_as_good_as_a_fine_grid():
     assert error(unrolled.tune(problem, algorithms.admm), problem) <= 1.01 * best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [
@@ -123,6 +125,7 @@ def test_the_answer_to_a_constrained_problem_is_feasible():
     assert problem.objective(network(problem)).isfinite().all()
 
 
+@pytest.mark.slow
 def test_the_plots_show_the_networks_own_numbers(tmp_path):
     problem, network = lassos(), unroll(algorithms.ip_admm(), 4)
     panels = unrolled.plot_errors(network, problem, tmp_path / "errors.png").axes
@@ -135,6 +138,7 @@ def test_the_plots_show_the_networks_own_numbers(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_a_run_on_a_function_that_gives_problems(cli, own):
     assert "tuned ADMM" in cli("train", *OWN, "output=run")
     scores = json.loads(Path("run/results.json").read_text())["test"]
@@ -147,6 +151,7 @@ def test_a_run_on_a_function_that_gives_problems(cli, own):
     assert "family of problems" in cli(*words, status=2)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_network(cli, own, monkeypatch):
     cli("train", *OWN, "output=whole", "summary=false")
     step = unrolled.training.Learner.training_step
@@ -165,6 +170,7 @@ def test_an_interrupted_run_resumes_to_the_same_network(cli, own, monkeypatch):
     assert len(learner.model.network) == 3
 
 
+@pytest.mark.slow
 def test_an_ablation_has_its_report(cli, own):
     cli("train", "-m", *OWN, "model=admm,ip_admm", "output=sweep")
     report = cli("report", "sweep")
@@ -189,6 +195,7 @@ def programs(count=30):
     return {"P": np.eye(3) + 0.5, "A": rng.normal(size=(5, 3))} | vectors
 
 
+@pytest.mark.slow
 def test_a_file_of_programs_trains_a_model_that_qp_takes(cli):
     np.savez("family.npz", **(data := programs()))
     assert "tuned ADMM" in cli("train", "data=qp", "data.problems=family.npz", *RUN, "output=run")
@@ -220,6 +227,7 @@ def test_programs_are_read_from_each_layout(form, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_bad_file_of_programs_is_named(cli):
     data = programs()
     for change, cause in [
@@ -303,6 +311,7 @@ def test_targets_from_an_applications_solver_are_the_solutions(problem):
     close(batch.target, unrolled.solve(problem, algorithms.relaxed_admm(), tol=1e-12).x, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_its_targets_and_baselines_and_skips_finished_jobs(cli, own, monkeypatch):
     calls = []
     for module, name in ((families, "_solutions"), (tuning, "tuned")):
@@ -314,6 +323,7 @@ def test_a_sweep_shares_its_targets_and_baselines_and_skips_finished_jobs(cli, o
     assert cli(*words).count("finished already") == 2 and len(calls) == 4
 
 
+@pytest.mark.slow
 def test_a_familys_run_is_exported_with_its_data_as_inputs(cli, own):
     cli("train", *OWN, "output=run", "summary=false")
     assert "module()(target)" in cli("export", "run", "-o", "a.pt2", "--allow", "my.lassos")

@@ -54,6 +54,7 @@ def test_a_coefficient_of_ones_own_reaches_the_step_and_its_gradient_is_right():
     close(slope, (values[0] - values[1]) / 2e-6, 1e-5)
 
 
+@pytest.mark.slow
 def test_it_is_tied_plotted_and_tuned():
     network = shake(unroll(anchored(), 3, tied=["kept"]))
     assert len(set(network.coefficients()["kept"].tolist())) == 1

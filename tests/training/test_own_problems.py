@@ -61,6 +61,7 @@ def results(folder="run"):
     return json.loads(Path(folder, "results.json").read_text())
 
 
+@pytest.mark.slow
 def test_pairs_are_matched_cut_alike_and_their_noise_is_estimated(cli):
     write_pairs()
     batch = ImageData(TaskSpec(), inputs="noisy", targets="clean", patch=32).splits["train"][0]
@@ -71,6 +72,7 @@ def test_pairs_are_matched_cut_alike_and_their_noise_is_estimated(cli):
     assert unrolled.load("run").task.sigma == pytest.approx((0.05, 0.05), abs=0.008)
 
 
+@pytest.mark.slow
 def test_mistakes_in_pairs_are_named(cli):
     write_pairs()
     assert "data.inputs and data.targets" in cli("train", *QUICK, "data.root=.", status=2)
@@ -123,6 +125,7 @@ def test_steins_estimate_allows_for_the_skew_of_shot_noise():
     assert risk.item() == pytest.approx((curved(noisy) - clean).square().mean().item(), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "score"),
     [
@@ -181,6 +184,7 @@ def test_their_mask(cli, task):
         unrolled.load("run")(torch.rand(1, 1, 20, 28), Mask(torch.rand(20, 28) < 0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -208,6 +212,7 @@ def test_their_step_runs_in_place_of_the_algorithms(cli, own):
     assert step.calls == 2
 
 
+@pytest.mark.slow
 def test_their_prox_trains_resumes_and_loads_but_only_when_allowed(cli, own, monkeypatch):
     keys = [*QUICK, "model.prox._target_=my.Net", "model.prox.width=3", "loss=mse"]
     cli("train", *keys, "output=whole")
@@ -276,6 +281,7 @@ def test_a_trial_run_saves_nothing_and_a_run_with_no_validation_keeps_its_last_w
     assert any(parameter.any() for parameter in unrolled.load("run").parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tv", "filters", "blind", "sparse", "sparse-20db"])
 def test_start_from_alone_fine_tunes_a_shipped_model(cli, name):
     sizes = [] if "sparse" in name else ["data.patch=16", "data.validation_patch=16"]
@@ -289,12 +295,14 @@ def test_start_from_alone_fine_tunes_a_shipped_model(cli, name):
     )
 
 
+@pytest.mark.slow
 def test_an_experiment_gives_way_to_the_architecture_of_its_start(cli):
     small = ["data.patch=16", "data.validation_patch=16", "trainer.epochs=1", "summary=false"]
     cli("train", "experiment=filters", "start_from=filters", *STEPS, *small)
     assert unrolled.load("run").spec == unrolled.load("filters").spec
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["runs/lr=0.1", "runs/données", "runs/run(1)", "it's, [here]"])
 def test_ordinary_folder_names(cli, name):
     cli("train", *QUICK, "trainer.epochs=1", f"output={name}")
@@ -346,6 +354,7 @@ def test_the_public_classes_work_with_a_plain_trainer(tmp_path):
     assert all(map(torch.equal, again.parameters(), learner.parameters()))
 
 
+@pytest.mark.slow
 def test_the_report_has_the_baselines_and_says_which_split_each_column_is_from(cli):
     cli("train", "-m", *SMALL, "seed=0,1", "trainer.learning_rate=0.01,0.1", "output=all")
     lines = cli("report", "all").splitlines()

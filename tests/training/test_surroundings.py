@@ -65,6 +65,7 @@ def test_one_stack_trains_into_the_home_folder(cli, monkeypatch):
     assert Path("home/run/model.safetensors").is_file()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
 def test_a_stopped_run_fails_and_says_how_to_resume(cli, capsys, monkeypatch):
     step = Learner.training_step

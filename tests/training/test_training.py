@@ -88,6 +88,7 @@ def test_training_lowers_the_validation_loss(cli, overrides):
     assert metrics("run")[-1]["val_loss"] < metrics("run")[0]["val_loss"]
 
 
+@pytest.mark.slow
 def test_a_gated_network_trains_resumes_and_denoises(cli, monkeypatch):
     small = ["experiment=blind", *BRIEF, "data.patch=16", "data.validation_patch=32"]
     small += ["model.filters=24", "model.depth=2", "trainer.learning_rate=0.01"]
@@ -110,6 +111,7 @@ def test_a_gated_network_trains_resumes_and_denoises(cli, monkeypatch):
     assert unrolled.denoise(0.5 + 0.1 * torch.randn(3, 40, 41), model="run").std() < 0.092
 
 
+@pytest.mark.slow
 def test_colour_is_added_to_a_grey_run_and_leaves_its_results_as_they_were(cli):
     small = [*SMALL_IMAGES, "model.filters=4", "model.filter_size=3", "summary=false"]
     cli("train", "experiment=filters", *small, "output=grey")
@@ -130,6 +132,7 @@ def test_fine_tuning_begins_where_the_earlier_run_ended(cli):
     assert metrics("run")[-1]["val_loss"] != metrics("run")[0]["val_loss"]
 
 
+@pytest.mark.slow
 def test_a_run_is_fixed_by_its_seed_whatever_the_workers_or_recomputation(cli):
     def weights(name, *overrides):
         cli("train", *SMALL_IMAGES, "summary=false", f"output={name}", *overrides)

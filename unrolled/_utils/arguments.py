@@ -118,5 +118,8 @@ def as_sparse_tensor(value: Any, name: str) -> Tensor:
     places, shape = np.stack([samples, rows, columns]), (len(parts), *parts[0].shape)
     first = 1 - is_batch
     return torch.sparse_coo_tensor(
-        places[first:], entries, shape[first:], check_invariants=True
-    ).coalesce()  # type: ignore[arg-type]
+        torch.from_numpy(places[first:]),
+        torch.from_numpy(entries),
+        shape[first:],
+        check_invariants=True,
+    ).coalesce()

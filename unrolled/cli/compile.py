@@ -30,7 +30,6 @@ def run(arguments: Namespace) -> int:
     tol = None if arguments.layers_only else arguments.tol
     solver = compile(example_problems(arguments), network, tol=tol, learn=not arguments.no_learn)
     save(solver, output)
-    print(
-        f"{output}: {solver}\nRun it as unrolled.load(PATH)({', '.join(f'{x}=…' for x in solver.inputs)})"
-    )
+    inputs = ", ".join(f"{name}=…" for name in solver.inputs)
+    print(f"{output}: {solver}\nRun it as unrolled.load(PATH)({inputs})")
     return 0

@@ -64,36 +64,36 @@ class Answer(Solution):
         return _in_kind(taken, self.call)
 
     @cached_property
-    def residual(self) -> Any:  # type: ignore[override]
+    def residual(self) -> Any:
         return _in_kind(self._score(0), self.call)
 
     @cached_property
-    def converged(self) -> Any:  # type: ignore[override]
+    def converged(self) -> Any:
         return _in_kind(self._score(0) <= self.call.tol, self.call, False)
 
     @cached_property
-    def status(self) -> Any:  # type: ignore[override]
+    def status(self) -> Any:
         is_solved = torch.as_tensor(self._score(0) <= self.call.tol).cpu().numpy()
         return np.where(is_solved, "solved", "stopped")
 
     @cached_property
-    def iterations(self) -> Any:  # type: ignore[override]
+    def iterations(self) -> Any:
         counts = self._score(2) + self.call.layers
         return _in_kind(
             counts.long() if isinstance(counts, Tensor) else counts.astype(int), self.call, False
         )
 
     @cached_property
-    def objective(self) -> Any:  # type: ignore[override]
+    def objective(self) -> Any:
         constant = self.constant() if callable(self.constant) else self.constant
         return _in_kind(self.call.layout.sign * (self._score(1) + constant), self.call)
 
     @cached_property
-    def dual(self) -> Any:  # type: ignore[override]
+    def dual(self) -> Any:
         return self._taken(self.call.n, self.call.layout.rows)
 
     @cached_property
-    def estimate(self) -> Estimate:  # type: ignore[override]
+    def estimate(self) -> Estimate:
         problem = self.call.problem
         if problem is None:
             return Estimate(self.x, None, self.dual)
@@ -101,14 +101,14 @@ class Answer(Solution):
         return Estimate(self.x, y if problem.g.finite else problem.g.prox(y, 1e-30), self.dual)
 
     @cached_property
-    def gap(self) -> Any:  # type: ignore[override]
+    def gap(self) -> Any:
         if self.call.problem is not None and self.call.problem.has_gap:
             with torch.no_grad():
                 return self.call.problem.gap(self.estimate)
         return _in_kind(np.full(self.rows.shape[:-1], np.inf), self.call)
 
     @cached_property
-    def variables(self) -> Any:  # type: ignore[override]
+    def variables(self) -> Any:
         named = self.call.layout.variables
         return named and {name: self._taken(0, places) for name, places in named.items()}
 

@@ -11,7 +11,7 @@ from unrolled.compiled.settings import (
     ActiveSet,
     Layers,
     Method,
-    Splitting,
+    SplittingSettings,
     proximal_weights,
 )
 
@@ -39,11 +39,14 @@ def run_batched(
         return out
     x, z = start or (out[:, :n], out[:, n : n + m])
     if isinstance(method, ActiveSet) and form.is_boxed and form.samples * m * m <= _MOST_VALUES:
-        if (
-            found := _by_rounds(form, z, method.rounds.later_share, min(_MOST_ROUNDS, most - done))
-        ) is not None:
+        found = _by_rounds(form, z, method.rounds.later_share, min(_MOST_ROUNDS, most - done))
+        if found is not None:
             return scored(form, found[0], found[1], done + found[2])
-    splitting = method if isinstance(method, Splitting) else Splitting(first_penalties(form))
+    splitting = (
+        method
+        if isinstance(method, SplittingSettings)
+        else SplittingSettings(first_penalties(form))
+    )
     x, z, counts = _by_splitting(form, splitting, x, z, tol, min(_MOST_ITERATIONS, most - done))
     return scored(form, x, z, done + counts, torch.from_numpy(splitting.penalties).to(x))
 
@@ -100,7 +103,7 @@ def _by_rounds(
 
 
 def _by_splitting(
-    form: Form, s: Splitting, x: Tensor, z: Tensor, tol: float, most: int
+    form: Form, s: SplittingSettings, x: Tensor, z: Tensor, tol: float, most: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     rho, shift = (
         torch.from_numpy(each).to(x) for each in (s.penalties, proximal_weights(form, s.penalties))

@@ -1,6 +1,7 @@
 """`compile`."""
 
 import copy
+from typing import cast
 
 import torch
 
@@ -17,7 +18,7 @@ from unrolled.compiled.runner import runner_for
 from unrolled.compiled.solver import Solver
 from unrolled.core import Network, require_problem
 from unrolled.errors import InputError, NotApplicableError
-from unrolled.problems import Problem
+from unrolled.problems import Constrained, Problem
 
 
 @in_full_precision
@@ -66,21 +67,21 @@ def compile(
     if tol is not None:
         require_positive(tol, "tol")
     with torch.no_grad():
-        problem, layers = problems.to("cpu"), None
-        form, layout = read(problem, network is not None and "start" in vars(problem))  # type: ignore[arg-type]
+        problem, layers = cast(Constrained, problems.to("cpu")), None
+        form, layout = read(problem, network is not None and "start" in vars(problem))
         require_sound(form)
         if network is not None:
             network = copy.deepcopy(network).cpu().requires_grad_(False).eval()
             network[:1](problem)  # so that layers which do not suit it say why
             try:
-                layers, network = layers_of(network, problem, form, layout), None  # type: ignore[arg-type]
+                layers, network = layers_of(network, problem, form, layout), None
             except NotApplicableError as reason:
                 warn(f"the network will run in PyTorch, and not as native code, because {reason}")
         none = form.q[:1, :0]
         form = (
             form._replace(x0=none, y0=none) if layers is None else as_started(form, layers, problem)
-        )  # type: ignore[arg-type]
-        inputs, paths = inputs_of(problem, form, layers)  # type: ignore[arg-type]
+        )
+        inputs, paths = inputs_of(problem, form, layers)
         runner = runner_for(form, layers, tol, learn, progress)
         shared = {key: x[:1] for key, x in runner.form.fields().items() if key not in inputs.maps}
         runner.form = runner.form.with_fields(shared, runner.form.samples)

@@ -16,9 +16,9 @@ from unrolled.compiled.form import Array
 from unrolled.compiled.given import Given, form_of
 from unrolled.compiled.inputs import AffineMap, Inputs
 from unrolled.compiled.runner import Runner
-from unrolled.compiled.settings import MOST_ITERATIONS, Splitting
+from unrolled.compiled.settings import MOST_ITERATIONS, SplittingSettings
 
-_FLOAT = np.dtype(np.float64)
+_ARRAY, _FLOAT, _CPU = np.ndarray, np.dtype(np.float64), torch.device("cpu")
 
 
 class Direct:
@@ -38,19 +38,24 @@ class Direct:
             for slot, own in used
             if own.matrix is not None
         ]
-        self.shapes, self.constant = list(inputs.shapes.items()), inputs.maps.get("constant")
+        self.constant = inputs.maps.get("constant")
         self.offset, self.tol = (
             runner.form.constant[0, 0].item(),
             0.0 if call.is_fixed else call.tol,
         )
         matrices = [x for x in "PA" if x in inputs.maps and inputs.maps[x].matrix is None]
         # ADMM could stop at a saddle point, where the active-set method would see a bad pivot.
-        self.checks_P = "P" in matrices and isinstance(runner.method, Splitting)
+        self.checks_P = "P" in matrices and isinstance(runner.method, SplittingSettings)
         is_whole = (
             all(getattr(runner.form, x).is_whole for x in matrices) and not self.engine.scatters
         )
         self.is_simple = is_whole and not self.checks_P
         self.limits = [self.engine.first_limit(x, MOST_ITERATIONS) for x in (self.cold, np.ones(1))]
+        self.count = len(inputs.shapes) if self.is_simple else -1
+        self.checks = [
+            (name, shape, [slot for slot, own in self.plain if own == name])
+            for name, shape in inputs.shapes.items()
+        ]
         self.signs = list(inputs.signs.items())
         self.defaults = {
             key: x.reshape(inputs.shapes[key])
@@ -62,30 +67,30 @@ class Direct:
 
     def on_one(self, named: dict[str, Any], start: Any) -> Answer | None:
         """None unless each input is one sample in float64, and the kernels solve it."""
-        if len(named) != len(self.shapes):
+        if len(named) != self.count:
             named = self.defaults | named
-        if len(named) != len(self.shapes) or not self.is_simple:
-            return None
-        for name, shape in self.shapes:
+            if len(named) != self.count:
+                return None
+        data, first, engine = self.flat.copy(), self.cold, self.engine
+        for name, shape, slots in self.checks:
             value = named.get(name)
+            # A dtype that has been through a pickle is equal to NumPy's own, but is another object.
             if (
-                type(value) is not np.ndarray
+                type(value) is not _ARRAY
                 or value.shape != shape
-                or value.dtype != _FLOAT
                 or not value.flags.carray
+                or (value.dtype is not _FLOAT and value.dtype != _FLOAT)
             ):
                 return None
+            for slot in slots:
+                data[slot] = value if len(shape) == 1 else value.ravel()
         for name, sign in self.signs:
             if (sign * named[name]).min() < 0:
                 return None
-        engine, data, first = self.engine, self.flat.copy(), self.cold
         if start is not None:
             first = getattr(start, "rows", None)
             if type(first) is not np.ndarray or first.shape != (engine.width,):
                 return None
-        for slot, name in self.plain:
-            value = named[name]
-            data[slot] = value if value.ndim == 1 else value.ravel()
         for slot, names, native in self.mapped:
             data[slot] = native(_joined(named, names), 1)
         out = np.empty(engine.width)
@@ -105,6 +110,31 @@ class Direct:
         own = answer.__dict__
         own["x"], own["rows"], own["call"], own["constant"] = out[: call.n], out, call, constant
         return answer
+
+    def on_one_tensor(self, named: dict[str, Any], problem: Any) -> Answer | None:
+        """The same for tensors with no gradient, which may have a batch of one."""
+        arrays, is_batch = {}, False
+        for name, value in named.items():
+            shape = self.inputs.shapes.get(name)
+            if (
+                type(value) is not torch.Tensor
+                or shape is None
+                or value.requires_grad
+                or not value.is_cpu
+                or value.dtype is not torch.float64
+                or value.is_sparse
+            ):
+                return None
+            array = value.numpy()
+            is_own_batch = array.ndim == len(shape) + 1 and len(array) == 1
+            arrays[name], is_batch = (
+                array[0, ...] if is_own_batch else array,
+                is_batch or is_own_batch,
+            )
+        if not arrays or (found := self.on_one(arrays, None)) is None:
+            return None
+        call = Call(*found.call[:5], torch.float64, _CPU, problem)
+        return Answer.of(found.rows[None] if is_batch else found.rows, call, found.constant)
 
     def on_batch(self, data: Given, start: Array | None, call: Call, most: int) -> Answer:
         runner, values, fields, count = (

@@ -24,7 +24,7 @@ from unrolled.compiled.settings import (
     Layers,
     Method,
     Rounds,
-    Splitting,
+    SplittingSettings,
     most_iterations,
 )
 
@@ -137,7 +137,7 @@ class Engine:
 
     def _plan(self, rung: int, is_wide: bool) -> Plan:
         if (rung, is_wide) not in self.made:
-            assert isinstance(self.method, Splitting)
+            assert isinstance(self.method, SplittingSettings)
             scaled = self.method._replace(penalties=self.method.penalties * RUNG**rung)
             self.made[rung, is_wide] = self.plans.plan(scaled, is_wide)
         return self.made[rung, is_wide]
@@ -191,7 +191,7 @@ class Engine:
             start,
             out,
             self.work,
-            len(SEVERAL) if isinstance(self.method, Splitting) else 1,
+            len(SEVERAL) if isinstance(self.method, SplittingSettings) else 1,
         )
 
     def resume(self, data: list[Array], out: Array, tol: float, most: int) -> None:

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from unrolled.compiled.finishing import require_sound
-from unrolled.compiled.form import VECTORS, Block, Entries, Form, Kind
+from unrolled.compiled.form import VECTORS, Entries, Form, Groups, Kind
 from unrolled.compiled.inputs import AffineMap, Inputs
 from unrolled.compiled.reading import Layout
 from unrolled.compiled.runner import Runner
-from unrolled.compiled.settings import ActiveSet, Layers, Rounds, Splitting
+from unrolled.compiled.settings import ActiveSet, Layers, Rounds, SplittingSettings
 from unrolled.compiled.solver import Solver
 from unrolled.core import Network
 from unrolled.errors import InputError
@@ -24,7 +24,18 @@ from unrolled.models import STORED_KINDS, Stored, network_of, network_parts
 
 _RECORDS = {
     x.__name__: x
-    for x in (ActiveSet, AffineMap, Block, Entries, Form, Inputs, Layers, Layout, Rounds, Splitting)
+    for x in (
+        ActiveSet,
+        AffineMap,
+        Groups,
+        Entries,
+        Form,
+        Inputs,
+        Layers,
+        Layout,
+        Rounds,
+        SplittingSettings,
+    )
 }
 _MOST_MEMORY, _MOST_SIZE = 1024, 10**7
 
@@ -89,7 +100,7 @@ def _fits(runner: Runner, inputs: Inputs, layout: Layout, tol: float | None) -> 
     form, method, (m, n) = runner.form, runner.method, runner.form.A.shape
     fields, sizes = form.fields(), {name: math.prod(shape) for name, shape in inputs.shapes.items()}
     lengths = dict(zip(VECTORS, ([n], [m], [m], [0, 3 * m], [1], [0, n], [0, m]), strict=True))
-    checks = [
+    checks: list[Any] = [
         0 < min(m, n) <= max(m, n) < _MOST_SIZE,
         form.P.shape == (n, n),
         _is_sound(form.P),
@@ -130,7 +141,7 @@ def _fits(runner: Runner, inputs: Inputs, layout: Layout, tol: float | None) -> 
             checks += [
                 own.matrix.shape == shape,
                 _is_sound(own.matrix),
-                np.shape(own.offset) == shape[:1],
+                getattr(own.offset, "shape", None) == shape[:1],
             ]
     for layers in filter(None, (runner.layers, getattr(method, "guess", None))):
         depth = len(layers.penalties)
@@ -140,7 +151,7 @@ def _fits(runner: Runner, inputs: Inputs, layout: Layout, tol: float | None) -> 
             layers.table().shape == (depth, 5),
         ]
         checks += [layers.window in range(_MOST_MEMORY), (layers.penalties > 0).all()]
-    if isinstance(method, Splitting):
+    if isinstance(method, SplittingSettings):
         checks += [method.penalties.shape == (m,), (method.penalties > 0).all()]
         checks += [method.memory in range(_MOST_MEMORY), method.interval in range(1, _MOST_MEMORY)]
     elif method is not None:

@@ -7,6 +7,7 @@ slope, which is infinite for a constraint, and a curvature. The other rows form 
 centre `lower`.
 """
 
+import math
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class Kind(IntEnum):
     SEMIDEFINITE = 6
 
 
-class Block(NamedTuple):
+class Groups(NamedTuple):
     """A run of like groups."""
 
     kind: int
@@ -74,7 +75,8 @@ class Entries(NamedTuple):
         kept, own = (rows * n + columns).unique(return_inverse=True)
         at = own + len(kept) * samples[0] if samples else own
         values = matrix.values().new_zeros(count * len(kept)).index_add(0, at, matrix.values())
-        return Entries(*np.divmod(as_array(kept), n), values.reshape(count, -1).double(), (m, n))
+        places = as_array(kept)
+        return Entries(places // n, places % n, values.reshape(count, -1).double(), (m, n))
 
     @property
     def is_whole(self) -> bool:
@@ -101,7 +103,7 @@ class Entries(NamedTuple):
         flat = self.values
         if not self.is_whole:
             places = torch.from_numpy(self.places).to(flat.device)
-            flat = flat.new_zeros(len(flat), np.prod(self.shape)).index_copy(1, places, flat)
+            flat = flat.new_zeros(len(flat), math.prod(self.shape)).index_copy(1, places, flat)
         return flat.reshape(len(flat), *self.shape)
 
     def sparse(self) -> Tensor:
@@ -110,10 +112,10 @@ class Entries(NamedTuple):
         if count > 1:
             places = np.vstack([np.arange(count).repeat(len(self.rows)), np.tile(places, count)])
         indices, shape = torch.from_numpy(places).to(self.values.device), (count,) * (count > 1)
-        options = {"check_invariants": False, "is_coalesced": True}
+        options: dict[str, Any] = {"check_invariants": False, "is_coalesced": True}
         return torch.sparse_coo_tensor(
             indices, self.values.flatten(), (*shape, *self.shape), **options
-        )  # type: ignore[arg-type]
+        )
 
     def times(self, x: Tensor) -> Tensor:
         rows, columns = (torch.from_numpy(each).to(x.device) for each in self[:2])
@@ -162,7 +164,7 @@ class Form(NamedTuple):
     x0: Tensor
     """With `y0`, where a network's layers begin."""
     y0: Tensor
-    blocks: tuple[Block, ...]
+    blocks: tuple[Groups, ...]
     answers_with_y: bool
     """Then A only orders the rows."""
     samples: int

@@ -34,7 +34,8 @@ def given(named: Mapping[str, Any], inputs: Inputs, form: Form | None) -> Given:
     """A `form` says how its matrices are stored, where those are inputs."""
     for name in named.keys() - inputs.shapes.keys():
         raise InputError(f"there is no input {name!r}; the inputs are {', '.join(inputs.shapes)}")
-    values, batches, device, is_single, needs_torch = {}, {}, None, bool(named), False
+    values: dict[str, Any] = {}
+    batches, device, is_single, needs_torch = {}, None, bool(named), False
     for name, shape in inputs.shapes.items():
         if (value := named.get(name)) is None:
             if name not in inputs.defaults:
@@ -91,7 +92,8 @@ def _flat(value: Any, shape: tuple[int, ...], name: str) -> tuple[tuple[int, ...
     ):
         value = value.numpy()
     elif type(value) is not np.ndarray or value.dtype.kind not in "fiub":
-        if (value := as_tensor(value, name)).is_complex():
+        value = as_tensor(value, name)
+        if value.is_complex():
             raise InputError(f"{name} must be real")
     own = tuple(value.shape)
     if not own and shape:  # a number stands for every entry
@@ -133,10 +135,10 @@ def start_rows(start: Any, layout: Layout, count: int) -> Array:
         rows = np.zeros((len(x), n + m + SCORES))
         rows[:, :n] = x
         if z is not None:
-            z = _plain(_flat(z, layout.rows.shape, "start's multiplier")[1])
-            if len(z) not in (1, len(x)):
-                raise InputError(f"start has {len(x)} samples, but its multiplier has {len(z)}")
-            rows[:, n + layout.rows.ravel()] = z
+            own = _plain(_flat(z, layout.rows.shape, "start's multiplier")[1])
+            if len(own) not in (1, len(x)):
+                raise InputError(f"start has {len(x)} samples, but its multiplier has {len(own)}")
+            rows[:, n + layout.rows.ravel()] = own
         if not np.isfinite(rows).all():
             raise InputError("start contains NaN or infinite values")
     if len(rows) not in (1, count):

@@ -16,7 +16,7 @@ from unrolled._utils.derivatives import with_derivative
 from unrolled._utils.tensors import as_array, is_transformed
 from unrolled.compiled.form import Array, Form, Kind
 from unrolled.compiled.measure import weights_of
-from unrolled.compiled.newton import Scaled
+from unrolled.compiled.newton import ScaledSample
 from unrolled.compiled.rows import RowFunction
 from unrolled.errors import NotApplicableError
 
@@ -93,7 +93,7 @@ def _tangent(form: Form, w: Tensor, pull: Tensor) -> Form:
 def _by_factors(form: Form, w: Array, penalties: Array, pull: Array, sample: int) -> Array:
     from scipy.sparse.linalg import splu
 
-    p, n, g = Scaled.of(form), form.A.shape[1], RowFunction(form)
+    p, n, g = ScaledSample.of(form), form.A.shape[1], RowFunction(form)
     y = as_array(g.prox(torch.from_numpy(w)[None], torch.from_numpy(1 / penalties)[None])[0])
     z = penalties * (w - y)
     at = y * p.rows + z / p.rows  # the same point, under a penalty of 1
@@ -111,6 +111,6 @@ def _by_factors(form: Form, w: Array, penalties: Array, pull: Array, sample: int
             change = (t - slope @ t) * p.rows  # of z, which no penalty affects
             return np.r_[u, form.A.compressed() @ u - pull[n:] + change / penalties]
     raise NotApplicableError(
-        f"sample {sample} has no derivative, as its solution or its multiplier is not unique. Add a "
-        "small square to the objective, or remove the constraints that repeat others"
+        f"sample {sample} has no derivative, as its solution or its multiplier is not unique. Add "
+        "a small square to the objective, or remove the constraints that repeat others"
     )

@@ -42,9 +42,9 @@ class Guarantee:
 
     def __str__(self) -> str:
         return (
-            f"With {100 * self.confidence:g}% confidence, {100 * self.share:g}% of problems drawn as "
-            f"these were need at most {self.iterations} iterations. The same holds for an error of "
-            f"{self.error:.2g}, and for a violation of {self.violation:.2g}."
+            f"With {100 * self.confidence:g}% confidence, {100 * self.share:g}% of problems "
+            f"drawn as these were need at most {self.iterations} iterations. The same holds for "
+            f"an error of {self.error:.2g}, and for a violation of {self.violation:.2g}."
         )
 
 

@@ -35,7 +35,7 @@ class AffineMap(NamedTuple):
         if self.matrix is None:
             return joined
         matrix = self.matrix._replace(values=self.matrix.values.to(joined.device))
-        field = matrix.times(joined) + torch.from_numpy(self.offset).to(joined)  # type: ignore[arg-type]
+        field = matrix.times(joined) + torch.from_numpy(self.offset).to(joined)
         if self.squares is None:
             return field
         return (
@@ -141,7 +141,7 @@ def _by_probing(
     steps = np.repeat(2.0 ** np.round(np.log2(largest)), sizes)
     probes = torch.from_numpy(np.vstack([0 * steps, np.diag(steps), np.diag(2 * steps)]))
     copies = whole.select_samples(torch.zeros(len(probes), dtype=torch.long))
-    changes = {}
+    changes: dict[str, Tensor] = {}
     for own, part in zip(paths.values(), probes.split(sizes, 1), strict=True):
         changes |= {path: part.reshape(-1, *tensors[path].shape[1:]) for path in own}
     probed = read(with_tensors(copies, changes), layers is not None)[0]  # type: ignore[arg-type]

@@ -12,22 +12,23 @@ from typing import Any
 import numpy as np
 
 from unrolled._native.lanes import SEVERAL
-from unrolled._native.threads import in_parallel
 from unrolled._utils.tensors import as_array
 from unrolled.compiled.evolution import evolve
 from unrolled.compiled.form import SCORES, Array, Form
-from unrolled.compiled.settings import ActiveSet, Rounds, Splitting
-from unrolled.compiled.trials import ActiveSetTrial, SplittingTrial, Trial
+from unrolled.compiled.settings import ActiveSet, Rounds, SplittingSettings
+from unrolled.compiled.trials import ActiveSetTrial, MethodTrial, SplittingTrial
 
 Advance = Callable[[float], Any]
 """Is told what share of the training has just been done."""
 
-_CYCLES = 6e10
+_CYCLES = 5e10
 _GENERATIONS, _POPULATION = 120, 16
 _MOST_KINDS, _KNOTS = 12, 3
 
 
-def learned_splitting(trial: SplittingTrial, tuned: Splitting, advance: Advance) -> Splitting:
+def learned_splitting(
+    trial: SplittingTrial, tuned: SplittingSettings, advance: Advance
+) -> SplittingSettings:
     """Its penalties and relaxation; and then its checks and Anderson's memory are tuned again."""
     form, (costs, out) = trial.form, trial.run(tuned, trial.first(64))
     x, z = np.split(np.nan_to_num(out[:, :-SCORES]), [form.A.shape[1]], 1)
@@ -37,17 +38,17 @@ def learned_splitting(trial: SplittingTrial, tuned: Splitting, advance: Advance)
     floor = 0.03 * max(prices.mean(), moves.mean(), 1e-300)
     features = _features(form, [np.log((prices + floor) / (moves + floor)), 3.0 * (z != 0).mean(0)])
 
-    def made(numbers: Array) -> Splitting:
+    def made(numbers: Array) -> SplittingSettings:
         penalties = tuned.penalties * np.exp((features @ numbers[1:]).clip(-12, 12))
         relaxation = 2 - (2 - tuned.relaxation) * math.exp(min(numbers[0] / 2, 1))
         return tuned._replace(penalties=penalties, relaxation=relaxation)
 
     cost = min(costs.mean(), trial.cap * trial.each(tuned))
-    setup = 2e6 + 100 * len(trial.plans.elimination.mirrors)
+    setup = 2e6 + 100 * len(trial.plans.elimination.mirrors) + trial.plans.factoring
     method = _evolved(trial, made, 1 + features.shape[1], cost, setup, _CYCLES, advance)
     shapes = [(a, b) for a in (4, 6, 10, 16) for b in (0, 3, 5, 8)]
     tried = (method._replace(interval=a, memory=b) for a, b in shapes)
-    best: Splitting = trial.best(tried, trial.first(min(_CYCLES / 100 / cost, 128), 8))[0]
+    best: SplittingSettings = trial.best(tried, trial.first(min(_CYCLES / 100 / cost, 128), 8))[0]
     return best
 
 
@@ -58,7 +59,7 @@ def learned_active_set(trial: ActiveSetTrial, tuned: ActiveSet, advance: Advance
     costs, out = trial.run(bare, samples)
     active, ranks = (out[:, n:-SCORES] != 0).mean(0), trial.E.rank
     traits = [np.log(active + 0.02), np.log(np.where(ranks > 0, ranks, ranks.max() or 1.0))]
-    features, setup = _features(form, traits), 3e6 + 20 * (m + n) ** 2
+    features, setup = _features(form, traits), 3e6 + 40 * (m + n) ** 2 + n**3 / 2
     size, odds = (
         3 + features.shape[1],
         math.log(tuned.rounds.first_share / (1 - tuned.rounds.first_share)),
@@ -88,7 +89,7 @@ def learned_active_set(trial: ActiveSetTrial, tuned: ActiveSet, advance: Advance
         )
     ]
     if share == 1:
-        return found[0]  # type: ignore[no-any-return]
+        return found[0]
     scale = min(
         (3.0**x for x in range(-2, 4)),
         key=lambda x: trial.cost(tuned._replace(guess=trial.guess(depth, x)), samples),
@@ -109,7 +110,7 @@ def learned_active_set(trial: ActiveSetTrial, tuned: ActiveSet, advance: Advance
 
     count, setup = (
         size + 1 + 3 * _KNOTS + features.shape[1],
-        setup + depth * (5e5 + n * n * (n + m) / 2),
+        setup + depth * (5e5 + n * n * (n + m)),
     )
     found.append(
         _evolved(
@@ -127,7 +128,7 @@ def learned_active_set(trial: ActiveSetTrial, tuned: ActiveSet, advance: Advance
 
 
 def _evolved(
-    trial: Trial,
+    trial: MethodTrial,
     made: Callable[[Array], Any],
     size: int,
     cost: float,
@@ -144,19 +145,21 @@ def _evolved(
         min(trial.seen, int(np.clip(affordable, 2 * len(SEVERAL), 256))),
         np.random.default_rng(1),
     )
-    generations = int(np.clip(cycles / (_POPULATION * (batch * cost + setup)), 1, _GENERATIONS))
+    generations = int(min(cycles / (_POPULATION * (batch * cost + setup)), _GENERATIONS))
+    if generations < 3:  # too large to learn in the time
+        return made(np.zeros(size))
 
     def costs(candidates: Array) -> Array:
         samples = generator.choice(trial.seen, batch, replace=False)
         advance(0.999 / generations)
-        return np.array(in_parallel(lambda x: trial.cost(made(x), samples), list(candidates)))
+        return trial.costs(map(made, candidates), samples)
 
     means = list(islice(evolve(costs, np.zeros(size), 0.5, _POPULATION), generations))
     return made(np.mean(means[-1 - generations // 8 :], 0))
 
 
 def _kinds_of_row(form: Form) -> Array:
-    """Rows are alike in their block, their bounds, whether those vary, and their number of entries."""
+    """Rows are alike in their block, their bounds, whether those vary, and their entries."""
     groups, m = form.group_of_each_row(), form.A.shape[0]
     entries = np.bincount(groups, np.bincount(form.A.rows, minlength=m))[groups]
     bounds = (

@@ -16,7 +16,7 @@ class Template:
     """It remembers all of a problem but its inputs."""
 
     def __init__(self, problem: Problem, paths: Paths, has_start: bool) -> None:
-        self.inputs = [(name, *map(_getter, own)) for name, own in paths.items()]
+        self.inputs = [(name, list(map(_getter, own))) for name, own in paths.items()]
         self.kind, free = type(problem), {"", *UNREAD, *(x for own in paths.values() for x in own)}
         self.types: list[tuple[Callable[[Any], Any], type]] = []
         self.values: list[tuple[Callable[[Any], Any], Any]] = []
@@ -30,6 +30,8 @@ class Template:
                 self.tensors.append(
                     (_getter(path), (value[:1] if is_start else value).detach().clone())
                 )
+            elif hasattr(value, "__dict__") and not callable(value) and "._" in path:
+                self.types.append((_getter(path), type(value)))  # a part's own helper
             else:
                 (self.types if isinstance(value, type) else self.values).append(
                     (_getter(path), value)
@@ -41,7 +43,7 @@ class Template:
             if type(problem) is not self.kind or not self._matches(problem):
                 return None
             found = {}
-            for name, first, *twins in self.inputs:
+            for name, (first, *twins) in self.inputs:
                 found[name] = value = first(problem)
                 for twin in twins:
                     if not (twin(problem) is value or torch.equal(twin(problem), value)):

@@ -38,7 +38,7 @@ class Finished(NamedTuple):
     status: Array
 
 
-class Scaled(NamedTuple):
+class ScaledSample(NamedTuple):
     """One sample in x/columns and rows ⊙ y."""
 
     P: Any
@@ -50,7 +50,7 @@ class Scaled(NamedTuple):
     transpose: Any
 
     @staticmethod
-    def of(form: Form) -> "Scaled":
+    def of(form: Form) -> "ScaledSample":
         rows, columns = weights_of(form)
         P, A, factors = form.P.compressed(), form.A.compressed(), torch.from_numpy(rows)
         P.data = P.data * columns[form.P.rows] * columns[form.P.columns]
@@ -66,7 +66,7 @@ class Scaled(NamedTuple):
             form._replace(lower=form.lower * factors, upper=form.upper * factors, slopes=slopes)
         )
         q = as_array(form.q[0]) * columns
-        return Scaled((P + P.T) / 2, A, q, g, rows, columns, A.T)
+        return ScaledSample((P + P.T) / 2, A, q, g, rows, columns, A.T)
 
     def prox(self, w: Array, step: float) -> Array:
         found: Array = as_array(self.g.prox(torch.from_numpy(w)[None], step)[0])
@@ -124,7 +124,7 @@ def _solve(
     most: int,
     noted: Callable[[int, float], None],
 ) -> tuple[Array, Array, float, float, int, str]:
-    p, g = Scaled.of(form), RowFunction(form)
+    p, g = ScaledSample.of(form), RowFunction(form)
     x, z, penalty = np.zeros(len(p.columns)), np.zeros(len(p.rows)), _FIRST_PENALTY
     if start is not None:
         x, z, penalty = start[0] / p.columns, start[1] / p.rows, _WARM_PENALTY
@@ -135,7 +135,10 @@ def _solve(
         x, y, z, steps = _subproblem(p, x, z, penalty, proximal, min(_MOST_STEPS, most - count))
         count += steps
         point = [torch.from_numpy(each)[None] for each in (x * p.columns, y / p.rows, z * p.rows)]
-        error, value = (each.item() for each in error_of(form, (p.rows, p.columns), *point))
+        error, value = (
+            each.item()
+            for each in error_of(form, (p.rows, p.columns), point[0], point[1], point[2])
+        )
         noted(count, error)
         was_solved, idle = best[2] <= tol, 0 if error < 0.9 * best[2] else idle + 1
         if error < best[2]:
@@ -165,7 +168,7 @@ def _is_feasible(
 
 
 def _subproblem(
-    p: Scaled, centre: Array, z: Array, penalty: float, proximal: float, most: int
+    p: ScaledSample, centre: Array, z: Array, penalty: float, proximal: float, most: int
 ) -> tuple[Array, Array, Array, int]:
     """Returns x, y, the next multiplier, and the number of Newton steps."""
     from scipy.sparse.linalg import splu
@@ -186,9 +189,7 @@ def _subproblem(
         descent = -slope @ move
         if not descent > 0:
             break
-        length, (w, y, slope) = _line_search(
-            lambda t, x=x, move=move: at(x + t * move), move, descent
-        )  # type: ignore[misc]
+        length, (w, y, slope) = _line_search(at, x, move, descent)
         x, change = x + length * move, penalty * (w - y) - z
         travel = proximal * (x - centre) @ (x - centre) + change @ change / penalty
         is_flat = slope @ slope <= 1e-2 * proximal * travel
@@ -201,11 +202,13 @@ def _subproblem(
     return x, y, penalty * (w - y), max(steps, 1)
 
 
-def _line_search(at: Callable[[float], Any], move: Array, descent: float) -> tuple[float, Any]:
+def _line_search(
+    at: Callable[[Array], Any], x: Array, move: Array, descent: float
+) -> tuple[float, Any]:
     """The slope along `move` rises from −`descent`. This finds where it is near zero, up to 1."""
     low, high, below, length = 0.0, 1.0, -descent, 1.0
     for count in range(50):
-        found = at(length)
+        found = at(x + length * move)
         rate = found[2] @ move
         if -0.3 * descent <= rate <= 0.05 * descent or (rate < 0 and count == 0):
             break
@@ -217,11 +220,11 @@ def _line_search(at: Callable[[float], Any], move: Array, descent: float) -> tup
         middle = (low * high) ** 0.5 if low else high / 8
         length = secant if count % 2 == 0 and low < secant < high else middle
     else:
-        found = at(length)
+        found = at(x + length * move)
     return length, found
 
 
-def _separating(p: Scaled, x: Array, y: Array, change: Array) -> Array | None:
+def _separating(p: ScaledSample, x: Array, y: Array, change: Array) -> Array | None:
     """A normal of g's domain, near `change`, that no Ax within reach can meet."""
     size = max(np.abs(y).max(), np.abs(x).max())
     if not (0 < np.abs(change).max() < np.inf and size > 0):
@@ -233,7 +236,7 @@ def _separating(p: Scaled, x: Array, y: Array, change: Array) -> Array | None:
     return normal if normal @ nearest + leak < -1e-9 * size and np.abs(normal).max() > 0.1 else None
 
 
-def _is_ray(p: Scaled, x: Array, y: Array, move: Array) -> bool:
+def _is_ray(p: ScaledSample, x: Array, y: Array, move: Array) -> bool:
     """Whether the objective falls along `move` for ever, with no curvature and no bound."""
     if not (0 < np.abs(move).max() < np.inf and p.q @ move < 0):
         return False

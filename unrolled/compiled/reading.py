@@ -1,7 +1,7 @@
 """Reads a problem into the standard form, keeping its gradients."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unrolled import functions
 from unrolled._utils.tensors import as_real, map_tensors, per_sample
-from unrolled.compiled.form import Array, Block, Entries, Form, Kind
+from unrolled.compiled.form import Array, Entries, Form, Groups, Kind
 from unrolled.errors import NotApplicableError
 from unrolled.functions import NO_BOUND, Origin, PositiveL1, aligned, quadratic_forms, weights_of
 from unrolled.operators import Dense, Identity, Operator, Sparse, SquareRoot, split
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
 class _Piece(NamedTuple):
     """Some rows of g. Each field but the first two is (N or 1, their number)."""
 
-    block: Block | None
+    block: Groups | None
     rows: Array
     lower: Tensor
     upper: Tensor
@@ -84,21 +84,21 @@ def read(problem: Constrained, with_start: bool = False) -> tuple[Form, Layout]:
     places = torch.arange(image[0].numel()).reshape(1, *image.shape[1:])
     pieces = sorted(_pieces(problem.g, places, image, 1.0, shift), key=lambda x: bool(x.block))
     order = np.concatenate([piece.rows for piece in pieces])
-    lower, upper, least, most, bend = (_joined([x[field] for x in pieces]) for field in range(2, 7))
+    lower, upper, least, most, bend = map(_joined, zip(*(x[2:] for x in pieces), strict=True))
     slopes = _joined([least, most, bend])
     if (least.isinf() & most.isinf() & (bend == 0)).all():
         slopes = slopes[:1, :0]
     P, q = _objective(problem, like)
     A, none = _in_order(_matrix(problem.A, like), order), q[:1, :0].detach()
-    starts = [none, none]
+    x0 = y0 = none
     if with_start:
         x, y, _ = problem.complete(map_tensors(Tensor.double, problem.start))
-        starts = [x.flatten(1), (y + shift).flatten(1)[:, torch.from_numpy(order).to(y.device)]]
+        x0, y0 = x.flatten(1), (y + shift).flatten(1)[:, torch.from_numpy(order).to(y.device)]
     constant = _constant(problem, like)
     blocks = tuple(piece.block for piece in pieces if piece.block)
     form = Form(
-        P, A, q, lower, upper, slopes, constant, *starts, blocks, problem.answers_with_y, len(like)
-    )  # type: ignore[arg-type, call-arg]
+        P, A, q, lower, upper, slopes, constant, x0, y0, blocks, problem.answers_with_y, len(like)
+    )
     if form.answers_with_y and not problem.is_plain_sum:
         raise NotApplicableError("compile can answer with y only where the constraint is x = y")
     layout = Layout(tuple(like.shape[1:]), order.argsort().reshape(image.shape[1:]))
@@ -117,7 +117,7 @@ def _constant(problem: Constrained, like: Tensor) -> Tensor:
     return as_real(getattr(problem, "offset", 0.0), like).reshape(-1, 1)
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
+def _joined(parts: Sequence[Tensor]) -> Tensor:
     count = max(map(len, parts))
     return parts[0] if len(parts) == 1 else torch.cat([x.expand(count, -1) for x in parts], 1)
 
@@ -208,8 +208,15 @@ def _pieces(g: Any, places: Tensor, like: Tensor, factor: Any, shift: Tensor) ->
     def scaled(weight: Any) -> Any:
         return weight * per_sample(factor, like)
 
-    def piece(lower: Any = 0.0, upper: Any = 0.0, least: Any = -math.inf, most: Any = math.inf,
-              bend: Any = 0.0, group: Kind | None = None, dims: Any = (-1,)) -> list[_Piece]:  # fmt: skip
+    def piece(
+        lower: Any = 0.0,
+        upper: Any = 0.0,
+        least: Any = -math.inf,
+        most: Any = math.inf,
+        bend: Any = 0.0,
+        group: Kind | None = None,
+        dims: Any = (-1,),
+    ) -> list[_Piece]:
         inner = [dim % like.ndim for dim in dims]
         axes = [dim for dim in range(like.ndim) if dim not in inner] + inner
         size = math.prod(like.shape[dim] for dim in inner)
@@ -220,7 +227,7 @@ def _pieces(g: Any, places: Tensor, like: Tensor, factor: Any, shift: Tensor) ->
 
         bounds = (_moved(as_real(x, like), shift) for x in (lower, upper))
         fields = map(rows, (*bounds, *(as_real(x, like) for x in (least, most, bend))))
-        block = None if group is None else Block(int(group), size, places.numel() // size)
+        block = None if group is None else Groups(int(group), size, places.numel() // size)
         return [_Piece(block, rows(places)[0].numpy(), *fields)]
 
     if kind is functions.Box:
@@ -248,8 +255,8 @@ def _pieces(g: Any, places: Tensor, like: Tensor, factor: Any, shift: Tensor) ->
         else kind.__name__
     )
     raise NotApplicableError(
-        f"compile cannot take {name} as g. It takes boxes, ℓ1 and group norms, balls, simplices and "
-        "cones, or a SeparableSum of them on the blocks of a Stack"
+        f"compile cannot take {name} as g. It takes boxes, ℓ1 and group norms, balls, simplices "
+        "and cones, or a SeparableSum of them on the blocks of a Stack"
     )
 
 

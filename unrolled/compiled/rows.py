@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import Scalar, as_array, as_real, per_sample, root
-from unrolled.compiled.form import Block, Form, Kind
+from unrolled.compiled.form import Form, Groups, Kind
 from unrolled.functions import (
     ExponentialCone,
     Function,
@@ -94,7 +94,7 @@ class RowFunction(Function):
         found.eliminate_zeros()
         return found
 
-    def _runs(self) -> Iterator[tuple[Block, slice]]:
+    def _runs(self) -> Iterator[tuple[Groups, slice]]:
         first = self.plain
         for block in self.blocks:
             yield block, slice(first, first := first + block.size * block.groups)
@@ -110,11 +110,11 @@ class RowFunction(Function):
         excess = w[:, : self.plain] - near
         return near + (excess - _clamped(excess, least, most)) / (1 + bend)
 
-    def _parameters(self, block: Block, rows: slice) -> Tensor:
+    def _parameters(self, block: Groups, rows: slice) -> Tensor:
         assert self.slopes is not None
         return _grouped(self.slopes[1], block, rows)[..., :1]
 
-    def _on_groups(self, block: Block, rows: slice, w: Tensor, steps: Tensor) -> Tensor:
+    def _on_groups(self, block: Groups, rows: slice, w: Tensor, steps: Tensor) -> Tensor:
         if block.kind in _CONES:
             return _CONES[Kind(block.kind)].project(w)
         parameters = self._parameters(block, rows)
@@ -125,7 +125,7 @@ class RowFunction(Function):
         return w * (1 - fit_within(_lengths(w), parameters * steps[..., :1]))
 
 
-def _grouped(x: Tensor, block: Block, rows: slice) -> Tensor:
+def _grouped(x: Tensor, block: Groups, rows: slice) -> Tensor:
     return x[:, rows].reshape(len(x), block.groups, block.size)
 
 

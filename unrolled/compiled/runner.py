@@ -16,7 +16,7 @@ from unrolled.compiled.batched import run_batched, scored
 from unrolled.compiled.finishing import differentiable, finished, require_sound
 from unrolled.compiled.form import EXAMPLES, SCORES, Array, Form
 from unrolled.compiled.networks import run_layers
-from unrolled.compiled.settings import Layers, Method, Splitting
+from unrolled.compiled.settings import Layers, Method, SplittingSettings
 from unrolled.errors import ConvergenceWarning, DivergenceError, InputError
 
 
@@ -43,11 +43,10 @@ class Runner:
         own = self.form
         if form.A.shape != own.A.shape:
             sizes = "{1} unknowns and {0} rows"
-            raise InputError(
-                f"this solver is for {sizes.format(*own.A.shape)}, not {sizes.format(*form.A.shape)}"
-            )
+            known, other = sizes.format(*own.A.shape), sizes.format(*form.A.shape)
+            raise InputError(f"this solver is for {known}, not {other}")
         is_bent = form.slopes[:, 2 * own.A.shape[0] :].any() and not isinstance(
-            self.method, Splitting | None
+            self.method, SplittingSettings | None
         )
         if (form.blocks, form.slopes.shape[1], form.answers_with_y) != (
             own.blocks,
@@ -62,12 +61,12 @@ class Runner:
                 matrices[name] = kept._replace(values=new.on_pattern_of(kept, name))
             elif not _is_near(new, kept):
                 raise InputError(
-                    f"{name} is not the matrix that this solver was compiled for. If it changes, compile a "
-                    "family in which it has a batch axis"
+                    f"{name} is not the matrix that this solver was compiled for. If it changes, "
+                    "compile a family in which it has a batch axis"
                 )
             else:
                 matrices[name] = kept._replace(values=kept.values.to(form.q.device))
-        return form._replace(**matrices)  # type: ignore[arg-type]
+        return form._replace(**matrices)
 
     def __call__(
         self,
@@ -86,7 +85,7 @@ class Runner:
         )
         if tol is None and needs_gradient(*whole.fields().values()):
             assert self.layers is not None
-            x, y, z = run_layers(whole, self.layers, pair)  # type: ignore[arg-type]
+            x, y, z = run_layers(whole, self.layers, pair)
             x = whole.A.transposed().times(y) if form.answers_with_y else x
             return scored(whole, x, z, len(self.layers.penalties)), None
         fixed = form.detached()
@@ -102,11 +101,11 @@ class Runner:
                 run_batched(fixed, self.layers, self.method, pair, tol or 0.0, most)
                 if self.layers or self.method
                 else _unsolved(fixed, pair)
-            )  # type: ignore[arg-type]
+            )
         status = self.completed(fixed, rows, tol, most)
         if tol is None:
             return rows, status
-        is_quick = fixed.q.is_cpu and self.engine and isinstance(self.method, Splitting)
+        is_quick = fixed.q.is_cpu and self.engine and isinstance(self.method, SplittingSettings)
         quick = is_quick and (self.method.penalties, partial(self.engine.adjoint, tol=tol))  # type: ignore[union-attr]
         return differentiable(whole, rows, tol, quick or None), status
 

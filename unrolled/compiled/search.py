@@ -10,8 +10,8 @@ from tqdm import tqdm
 from unrolled._native.lanes import SEVERAL
 from unrolled.compiled.form import SCORES, Form
 from unrolled.compiled.learning import learned_active_set, learned_splitting
-from unrolled.compiled.settings import ActiveSet, Layers, Method, Rounds, Splitting
-from unrolled.compiled.trials import ActiveSetTrial, SplittingTrial, Trial
+from unrolled.compiled.settings import ActiveSet, Layers, Method, Rounds, SplittingSettings
+from unrolled.compiled.trials import ActiveSetTrial, MethodTrial, SplittingTrial
 
 _MOST_DENSE_ROWS = 2500  # with the columns
 _MOST_SAMPLES = 2048
@@ -24,10 +24,10 @@ def choose(
 ) -> tuple[Method, float]:
     """The method, and the mean cycles of a sample. `effort` scales the time that tuning takes."""
     form = form.some(np.random.default_rng(0).permutation(form.samples)[:_MOST_SAMPLES])
-    found: list[tuple[Trial, Any, float]] = []
+    found: list[tuple[MethodTrial, Any, float]] = []
     (m, n), is_enough = form.A.shape, False
-    if not (form.blocks or form.slopes[:, 2 * m :].any()) and m + n <= _MOST_DENSE_ROWS:
-        dense = ActiveSetTrial(form, layers, tol)
+    is_plain = not (form.blocks or form.slopes[:, 2 * m :].any()) and m + n <= _MOST_DENSE_ROWS
+    if is_plain and not (dense := ActiveSetTrial(form, layers, tol)).is_hopeless():
         method, cost = _tuned_active_set(dense, effort * _TUNING)
         found.append((dense, method, cost))
         solved = (dense.run(method, dense.first(16))[1][:, -SCORES] <= tol).mean()
@@ -40,7 +40,7 @@ def choose(
         found.append((sparse, *_tuned_splitting(sparse, effort * _TUNING)))
     # ADMM's answers are not exact, so it must be clearly the quicker.
     trial, method, cost = min(
-        found, key=lambda each: each[2] * (1 + isinstance(each[1], Splitting))
+        found, key=lambda each: each[2] * (1 + isinstance(each[1], SplittingSettings))
     )
     if learn and trial.seen < form.samples:
         method, cost = _with_learning(trial, method, cost, progress)
@@ -51,7 +51,7 @@ def choose(
 
 
 def _with_learning(trial: Any, tuned: Any, cost: float, progress: bool) -> tuple[Any, float]:
-    learner: Any = learned_splitting if isinstance(tuned, Splitting) else learned_active_set
+    learner: Any = learned_splitting if isinstance(tuned, SplittingSettings) else learned_active_set
     style = "{l_bar}{bar}| {elapsed}"
     with tqdm(desc="learning", total=1, disable=not progress, leave=False, bar_format=style) as bar:
         learned = learner(trial, tuned, bar.update)
@@ -74,6 +74,9 @@ def _tuned_active_set(trial: ActiveSetTrial, cycles: float) -> tuple[ActiveSet, 
     samples = trial.first(min(cycles / 40 / trial.cost(trial.plain, trial.first(8)), 512), 8)
     method, cost = trial.best(with_shares(trial.plain, (0.5, 0.25, 0.1, 0.75)), samples)
     depths = [depth for depth in (2, 4, 8, 16, 32) if depth <= trial.most_layers(cost)]
+    depths = (
+        depths[1::2] if trial.fixed > 1e5 and len(depths) > 2 else depths
+    )  # their plans are slow to make
     tried = [
         method._replace(guess=trial.guess(x, 3.0**power)) for x in depths for power in range(-2, 4)
     ]
@@ -83,11 +86,11 @@ def _tuned_active_set(trial: ActiveSetTrial, cycles: float) -> tuple[ActiveSet, 
     return method, cost
 
 
-def _tuned_splitting(trial: SplittingTrial, cycles: float) -> tuple[Splitting, float]:
+def _tuned_splitting(trial: SplittingTrial, cycles: float) -> tuple[SplittingSettings, float]:
     method, equations, lanes = trial.plain, trial.form.equations(), len(SEVERAL)
     each = trial.each(method)
 
-    def scaled(factors: Iterable[float], rows: Any = True) -> list[Splitting]:
+    def scaled(factors: Iterable[float], rows: Any = True) -> list[SplittingSettings]:
         return [method._replace(penalties=method.penalties * np.where(rows, x, 1)) for x in factors]
 
     trial.cap = int(np.clip(cycles / (50 * lanes * each), 100, 400))

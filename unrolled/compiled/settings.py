@@ -64,7 +64,7 @@ class ActiveSet(NamedTuple):
     """Layers whose multiplier gives the first working set."""
 
 
-class Splitting(NamedTuple):
+class SplittingSettings(NamedTuple):
     penalties: Array
     relaxation: float = 1.7
     interval: int = 10
@@ -75,7 +75,7 @@ class Splitting(NamedTuple):
     """The iterations after which a sample's penalties are balanced again."""
 
 
-Method = ActiveSet | Splitting
+Method = ActiveSet | SplittingSettings
 
 
 def stiffness_of(form: Form, penalties: Array) -> Array:

@@ -21,7 +21,7 @@ from unrolled.compiled.matching import Template
 from unrolled.compiled.networks import as_started
 from unrolled.compiled.reading import Layout, read, zeros_like_x
 from unrolled.compiled.runner import Runner, answer_to, runner_for
-from unrolled.compiled.settings import MOST_ITERATIONS, Splitting
+from unrolled.compiled.settings import MOST_ITERATIONS, SplittingSettings
 from unrolled.core import Network, require_problem
 from unrolled.errors import InputError, NotApplicableError
 from unrolled.problems import Estimate, Problem
@@ -80,7 +80,7 @@ class Solver:
         depth = len(self._network or (layers.penalties if layers else ()))
         last = (
             "ADMM"
-            if isinstance(method, Splitting)
+            if isinstance(method, SplittingSettings)
             else "an active-set method"
             if method
             else "Newton's method"
@@ -113,11 +113,15 @@ class Solver:
         `max_iterations` limits the layers and iterations together.
         """
         direct = self._direct
-        if problems is None and tol is None and max_iterations is MOST_ITERATIONS and direct:
-            if (answer := direct.on_one(inputs, start)) is not None:
+        is_usual = tol is None and max_iterations is MOST_ITERATIONS
+        if direct and is_usual and problems is None:
+            answer = direct.on_one(inputs, start) or (
+                direct.on_one_tensor(inputs, None) if start is None else None
+            )
+            if answer is not None:
                 return answer
         if self._is_shadowed:  # an input has the name of an option
-            options = {"problems": problems, "start": start, "tol": tol}
+            options: dict[str, Any] = {"problems": problems, "start": start, "tol": tol}
             inputs |= {
                 key: options.pop(key)
                 for key in self._inputs.shapes
@@ -136,6 +140,14 @@ class Solver:
             if inputs:
                 raise InputError("give either the problems or the inputs by name, not both")
             found = self._template and direct and self._template.inputs_in(problems)
+            if (
+                found
+                and direct
+                and is_usual
+                and start is None
+                and (answer := direct.on_one_tensor(found, problems))
+            ):
+                return answer
             if not found or (data := self._taken(found)) is None:
                 return self._on_problems(problems, start, tol, max_iterations)
         elif self._network is not None:

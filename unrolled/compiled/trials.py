@@ -4,7 +4,7 @@ Counts, unlike times, are the same in every run.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -21,17 +21,21 @@ from unrolled.compiled.settings import (
     ActiveSet,
     Layers,
     Rounds,
-    Splitting,
+    SplittingSettings,
     most_iterations,
     stiffness_of,
 )
 
+Run = Callable[[Array], tuple[Array, Array]]
+"""From samples to the cycles of each, and their rows of answers."""
+
 SECOND_CALL = 1500.0  # a sample's share of a second call of a kernel, and of its copies
 _FOR_A_COUNT = 2.2  # cycles, for each operation that the active-set kernel counts
+_FOR_A_PROBE, _FEWEST_ROUNDS = 1e10, 60
 _ALONE = 4.0  # a sample with its own factors, beside one of several that share them
 
 
-class Trial:
+class MethodTrial:
     """A network's `layers` run first, if there are any. The last samples are held out."""
 
     def __init__(self, form: Form, layers: Layers | None, tol: float) -> None:
@@ -43,18 +47,23 @@ class Trial:
             flat, plan = [x.ravel() for x in self.data], LayerPlans(form, False).plan(layers)
             plan(flat[:4] + flat[6:], COLD, self.starts.ravel(), tol, MOST_ITERATIONS)
 
-    def run(self, method: Any, samples: Array) -> tuple[Array, Array]:
-        """Each sample's cycles, and its row of answers."""
+    def prepared(self, method: Any) -> Run:
         raise NotImplementedError
 
-    def cost(self, method: Any, samples: Array) -> float:
-        """The mean is what a batch costs, so a slow problem weighs as much as it takes."""
-        return float(self.run(method, samples)[0].mean())
+    def run(self, method: Any, samples: Array) -> tuple[Array, Array]:
+        return self.prepared(method)(samples)
 
-    def best(self, candidates: Iterable[Any], samples: Array) -> tuple[Any, float]:
-        candidates = list(candidates)
-        costs = in_parallel(lambda each: self.cost(each, samples), candidates)
-        return candidates[int(np.argmin(costs))], min(costs)
+    def costs(self, methods: Iterable[Any], samples: Array) -> Array:
+        """The mean is what a batch costs, so a slow problem weighs as much as it takes."""
+        runs = list(map(self.prepared, methods))  # here, as OpenBLAS may hang on OpenMP's threads
+        return np.array(in_parallel(lambda run: run(samples)[0].mean(), runs))
+
+    def cost(self, method: Any, samples: Array) -> float:
+        return float(self.costs([method], samples)[0])
+
+    def best(self, methods: Iterable[Any], samples: Array) -> tuple[Any, float]:
+        costs = self.costs(methods := list(methods), samples)
+        return methods[costs.argmin()], float(costs.min())
 
     def first(self, count: float, least: int = 1) -> Array:
         return np.arange(min(self.seen, max(least, int(count))))
@@ -65,7 +74,7 @@ class Trial:
         return data, start, np.empty((len(samples), self.width))
 
 
-class ActiveSetTrial(Trial):
+class ActiveSetTrial(MethodTrial):
     def __init__(self, form: Form, layers: Layers | None, tol: float) -> None:
         super().__init__(form, layers, tol)
         (m, n), self.is_equation = form.A.shape, form.equations()
@@ -78,19 +87,33 @@ class ActiveSetTrial(Trial):
         if form.is_by_sample:
             self.data[4:6] = whole(self.data[4], form.P), whole(self.data[5], form.A)
             self.fixed += n * n * (n + m) / 3
+        self.cap = most_iterations(form, self.plain)
         can_guess = layers is None and not form.is_by_sample and self.E.rank.any()
         self.guesses = LayerPlans(form, True) if can_guess else None
 
-    def run(self, method: ActiveSet, samples: Array) -> tuple[Array, Array]:
-        (data, start, out), cost, form = self._given(samples), self.fixed, self.form
-        if method.guess is not None and self.guesses is not None:
-            start = out.ravel()
-            self.guesses.plan(method.guess)(data[:4] + data[6:], COLD, start, self.tol, 0)
-            cost = cost + SECOND_CALL + (out[:, -2] + 1) * self.guesses.work
+    def prepared(self, method: ActiveSet) -> Run:
         P, A = self.matrices
-        plan = active_set_plan(P, A, self.E, method.rounds, form.is_by_sample)
-        plan(data[:6], start, out.ravel(), self.tol, most_iterations(form, method))
-        return np.where(out[:, -SCORES] <= self.tol, 1, 3) * (cost + _FOR_A_COUNT * out[:, -1]), out
+        plan = active_set_plan(P, A, self.E, method.rounds, self.form.is_by_sample)
+        guess = self.guesses and method.guess and self.guesses.plan(method.guess)
+
+        def run(samples: Array) -> tuple[Array, Array]:
+            (data, start, out), cost = self._given(samples), self.fixed
+            if guess and self.guesses:
+                guess(data[:4] + data[6:], COLD, start := out.ravel(), self.tol, 0)
+                cost = cost + SECOND_CALL + (out[:, -2] + 1) * self.guesses.work
+            plan(data[:6], start, out.ravel(), self.tol, self.cap)
+            return np.where(out[:, -SCORES] <= self.tol, 1, 3) * (
+                cost + _FOR_A_COUNT * out[:, -1]
+            ), out
+
+        return run
+
+    def is_hopeless(self) -> bool:
+        """Whether it solves few in as many rounds as a probe can afford. Each may factor anew."""
+        most, members = self.cap, min(self.form.A.shape)
+        self.cap = min(most, max(_FEWEST_ROUNDS, int(_FOR_A_PROBE / members**3)))
+        errors, self.cap = self.run(self.plain, self.first(4))[1][:, -SCORES], most
+        return bool((errors <= self.tol).mean() < 0.5)
 
     def most_layers(self, cost: float) -> int:
         """More could not repay themselves, where the method alone takes this `cost`."""
@@ -100,7 +123,7 @@ class ActiveSetTrial(Trial):
     def guess(
         self, depth: int, scales: Any, relaxation: Any = 1.6, inertia: Any = 0.0, rows: Any = 1.0
     ) -> Layers:
-        """The `scales` of the penalties, and the next two, have a value for each layer or for all."""
+        """The `scales` of the penalties, and the next two, are for each layer or for all."""
         ranks, ones = self.E.rank**2, np.ones(depth)
         others = np.median(ranks[ranks > 0]) * np.where(self.is_equation, 1e2, 1e-3)
         table = (scales * ones)[:, None] * (np.where(ranks > 0, ranks, others) * rows)
@@ -117,21 +140,28 @@ class ActiveSetTrial(Trial):
         )
 
 
-class SplittingTrial(Trial):
+class SplittingTrial(MethodTrial):
     def __init__(self, form: Form, layers: Layers | None, tol: float) -> None:
         super().__init__(form, layers, tol)
         self.plans, self.cap = SplittingPlans(form), 1000
-        self.plain = Splitting(first_penalties(form))
+        self.plain = SplittingSettings(first_penalties(form))
 
-    def each(self, method: Splitting) -> float:
+    def each(self, method: SplittingSettings) -> float:
         """The cycles of an iteration."""
-        return self.plans.work(method) * (_ALONE if self.form.is_by_sample else 1)
+        work = self.plans.work(method)
+        return _ALONE * work + self.plans.factoring / 100 if self.form.is_by_sample else work
 
-    def run(self, method: Splitting, samples: Array) -> tuple[Array, Array]:
+    def prepared(self, method: SplittingSettings) -> Run:
         """A sample that reaches the cap is charged for what it would still need at its pace."""
-        data, start, out = self._given(samples)
-        self.plans.plan(method, True)(data[:6], start, out.ravel(), self.tol, self.cap)
-        errors = out[:, -SCORES].clip(1e-300, 0.99)
-        pace = (math.log(self.tol) / np.log(errors)).clip(1, 300) ** 1.5
-        counts = np.where(errors <= self.tol, out[:, -2] + 5, self.cap * pace)
-        return counts * self.each(method), out
+        plan = self.plans.plan(method, True)
+
+        def run(samples: Array) -> tuple[Array, Array]:
+            data, start, out = self._given(samples)
+            plan(data[:6], start, out.ravel(), self.tol, self.cap)
+            errors = out[:, -SCORES].clip(1e-300, 0.99)
+            pace = (math.log(self.tol) / np.log(errors)).clip(1, 300) ** 1.5
+            return np.where(errors <= self.tol, out[:, -2] + 5, self.cap * pace) * self.each(
+                method
+            ), out
+
+        return run

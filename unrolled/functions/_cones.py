@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from unrolled._utils.derivatives import with_derivative
 from unrolled._utils.tensors import largest, needs_gradient, norm, ratio, root, widened
 from unrolled.errors import InputError
 from unrolled.functions._base import indicator
@@ -83,7 +84,7 @@ class SemidefiniteCone(Cone):
         kept, sizes = values.relu(), values.abs()
         shares = ratio(kept[..., None] + kept[..., None, :], sizes[..., None] + sizes[..., None, :])
         nearest = vectors @ (shares * (vectors.mT @ matrix @ vectors)) @ vectors.mT
-        return nearest[..., rows, columns] * scale
+        return _first_order(nearest[..., rows, columns] * scale, self)
 
 
 class ExponentialCone(Cone):
@@ -116,7 +117,12 @@ class ExponentialCone(Cone):
         )
         flat = torch.stack([-(-a).relu(), b.relu() * (a < 0), c.relu()], -1)
         nearest = on_ray.where(is_found[..., None], flat) * ~is_polar[..., None]
-        return x.where(is_inside[..., None], (nearest * size).to(x.dtype))
+        return _first_order(x.where(is_inside[..., None], (nearest * size).to(x.dtype)), self)
+
+
+def _first_order(nearest: Tensor, cone: Cone) -> Tensor:
+    """Its formula has the right first derivative alone, so a second one is refused."""
+    return with_derivative(nearest, nearest, torch.clone, type(cone).__name__)
 
 
 def _mismatch(slant: Tensor, a: Tensor, b: Tensor, c: Tensor, as_rate: bool = False) -> Tensor:

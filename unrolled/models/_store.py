@@ -144,8 +144,8 @@ def load_model(name_or_path: str | PathLike[str], allow: Collection[str] = ()) -
     model: Model | Network = load(name_or_path, allow=allow)
     if not isinstance(model, Model):
         raise InputError(
-            f"{name_or_path} holds a {type(model).__name__.lower()} for a family of problems, and no task; "
-            "run it as unrolled.load(PATH)(problem)"
+            f"{name_or_path} holds a {type(model).__name__.lower()} for a family of problems, and "
+            "no task; run it as unrolled.load(PATH)(problem)"
         )
     return model
 

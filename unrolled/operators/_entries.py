@@ -21,7 +21,7 @@ def row_sizes(operator: Operator, x: Tensor) -> Tensor:
     if type(plain) is Dense:
         entries = squared(plain.matrix)
         return product(squared(x), entries.mT if plain is operator else entries).sqrt()
-    if type(plain) in (Sparse, SparseBatch):
+    if isinstance(plain, Sparse) and type(plain) in (Sparse, SparseBatch):
         squares = type(plain)(plain.matrix * plain.matrix.conj())
         return (squares if plain is operator else Adjoint(squares))(x * x.conj()).real.sqrt()
     probes = torch.randn(

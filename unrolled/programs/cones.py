@@ -48,9 +48,9 @@ class ConeProgram(Constrained):
         minimise ½xᵀPx + qᵀx  subject to  Ax + b ∈ K
 
     K is a product of cones, which take the rows in the order of the arguments. `from_cvxpy` makes
-    one from a model. `solve` gives each sample a status, with gradients in P, q, A and b. Its `dual`
-    z meets Px + q + Aᵀz = 0, so −z lies in the dual cone. For an infeasible sample z is the proof,
-    with Aᵀz = 0 and bᵀz > 0, and for an unbounded one x is the ray.
+    one from a model. `solve` gives each sample a status, with gradients in P, q, A and b. Its
+    `dual` z meets Px + q + Aᵀz = 0, and −z lies in the dual cone. For an infeasible sample z is the
+    proof, with Aᵀz = 0 and bᵀz > 0, and for an unbounded one x is the ray.
 
     Args:
         P: As in `qp`, or None for a linear objective. Any batch is flattened to one dimension.

@@ -149,8 +149,8 @@ def _model_of(problem: Any) -> _Model:
         data, chain, _ = twin.get_problem_data(Reader(), enforce_dpp=True)
     except cvxpy.error.DPPError as error:
         raise NotApplicableError(
-            "the problem is not DPP: its data are not affine in its parameters. Give a product or a "
-            "quotient of parameters as a parameter of its own"
+            "the problem is not DPP: its data are not affine in its parameters. Give a product or "
+            "a quotient of parameters as a parameter of its own"
         ) from error
     except cvxpy.SolverError as error:
         raise NotApplicableError(
@@ -180,15 +180,15 @@ def _model_of(problem: Any) -> _Model:
     )
     if not m:  # 1 ≥ 0 stands in for no constraint
         m, b, cones["nonnegative"] = 1, to_stuffed[[-1]], 1
-    *places, P = mapped(nothing if stuffed.P is None else stuffed.P, n)
+    own_rows, own_columns, P = mapped(nothing if stuffed.P is None else stuffed.P, n)
     linear = scipy.sparse.csr_array(stuffed.q) @ to_stuffed
     none = torch.empty(0)
     return _Model(
         {"P": P, "q": linear[:n], "A": both[~is_b], "b": b, "constant": linear[[n]]},
         {
-            "P": Entries(*places, none, (n, n)),
+            "P": Entries(own_rows, own_columns, none, (n, n)),
             "A": Entries(rows[~is_b], columns[~is_b], none, (m, n)),
-        },  # type: ignore[call-arg, arg-type]
+        },
         cones,
         _places_of_variables(problem, chain, stuffed),
     )

@@ -134,7 +134,8 @@ def solver_class() -> Any:
                 cvxpy.settings.SOLVE_TIME: found["seconds"],
                 cvxpy.settings.NUM_ITERS: found["iterations"],
             }
-            duals, parts = {}, np.split(found["duals"], [inverse[self.DIMS].zero])
+            duals: dict[int, Any] = {}
+            parts = np.split(found["duals"], [inverse[self.DIMS].zero])
             for part, kind in zip(parts, (self.EQ_CONSTR, self.NEQ_CONSTR), strict=True):
                 duals |= get_dual_values(part, extract_dual_value, inverse[kind])
             if found["status"] not in cvxpy.settings.SOLUTION_PRESENT:

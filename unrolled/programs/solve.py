@@ -114,7 +114,8 @@ def _finish(
 def _with_gradient(form: Form, *parts: Any) -> tuple[Tensor, Tensor, Tensor]:
     if is_transformed() or (solver := _solver(data := _program(form))) is None:
         return gradient.with_gradient(form, *parts)
-    return with_gradient(data, solver, *parts[:4], _GRADIENT_TOL)
+    x, z, objective, solved, _ = parts
+    return with_gradient(data, solver, x, z, objective, solved, _GRADIENT_TOL)
 
 
 BOXES = Finisher(_finish, _with_gradient)

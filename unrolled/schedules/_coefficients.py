@@ -48,7 +48,7 @@ class Coefficients(NamedTuple):
 
 
 class WithOwn(Coefficients):
-    """PyTorch's compiler cannot make a named tuple that has this method, so it gets the plain one."""
+    """PyTorch's compiler cannot make a named tuple with this method, so it gets the plain one."""
 
     def __getattr__(self, name: str) -> Tensor:
         if name not in (self.own or {}):

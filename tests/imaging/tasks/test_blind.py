@@ -111,6 +111,7 @@ def test_floats_in_any_units_are_restored_as_well(scale, offset):
     assert psnr(restored, clean) > psnr(unrolled.denoise(image), clean) - 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [GREY, COLOUR])
 def test_tiles_leave_no_seam(monkeypatch, name):
     image = NOISES["photons"](photograph(name, 500, 0, 0))[:, :300]

@@ -22,6 +22,7 @@ def pair(name="test/astronaut.png", size=64):
     return clean, clean + 0.05 * torch.randn_like(clean)
 
 
+@pytest.mark.slow
 @each_task
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 def test_channels_last_is_channels_first_turned(task, channels):

@@ -134,6 +134,7 @@ def test_unrelated_frames_are_left_apart(draws):
         unrolled.denoise(noisy, ndim=3, model="filters")
 
 
+@pytest.mark.slow
 def test_the_command_follows_time_in_each_channel(cli, draws):
     clean, noisy = time_lapse(draws)
     stack = np.stack([noisy, 1 - noisy], 1).astype(np.float32)

@@ -84,6 +84,7 @@ def test_upscaling_beats_bicubic_and_stretches_alpha(scale):
     close(found[..., 3], np.full((96, 96), 255), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "named", [{"kernel": KERNEL}, {"scale": 2}, {"mask": np.indices((260, 270)).sum(0) % 3 > 0}]
 )
@@ -118,6 +119,7 @@ def test_k_space_gives_a_real_or_a_complex_image_in_any_units():
     close(1e6 * unrolled.restore(1e-6 * samples), found, 1e-3)
 
 
+@pytest.mark.slow
 def test_several_coils_do_better_than_one_with_gains_given_or_estimated():
     image, gains, samples = scan(phase=1, coils=6)
     one = psnr(unrolled.restore(scan(phase=1)[2][0]).abs(), abs(image))

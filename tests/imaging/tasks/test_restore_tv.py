@@ -89,6 +89,7 @@ def test_the_gap_is_within_ten_times_the_true_error(name):
     assert solution.x.dtype == torch.float32 and error <= solution.gap <= 10 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_the_answer_follows_the_units_and_each_sample_its_own_weight(unit):
     images, kernel = torch.rand(2, 3, 9, 9), torch.rand(2, 3)

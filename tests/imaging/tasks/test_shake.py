@@ -42,6 +42,7 @@ def aligned_psnr(image):
     return max(psnr(x[9:-9, 9:-9], SHARP[9:-9, 9:-9]) for x in moved)
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_kernel_and_saves_it(cli):
     Image.fromarray((255 * shaken()).clip(0, 255).round().astype(np.uint8)).save("in.png")
     cli("restore", "in.png", "--kernel", "auto", "--save-kernel", "k.png", "-o", "out.png")
@@ -68,6 +69,7 @@ def test_a_kernel_of_one_pixel_still_removes_clear_noise(sigma):
     assert psnr(unrolled.restore(noisy, kernel=torch.ones(1, 1), sigma=sigma), clean) > 25
 
 
+@pytest.mark.slow
 def test_a_blur_that_varies_is_doubted():
     streaks = (scipy.ndimage.convolve(SCENE, motion_kernel(13, x)) for x in (40, 65))
     with pytest.warns(RangeWarning, match="cannot be trusted"):
@@ -103,6 +105,7 @@ def test_the_alternation_has_true_gradients_and_learns():
         assert slope.any()
 
 
+@pytest.mark.slow
 def test_a_wrong_kernel_is_mended_and_a_true_one_is_kept():
     turned = scipy.ndimage.rotate(SHAKE, 12, reshape=False, order=1)
     told, blind = (unrolled.restore(shaken(), kernel=turned, sigma=x) for x in (0.004, None))

@@ -18,6 +18,7 @@ def differences(shape, spacing):
         yield scipy.sparse.kron(scipy.sparse.kron(before, own), after)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("isotropic", [True, False])
 @pytest.mark.parametrize(
     ("shape", "spacing"),
@@ -36,6 +37,7 @@ def test_the_gap_bounds_the_true_error(shape, spacing, isotropic):
         assert -1e-8 <= 1 - best / objective.value <= solution.gap + 1e-9 <= tol + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1, 33, 20, 37), (2, 3, 4, 5, 16)])
 def test_the_kernel_takes_the_same_steps_as_the_layers(shape, threads):
     volume, options = torch.rand(shape).double(), {"ndim": 3, "spacing": (2, 1, 1.5), "tol": 1e-3}

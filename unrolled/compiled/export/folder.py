@@ -75,7 +75,8 @@ def write_folder(
             else Single(runner, 0, 0)
         )
         if single.finest > tol:
-            precision = f"float32 cannot reach tol={tol:g} on these problems, so the C stops at {single.finest:g}."
+            precision = f"float32 cannot reach tol={tol:g} on these problems, "
+            precision += f"so the C stops at {single.finest:g}."
             warn(precision[:-1])
         precision += (
             f" Rounding the data moves x by about {single.spread:.0e} of its size." * is_single
@@ -148,6 +149,7 @@ def _words(program: Program, inputs: Inputs, layout: Layout, runner: Runner) -> 
         f"int size, chosen[{program.chosen}];",
     ] * bool(program.members)
     item = program.constants.dtype.itemsize
+    reals = 1 + sum(map(math.prod, program.arrays.values())) + 5 * program.members
     table = ["| member | holds |", "| --- | --- |"]
     table += [
         f"| `{side}.{x.name}` | {x.remark} |"
@@ -168,7 +170,7 @@ def _words(program: Program, inputs: Inputs, layout: Layout, runner: Runner) -> 
         "TABLE": "\n".join(table),
         "LIMIT": program.limit,
         "FLASH": f"{program.constants.size:,}",
-        "RAM": f"{item * (1 + sum(map(math.prod, program.arrays.values())) + 5 * program.members + is_dense) + 4 * program.chosen + 12:,}",
+        "RAM": f"{item * (reals + is_dense) + 4 * program.chosen + 12:,}",
         "ONCE": f"{math.ceil(program.once):,}",
         "EACH": f"{math.ceil(program.each):,}",
         "OPERATIONS": f"{math.ceil(program.once) + math.ceil(program.each) * program.limit:,}",

@@ -90,9 +90,8 @@ def glue(program: Program, form: Form, inputs: Inputs, layout: Layout) -> str:
         if not inputs.is_bound(name):  # those are checked for their order
             lines.append(f"if (!are_finite(input->{member.name}, {member.size})) return 0;")
         if sign := inputs.signs.get(name):
-            lines.append(
-                f"for (i = 0; i < {member.size}; i++) if (input->{member.name}[i] {'<' if sign > 0 else '>'} 0) return 0;"
-            )
+            lines.append(f"for (i = 0; i < {member.size}; i++)")
+            lines.append(f"    if (input->{member.name}[i] {'<' if sign > 0 else '>'} 0) return 0;")
     sources = {}
     for name, values in form.fields().items():
         own = inputs.maps.get(name)
@@ -147,9 +146,8 @@ def _mapping(program: Program, field: str, own: AffineMap, members: dict[str, Me
         lines.append(f"    {target}[{label}_ROW[i]] += {label}[i] * {source}[{label}_COLUMN[i]];")
         if own.squares is not None and own.squares[first:end].any():
             c.reals_named(**{f"{label}_SQUARES": own.squares[first:end]})
-            lines.append(
-                f"for (i = 0; i < {member.size}; i++) {target}[0] += {label}_SQUARES[i] * {source}[i] * {source}[i];"
-            )
+            lines.append(f"for (i = 0; i < {member.size}; i++)")
+            lines.append(f"    {target}[0] += {label}_SQUARES[i] * {source}[i] * {source}[i];")
         program.once += 2 * len(kept) + 3 * member.size + rows
         first = end
     return lines
@@ -160,9 +158,8 @@ def _giving(program: Program, layout: Layout) -> str:
     for number, (member, (source, places)) in enumerate(outputs_of(layout).items()):
         target = f"output->{member.name}"
         if places[0] >= 0 and (np.diff(places) == 1).all():
-            lines.append(
-                f"memcpy({target}, work->{source}{f' + {places[0]}' * bool(places[0])}, sizeof {target});"
-            )
+            first = f" + {places[0]}" * bool(places[0])
+            lines.append(f"memcpy({target}, work->{source}{first}, sizeof {target});")
         else:
             program.constants.comment(
                 "One more than the place of each entry of an output; 0 for a zero."

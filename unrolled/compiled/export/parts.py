@@ -16,7 +16,7 @@ from unrolled.compiled.kernels.factors import Elimination, elimination_of
 from unrolled.compiled.kernels.layers import LayerPlans
 from unrolled.compiled.measure import SINGLE_FLOORS, weights_of
 from unrolled.compiled.runner import Runner
-from unrolled.compiled.settings import ActiveSet, Layers, Splitting
+from unrolled.compiled.settings import ActiveSet, Layers, SplittingSettings
 from unrolled.functions import NO_BOUND
 
 _REFINEMENTS = 3
@@ -54,8 +54,8 @@ def program_of(runner: Runner, tol: float | None, is_single: bool) -> Program:
     c.switches(HAS_LAYERS=layers is not None, HAS_METHOD=method is not None)
     if tol is not None:
         c.real(TOLERANCE=tol)
-    history = method.memory if isinstance(method, Splitting) else 0
-    if layers is not None or isinstance(method, Splitting):
+    history = method.memory if isinstance(method, SplittingSettings) else 0
+    if layers is not None or isinstance(method, SplittingSettings):
         program.sections.append("prox")
         program.arrays |= {"w": (m,), "b": (n + m,)}
     if memory := max(history, layers.window if layers else 0):
@@ -71,7 +71,7 @@ def program_of(runner: Runner, tol: float | None, is_single: bool) -> Program:
     mixing = memory * (memory + 5) * m + 3 * memory * (n + 2 * m) + memory**3
     plans = layers and LayerPlans(form, False)
     elimination = plans.elimination if plans else None
-    if isinstance(method, Splitting):
+    if isinstance(method, SplittingSettings):
         elimination = elimination_of(form.P, form.A)
     if elimination is not None:
         program.sections.append("substitute")
@@ -84,7 +84,7 @@ def program_of(runner: Runner, tol: float | None, is_single: bool) -> Program:
         )
     if layers and plans:
         _layers(program, form, layers, plans, runner.layers is None, mixing)
-    if isinstance(method, Splitting):
+    if isinstance(method, SplittingSettings):
         _splitting(program, form, method, elimination, mixing)  # type: ignore[arg-type]
     elif method is not None:
         _active_set(program, form, method)
@@ -164,7 +164,7 @@ def _layers(
     program.sections.append("layers")
     program.arrays |= dict.fromkeys(("query", "image", "old_query", "old_result"), (n + 2 * m,))
     c.comment(
-        "The layers. A row of the table is the proximal weight, memory, relaxation, inertia and correction."
+        "A layer's row holds its proximal weight, memory, relaxation, inertia and correction."
     )
     c.switches(LAYERS_ARE_SPARSE=plans.elimination is not None, WINDOW=layers.window)
     c.whole(
@@ -192,7 +192,7 @@ def _prox_work(form: Form) -> float:
 
 
 def _splitting(
-    program: Program, form: Form, method: Splitting, e: Elimination, mixing: float
+    program: Program, form: Form, method: SplittingSettings, e: Elimination, mixing: float
 ) -> None:
     c, (m, n) = program.constants, form.A.shape
     shifts = settings.proximal_weights(form, method.penalties) * (

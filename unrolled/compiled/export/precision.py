@@ -14,7 +14,7 @@ from unrolled.compiled.form import SCORES, Form
 from unrolled.compiled.measure import SINGLE_FLOORS, error_of, weights_of
 from unrolled.compiled.rows import RowFunction
 from unrolled.compiled.runner import Runner
-from unrolled.compiled.settings import MOST_ITERATIONS, Splitting, proximal_weights
+from unrolled.compiled.settings import MOST_ITERATIONS, SplittingSettings, proximal_weights
 
 SINGLE_SHIFT = 1e3  # times ADMM's usual one, which float32 would round away
 _SINGLE_PROXIMAL = 300.0  # the same for the active-set method
@@ -43,7 +43,7 @@ def in_float32(runner: Runner, form: Form, rows: Tensor, tol: float) -> Single:
     signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], rounded.shape))
     moved = runner.quietly(form._replace(q=form.q + rounded * signs), 1e-9, MOST_ITERATIONS)[:, :n]
     spread = ((moved - x).norm(dim=1) / x.norm(dim=1)).nan_to_num(0, 0).max().item()
-    if not isinstance(method, Splitting):
+    if not isinstance(method, SplittingSettings):
         columns = torch.from_numpy(weights_of(form)[1])
         steepest = (curved.maximum(form.q.abs()) * columns).amax(1, keepdim=True)
         sizes = (terms + curved) * columns + columns.minimum(steepest) + SINGLE_FLOORS[0] * steepest
@@ -72,7 +72,7 @@ def _rounded_up(value: float) -> float:
     return next(x for first in (1, 3, 10) if (x := float(f"{first}e{power}")) >= min(value, 1.0))
 
 
-def _noise(form: Form, s: Splitting, first_x: Tensor, first_z: Tensor) -> float:
+def _noise(form: Form, s: SplittingSettings, first_x: Tensor, first_z: Tensor) -> float:
     """The usual error of ADMM in float32, when it starts at the solution."""
     P, A = (each.compressed().astype(np.float32) for each in (form.P, form.A))
     shift, g = SINGLE_SHIFT * proximal_weights(form, s.penalties), RowFunction(form)
@@ -80,7 +80,7 @@ def _noise(form: Form, s: Splitting, first_x: Tensor, first_z: Tensor) -> float:
     system = scipy.sparse.block_array([[P, A.T], [A, None]]) + diagonal
     factors, weights = splu(system.tocsc().astype(np.float32)), weights_of(form)
     q, rho, x, z = (
-        np.float32(each)
+        np.asarray(each, np.float32)
         for each in (as_array(form.q[0]), s.penalties, as_array(first_x), as_array(first_z))
     )
     w, steps, errors = A @ x + z / rho, torch.from_numpy(1 / s.penalties)[None], []
@@ -88,8 +88,8 @@ def _noise(form: Form, s: Splitting, first_x: Tensor, first_z: Tensor) -> float:
         y = as_array(g.prox(torch.from_numpy(w).double()[None], steps)[0].float())
         z = rho * (w - y)
         if count > 20 and count % 4 == 0:
-            point = (torch.from_numpy(each).double()[None] for each in (x, y, z))
-            errors.append(error_of(form, weights, *point, floors=SINGLE_FLOORS)[0].item())
+            own_x, own_y, own_z = (torch.from_numpy(each).double()[None] for each in (x, y, z))
+            errors.append(error_of(form, weights, own_x, own_y, own_z, SINGLE_FLOORS)[0].item())
         change = factors.solve(np.r_[-(P @ x + q + A.T @ z), y - A @ x])
         x, w = x + change[: len(x)], w + np.float32(s.relaxation) * change[len(x) :] / rho
     return float(np.median(errors))

@@ -51,7 +51,7 @@ class Constants:
     """Collects the constant data, and counts their bytes."""
 
     def __init__(self, is_single: bool) -> None:
-        self.dtype = np.dtype(np.float32 if is_single else np.float64)
+        self.dtype: Any = np.dtype(np.float32 if is_single else np.float64)
         self.lines: list[str] = []
         self.reals = self.places = self.largest_place = 0
 
@@ -67,7 +67,7 @@ class Constants:
 
     def literal(self, value: float) -> str:
         with np.errstate(over="ignore"):
-            number = self.dtype.type(value)
+            number: Any = self.dtype.type(value)
         if not np.isfinite(number):
             if not np.isinf(value):
                 raise InputError(f"the solver holds {value:g}, which is beyond {self.dtype}")

@@ -58,7 +58,7 @@ from unrolled.compiled.kernels.rows import (
     value_at,
 )
 from unrolled.compiled.measure import weights_of
-from unrolled.compiled.settings import MOST_GROWTH, RIDGE, Splitting, proximal_weights
+from unrolled.compiled.settings import MOST_GROWTH, RIDGE, SplittingSettings, proximal_weights
 
 _VECTORS = 20
 
@@ -70,19 +70,23 @@ class SplittingPlans:
         self.form, self.elimination = form, elimination_of(form.P, form.A)
         P, A, (m, n) = form.P, form.A, form.A.shape
         self.entries, self.weights = np.r_[P.typical(), A.typical()], weights_of(form)
+        forward = self.elimination.forward
+        lengths = np.diff(forward.starts)[self.elimination.places]
+        self.factoring = 4.0 * lengths[forward.sources].sum()
+        """Its cycles."""
         self.products = [
             *product_pattern(P.rows, P.columns, n, 0),
             *product_pattern(A.rows, A.columns, m, len(P.rows)),
             *product_pattern(A.columns, A.rows, n, len(P.rows)),
         ]
 
-    def work(self, s: Splitting) -> float:
+    def work(self, s: SplittingSettings) -> float:
         """Of an iteration on one of several samples, in cycles."""
         m, n = self.form.A.shape
         check = 0.5 * len(self.entries) + (2 + 0.8 * s.memory) * m + 2 * n
         return 0.6 * len(self.elimination.mirrors) + 2.2 * m + 1.2 * n + (check + 50) / s.interval
 
-    def plan(self, s: Splitting, is_wide: bool) -> Plan:
+    def plan(self, s: SplittingSettings, is_wide: bool) -> Plan:
         """A wide one takes several samples at once."""
         form, (m, n) = self.form, self.form.A.shape
         added = np.r_[proximal_weights(form, s.penalties), -1 / s.penalties]
@@ -301,7 +305,7 @@ def _balance(p: _Parts, s: _State, lane: int, lanes: Any) -> float:
 
 @inline
 def _extrapolate(p: _Parts, s: _State, tick: int, lanes: Any) -> None:
-    """A sample whose residual has grown goes back to its last plain result, and forgets the past."""
+    """A sample whose residual has grown goes back to its last plain result, with no past."""
     h, squares, failed = s.history, zero_rows(s.w, lanes), 0
     for i in range(0, p.m, rows_at_once(s.w, lanes)):
         move = load_rows(s.w, i, lanes) - load_rows(s.before, i, lanes)

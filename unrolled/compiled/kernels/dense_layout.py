@@ -180,7 +180,7 @@ class DenseParts(NamedTuple):
     column_weights: Array
     proximal: Array
     settings: Array
-    """The first share, `accuracy_of`, the least column weight, two flags, and the other `Rounds`."""
+    """The first share, `accuracy_of`, the least column weight, two flags, and more `Rounds`."""
     priorities: Array
     urgency: Array
     """Those times the rank."""

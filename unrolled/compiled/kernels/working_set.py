@@ -209,7 +209,7 @@ def _solve_on_set(
     for i in range(np.uint64(size)):
         row = np.uint64(held.rows[i])
         source, at = row * np.uint64(p.tall), i * stride
-        for j in range(max(i, np.uint64(factored)), np.uint64(size)):
+        for j in range(np.uint64(max(int(i), factored)), np.uint64(size)):
             upper[at + j] = p.H[source + np.uint64(held.rows[j])]
         upper[at + np.uint64(size)] = held.bound[i] - rows.base[row]
     for place in range(size):
