@@ -59,7 +59,7 @@ class Daqp:
         return found
 
     def own_times(self):
-        return np.median([[x[3]["solve_time"] for x in self.results()] for _ in range(7)], 0)
+        return np.array([x[3]["solve_time"] for x in self.results()])
 
     def cold(self):
         for data in self.data:
@@ -83,14 +83,19 @@ def warm(solver, samples):
         last = solver(**inputs, start=last)
 
 
+def seconds(call):
+    started = time.perf_counter()
+    call()
+    return time.perf_counter() - started
+
+
+def least_in_turns(*timers, rounds=15):
+    """The least that each timer returns. They take turns, as a shared host swings twofold."""
+    return np.min([[timer() for timer in timers] for _ in range(rounds)], 0)
+
+
 def tail(calls):
     """The 99th percentile of the calls' times, each the least of five."""
-
-    def seconds(call):
-        started = time.perf_counter()
-        call()
-        return time.perf_counter() - started
-
     return np.percentile(np.min([list(map(seconds, calls)) for _ in range(5)], 0), 99)
 
 
@@ -101,8 +106,10 @@ def compiled(family):
         family.part(slice(len(family.upper) // 2, None)),
     )
     tuned = unrolled.compile(seen.posed(), tol=TOL, learn=False)
+    torch.set_num_threads(2)
     started = time.perf_counter()
     learned = unrolled.compile(seen.posed(), tol=TOL, progress=False)
+    torch.set_num_threads(1)
     return tuned, learned, time.perf_counter() - started, unseen
 
 
@@ -114,7 +121,7 @@ def require_same(solution, answers):
 
 
 def pair(ours, theirs):
-    return f"{1e6 * ours:.3g} / {1e6 * theirs:.3g} ({theirs / ours:.1f}×)"
+    return f"{1e6 * ours:.3g} / {float(f'{1e6 * theirs:.3g}'):,g} ({theirs / ours:.1f}×)"
 
 
 def against_daqp(name, family, loop=None):
@@ -131,9 +138,10 @@ def against_daqp(name, family, loop=None):
         partial(cold, learned, samples),
         peer.cold,
     )
-    ours, untrained, calls, their_calls = (x / count for x in in_turns(*runs))
+    timers = *(partial(seconds, run) for run in runs), lambda: peer.own_times().sum()
+    ours, untrained, calls, their_calls, their_own = least_in_turns(*timers) / count
     # With matrices of its own, a sample's work begins in `update`, which DAQP does not count.
-    theirs = peer.own_times().mean() if family.P.ndim == 2 else their_calls
+    theirs = their_own if family.P.ndim == 2 else their_calls
     tails = (
         tail([partial(learned, **x) for x in samples]),
         tail(
@@ -148,9 +156,8 @@ def against_daqp(name, family, loop=None):
         [theirs / ours, their_calls / calls],
     )
     if loop is not None:
-        times = in_turns(
-            partial(warm, learned, samples_of(loop, list(learned.inputs))), Daqp(loop).warm
-        )
+        loops = partial(warm, learned, samples_of(loop, list(learned.inputs))), Daqp(loop).warm
+        times = least_in_turns(*(partial(seconds, run) for run in loops))
         row[-1], ratios = pair(*(x / len(loop.q) for x in times)), [*ratios, times[1] / times[0]]
     is_kept = not np.array_equal(*(x(**batch).iterations for x in (tuned, learned)))
     gain = untrained / ours if is_kept else 1.0
@@ -168,7 +175,7 @@ HEADER = [
     "its 99th percentile",
     "warm, in closed loop",
 ]
-HEADER += ["what learning adds", "to compile", "solves that repay it"]
+HEADER += ["what learning adds", "to compile, on two cores", "solves that repay it"]
 
 
 def control(folder):

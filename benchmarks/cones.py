@@ -28,7 +28,7 @@ import unrolled
 from unrolled.functions import on_host
 
 TRAINED, TIMED, FOR_TOLERANCE = 600, 200, 60
-TOLERANCES = [x * 10.0**-power for power in range(2, 11) for x in (1, 0.3)]
+TOLERANCES = [x * 10.0**-power for power in range(2, 10) for x in (1, 0.3)]
 
 
 class Batch:
@@ -126,9 +126,9 @@ def loosest(make, batch):
     )
 
 
-def batches_of(family):
+def batches_of(family, timed=TIMED):
     """The training problems, some of them for choosing a tolerance, and those that are timed."""
-    problem, name, values = family(TRAINED + TIMED, np.random.default_rng(0))
+    problem, name, values = family(TRAINED + timed, np.random.default_rng(0))
     seen, few, unseen = (
         {key: x[part] for key, x in values.items()}
         for part in (slice(TRAINED), slice(FOR_TOLERANCE), slice(TRAINED, None))
@@ -147,7 +147,7 @@ def there_and_back(layer, batch):
     return torch.cat([x.grad.flatten(1) for x in values.values()], 1)
 
 
-def finite_differences(solver, batch, step=1e-5):
+def finite_differences(solver, batch, step=1e-4):
     """A random direction for each sample, and the slope of the squares along it."""
     generator = np.random.default_rng(0)
     moves = {key: x.std() * generator.normal(size=x.shape) for key, x in batch.values.items()}
@@ -155,7 +155,7 @@ def finite_differences(solver, batch, step=1e-5):
     def squares(length):
         moved = {key: x + length * moves[key] for key, x in batch.values.items()}
         return (
-            np.square(solver(**moved, tol=1e-10).variables[batch.name])
+            np.square(solver(**moved, tol=1e-8).variables[batch.name])
             .reshape(len(batch.q), -1)
             .sum(1)
         )
@@ -184,9 +184,16 @@ def layers_for(problem, batch, solver, tolerances):
     }
 
 
+def trained(seen, tol=1e-5):
+    torch.set_num_threads(2)
+    solver = unrolled.compile(seen, tol=tol, progress=False)
+    torch.set_num_threads(1)
+    return solver
+
+
 def measured(family):
     problem, seen, few, unseen = batches_of(family)
-    started, learned = time.perf_counter(), unrolled.compile(seen, tol=1e-5, progress=False)
+    started, learned = time.perf_counter(), trained(seen)
     training, tuned = time.perf_counter() - started, unrolled.compile(seen, tol=1e-5, learn=False)
     makers = {"learned": partial(by_compiled, learned), "tuned": partial(by_compiled, tuned)}
     makers |= {"Clarabel": by_clarabel, "SCS": by_scs, "Moreau": by_moreau}
@@ -196,15 +203,14 @@ def measured(family):
     distinct = list(dict.fromkeys(run for pair in runs.values() for run in pair))
     seconds = dict(zip(distinct, in_turns(*distinct, rounds=3), strict=True))
     times = {name: [1e6 * seconds[run] / TIMED for run in pair] for name, pair in runs.items()}
-    both, faults, along = {}, {}, finite_differences(learned, unseen)
+    both, faults, (directions, slopes) = {}, {}, finite_differences(learned, few)
     for key, layer in layers_for(problem, few, learned, tolerances).items():
-        batch = few if key == "diffcp" else unseen  # which is slow
-        both[key] = (
-            1e6 * in_turns(partial(there_and_back, layer, batch), rounds=2)[0] / len(batch.q)
-        )
-        directions, slopes = along if batch is unseen else finite_differences(learned, few)
-        found = (there_and_back(layer, batch).numpy() * directions).sum(1)
-        faults[key] = np.median(np.abs(found / slopes - 1))
+        started, found = time.perf_counter(), there_and_back(layer, few)
+        both[key] = 1e6 * (time.perf_counter() - started) / FOR_TOLERANCE
+        faults[key] = np.median(np.abs((found.numpy() * directions).sum(1) / slopes - 1))
+    layers = layers_for(problem, few, learned, tolerances)
+    quick = [partial(there_and_back, layers[key], unseen) for key in ("learned", "Moreau")]
+    both["learned"], both["Moreau"] = (1e6 * x / TIMED for x in in_turns(*quick, rounds=3))
     assert faults["learned"] < 0.01
     gradients = {key: f"{x:,.0f} ({faults[key]:.0e})" for key, x in both.items()}
     gradients["SCS"] = gradients["diffcp"]
@@ -239,8 +245,8 @@ def plot(path):
     """Each point is a tolerance."""
     figure = Figure((10, 3.1), layout="constrained")
     for axes, family in zip(figure.subplots(1, 3, sharey=True), FAMILIES, strict=True):
-        _, seen, _, unseen = batches_of(family)
-        learned = unrolled.compile(seen, tol=1e-5, progress=False)
+        _, seen, _, unseen = batches_of(family, 60)
+        learned = trained(seen)
         makers = {"unrolled, learned": partial(by_compiled, learned), "Clarabel": by_clarabel}
         for name, make in (makers | {"SCS": by_scs, "Moreau": by_moreau}).items():
             points = []
@@ -249,7 +255,7 @@ def plot(path):
                 error = np.percentile(unseen.errors(run()), 90)
                 started = time.perf_counter()
                 run()
-                points.append((1e6 * (time.perf_counter() - started) / TIMED, error))
+                points.append((1e6 * (time.perf_counter() - started) / len(unseen.q), error))
             axes.loglog(*zip(*points, strict=True), "o-", label=name, markersize=4)
         axes.set(title=family.__name__, xlabel="µs for each problem, on one thread", ylim=(1e-7, 1))
         axes.grid(alpha=0.3)
@@ -279,7 +285,7 @@ def tables():
         "what learning adds",
         "with the gradient",
         "iterations: median, 99%, worst",
-        "to learn",
+        "to learn, on two cores",
         "solves that repay it",
     ]
     lines = zip(names, [*ratios, means], [*notes, [""] * 3], strict=True)

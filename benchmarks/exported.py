@@ -23,8 +23,6 @@ import scipy.sparse
 import torch
 from common import run_jobs, show
 
-import unrolled
-
 DRIVER = """
 #include <stdio.h>
 #include <stdlib.h>
@@ -35,10 +33,10 @@ int main(int count, char **words) {{
     static double in[{samples}][{inputs}], out[{samples}][{outputs} + 1];
     double tol = atof(words[1]);
     int rounds = atoi(words[2]), round, s, i;
-    if (fread(in, 1, sizeof in, stdin) == 0) return 1;
+    size_t given_count = fread(in, sizeof in[0], {samples}, stdin);
     {setup}
     for (round = 0; round < rounds; round++)
-        for (s = 0; s < {samples}; s++) {{
+        for (s = 0; s < (int)given_count; s++) {{
             struct timespec a, b;
             double *given = in[s], seconds;
             clock_gettime(CLOCK_MONOTONIC, &a);
@@ -48,7 +46,7 @@ int main(int count, char **words) {{
             for (i = 0; i < {outputs}; i++) out[s][i] = {answer}[i];
             if (round == 0 || seconds < out[s][{outputs}]) out[s][{outputs}] = seconds;
         }}
-    return fwrite(out, sizeof out, 1, fopen(words[3], "wb")) != 1;
+    return fwrite(out, sizeof out[0], given_count, fopen(words[3], "wb")) != given_count;
 }}
 """
 
@@ -91,9 +89,11 @@ def by_osqp(folder, family, rows):
     solver, first, (m, n) = osqp.OSQP(), family.part(0), family.A.shape
     P, A = map(scipy.sparse.csc_matrix, (first.P, first.A))
     solver.setup(P, first.q, A, *first[3:], eps_abs=1e-6, eps_rel=1e-6, verbose=False)
-    solver.solve(raise_error=False)  # which adapts the penalty that the generated code keeps
+    solver.solve(raise_error=False)  # the generated code begins at this penalty, and adapts it
     solver.update_settings(warm_starting=False)
-    solver.codegen(str(folder), parameters="vectors", extension_name=None, include_codegen_src=True)
+    solver.codegen(
+        str(folder), parameters="matrices", extension_name=None, include_codegen_src=True
+    )
     return built(
         *(folder, rows, n, [folder / "workspace.c", *folder.glob("src/*.c")]),
         [folder, folder / "inc/public", folder / "inc/private"],
@@ -125,7 +125,7 @@ def control(data):
             theirs, their_times = run(
                 by_osqp(Path(folder, "osqp"), unseen, rows[:200]), rows[:200], rounds=2
             )
-            turns = [(*run(own, rows), peer.own_times()) for _ in range(3)]
+            turns = [(*run(own, rows), peer.own_times()) for _ in range(7)]
         times, daqp = (np.min([turn[place] for turn in turns], 0) for place in (1, 2))
         assert np.linalg.norm(turns[0][0] - exact) < 1e-5 * np.linalg.norm(exact)
         right = np.linalg.norm(theirs - exact[:200], axis=1) < 1e-3 * np.linalg.norm(
@@ -190,10 +190,8 @@ def by_cvxpygen(folder, problem, batch, kind):
 
     def solve(own, tol, rounds=1):
         rows = np.hstack([x.reshape(len(x), -1, order="F") for x in own.values.values()])
-        answers, times = run(
-            folder / "build/cpg_example", np.resize(rows, (len(batch.samples), first)), tol, rounds
-        )
-        return answers[: len(rows)].reshape(len(rows), *shape, order="F"), times
+        answers, times = run(folder / "build/cpg_example", rows, tol, rounds)
+        return answers.reshape(len(rows), *shape, order="F"), times
 
     return solve
 
@@ -202,20 +200,20 @@ def cones(data, kinds=("ECOS", "SCS", "QOCO")):
     table, ratios = [], []
     for family in cone_benchmark.FAMILIES:
         problem, seen, few, unseen = cone_benchmark.batches_of(family)
-        trial = unrolled.compile(seen, tol=1e-5, progress=False)
+        trial = cone_benchmark.trained(seen)
         tol = cone_benchmark.loosest(partial(cone_benchmark.by_compiled, trial), few)
         rows = np.hstack(
             [unseen.values[name].reshape(len(unseen.samples), -1) for name in trial.inputs]
         )
         with tempfile.TemporaryDirectory() as folder:
-            solver, found = unrolled.compile(seen, tol=tol, progress=False), {}
+            solver, found = cone_benchmark.trained(seen, tol), {}
             program = ours(Path(folder, "ours"), solver, rows, unseen.name, unseen.truth.shape[1])
             for kind in kinds:
                 solve = by_cvxpygen(Path(folder, kind), problem, unseen, kind)
                 own = cone_benchmark.loosest(
                     lambda batch, x, solve=solve: [lambda: solve(batch, x)[0]], few
                 )
-                found[kind] = solve(unseen, own, 3)
+                found[kind] = solve(unseen, own, 2)
             found = {"exported": run(program, rows, rounds=3), **found}
         ratios.append(min(found[x][1].mean() for x in kinds) / found["exported"][1].mean())
         cells = [

@@ -272,3 +272,33 @@ def test_learned_layers_beat_tuned_admm_and_the_status_holds_whatever_they_do(tm
 def test_it_can_be_watched(either_solver, capsys):
     found = qp(**program(0, count=2), history=True, progress=True)
     assert found.history[-1].residual.max() <= 1e-6 and "2/2 solved" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_nearly_symmetric_matrix_stands_for_its_symmetric_part(is_sparse, either_solver):
+    P, q = np.array([[2, 1.0004], [1, 2]]), np.array([-1.0, 3.0])
+    found = qp(scipy.sparse.csr_array(P) if is_sparse else P, q, tol=1e-10)
+    close(found.x, np.linalg.solve((P + P.T) / 2, -q), 1e-8)
+
+
+def test_a_program_with_no_rows_has_no_multiplier_and_starts_another():
+    given = np.eye(2), [1, 2], np.zeros((0, 2))
+    first = qp(*given, upper=np.zeros(0))
+    assert first.dual.shape == (0,)
+    close(qp(*given, upper=np.zeros(0), start=first).x, [-1, -2], 1e-8)
+
+
+def test_bounds_that_could_be_misread_are_named():
+    with pytest.warns(UserWarning, match="upper was taken as a column"):
+        qp(np.eye(3), -np.ones((3, 3)), upper=np.ones((3, 1)))
+    with pytest.raises(InputError, match=r"is 5\.6e-17 above the upper bound 0\.3"):
+        qp(np.eye(1), [1.0], lower=np.array([0.1 + 0.2]), upper=np.array([0.3]))
+
+
+def test_a_start_with_no_solution_is_forgotten():
+    given, upper = (np.eye(2), [1, -3], [[1.0, 1], [1, 1]]), [1, INF]
+    with pytest.warns(ConvergenceWarning, match="infeasible"):
+        outside = qp(*given, lower=[-INF, 3], upper=upper, polish=False)
+    zero = unrolled.problems.Estimate(torch.zeros(2), None, torch.zeros(2))
+    after, cold = (qp(*given, upper=upper, polish=False, start=x) for x in (outside, zero))
+    assert after.iterations == cold.iterations and torch.equal(after.x, cold.x)

@@ -191,3 +191,10 @@ def test_a_row_that_hides_the_others_is_not_certified():
     A[0], b[0] = 1e18 * A[0], 0
     with pytest.warns(unrolled.errors.ConvergenceWarning):
         assert unrolled.lasso(A, b, 0).gap == 1
+
+
+@pytest.mark.parametrize("level", [0.1, 7.3, 3e9])
+def test_the_path_of_a_constant_is_its_intercept(level):
+    A = np.random.default_rng(0).random((20, 50))
+    path = unrolled.lasso_path(A, np.full(20, level), fit_intercept=True, count=3)
+    assert not path.x.any() and np.allclose(path.intercept, level)

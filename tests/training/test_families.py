@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import statistics
 import sys
 from contextlib import nullcontext
@@ -331,3 +332,26 @@ def test_a_familys_run_is_exported_with_its_data_as_inputs(cli, own):
     found = torch.export.load("a.pt2").module()(problem.f.target)
     torch.testing.assert_close(found, unrolled.load("a.pt2")(problem), atol=1e-4, rtol=1e-3)
     assert "--problems" in cli("export", "a.pt2", "-o", "b.pt2", status=2)
+
+
+@pytest.mark.parametrize("is_terminated", [False, True])
+def test_a_signal_ends_fit_as_it_would_any_call(is_terminated, monkeypatch):
+    from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+    def loss(output, target):
+        if output.requires_grad:
+            raise SIGTERMException if is_terminated else KeyboardInterrupt
+        return (output - target).square().mean()
+
+    seeded, handlers = [], []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeded.append)
+    monkeypatch.setattr(signal, "signal", lambda *pair: handlers.append(pair))
+    problem = unrolled.problems.Lasso(torch.randn(4, 6), torch.randn(8, 4), 0.5)
+    network = unrolled.unroll(unrolled.algorithms.admm(), 1)
+    with pytest.raises(SystemExit if is_terminated else KeyboardInterrupt) as caught:
+        unrolled.fit(network, problem, loss=loss, steps=2, progress=False)
+    assert not seeded
+    if is_terminated:
+        assert caught.value.code == 143
+    else:
+        assert handlers[-1] == (signal.SIGINT, signal.getsignal(signal.SIGINT))

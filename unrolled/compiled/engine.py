@@ -65,8 +65,12 @@ def on_threads(
     out: Array,
     work: float,
     lanes: int = 1,
+    longest: float = 0.0,
 ) -> int:
-    """Calls `run` on flat parts of a batch, and sums its counts. `work` is a sample's cycles."""
+    """Calls `run` on flat parts of a batch, and sums its counts.
+
+    `work` is a sample's usual cycles, and `longest` those that a slow one may take.
+    """
 
     def on_part(span: tuple[int, int]) -> int:
         own = slice(*span)
@@ -77,7 +81,7 @@ def on_threads(
         )
 
     count = len(out)
-    if count == 1 or work * count < 2 * _LEAST_FOR_A_THREAD:
+    if count == 1 or (work * count < 2 * _LEAST_FOR_A_THREAD and longest * count < _LONGEST_CALL):
         return run([x.ravel() for x in data], start.ravel(), out.ravel())
     # Each part ends with lanes that are idle, so wide kernels want few parts.
     most = min(
@@ -85,7 +89,7 @@ def on_threads(
         max(count // (lanes * lanes), min(count // lanes, 2)),
     )
     spans = shares(count, most)
-    if (parts := min(count, int(work * count / _LONGEST_CALL) + 1)) > len(spans):
+    if (parts := min(count, int(max(3 * work, longest) * count / _LONGEST_CALL) + 1)) > len(spans):
         spans = list(pairwise(count * part // parts for part in range(parts + 1)))
     return sum(in_parallel(on_part, spans))
 

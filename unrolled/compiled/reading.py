@@ -125,7 +125,8 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 def _objective(problem: Constrained, like: Tensor) -> tuple[Entries, Tensor]:
     forms, n = quadratic_forms(problem.f) or [], like[0].numel()
     if type(problem.f) is functions.Quadratic:
-        return Entries.of(problem.f.root.square.matrix), problem.f.q.reshape(-1, n)
+        P = problem.f.root.square.matrix
+        return Entries.of(P if P.is_sparse else (P + P.mT) / 2), problem.f.q.reshape(-1, n)
     q, places, terms = like[:1], [], []
     for form in forms:
         q, gram = q - form.pull, _matrix(form.operator, like, is_gram=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from unrolled._utils.arguments import as_sparse_tensor, as_tensor, is_sparse_matrix
 from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import is_traced
+from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.functions import NO_BOUND
 
@@ -30,6 +31,8 @@ class ProgramData(NamedTuple):
     upper: Tensor
     samples: tuple[int, ...]
     """The shape of the batch as it was given."""
+    has_rows: bool = True
+    """False for an A with none, which the identity with no bounds stands in for."""
 
 
 def program_data(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> ProgramData:
@@ -46,11 +49,18 @@ def program_data(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> ProgramData:
     n = P.shape[-1]
     if A is not None and (A.ndim < 2 or A.shape[-1] != n):
         raise InputError(f"P is {n}×{n}, so A must have shape (..., m, {n}), not {tuple(A.shape)}")
-    if A is not None and not A.shape[-2]:
+    has_rows = A is None or bool(A.shape[-2])
+    if not has_rows:
         A, parts = None, {}
     m = n if A is None else A.shape[-2]
     lower = parts["lower"] if "lower" in parts else q.new_full((), -math.inf)
     upper = parts["upper"] if "upper" in parts else q.new_full((), math.inf)
+    for name, bound in ("lower", lower), ("upper", upper):
+        if m > 1 and bound.shape == (m, 1) and q.shape == (m, n):
+            warn(
+                f"{name} was taken as a column, with a bound for each row; for one bound for each "
+                f"sample, give it the shape ({m}, {m})"
+            )
     q, lower, upper = _rows(q, n, "q"), _rows(lower, m, "lower"), _rows(upper, m, "upper")
     shapes = {"P": P.shape[:-2], "q": q.shape[:-1], "A": () if A is None else A.shape[:-2]}
     shapes |= {"lower": lower.shape[:-1], "upper": upper.shape[:-1]}
@@ -67,7 +77,9 @@ def program_data(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> ProgramData:
     lower, upper = _batch(lower, samples, 1), _batch(upper, samples, 1)
     _require_ordered(lower, upper)
     q = _batch(q, samples, 1).expand(math.prod(samples), n)
-    return ProgramData(_matrices(P, samples), q, _matrices(A, samples), lower, upper, samples)
+    return ProgramData(
+        _matrices(P, samples), q, _matrices(A, samples), lower, upper, samples, has_rows
+    )
 
 
 def as_torch(matrix: Any, like: Tensor) -> Any:
@@ -152,6 +164,10 @@ def _require_ordered(lower: Tensor, upper: Tensor) -> None:
     sample, row = (~is_fine).nonzero()[0].tolist()
     low, high = (x.expand_as(is_fine)[sample, row].item() for x in (lower, upper))
     where = f"row {row}" + (f" of sample {sample}" if len(is_fine) > 1 else "")
+    if 0 < low - high < 1e-5 * abs(high):
+        raise InputError(
+            f"the lower bound is {low - high:.2g} above the upper bound {high:g} in {where}"
+        )
     if low > high:
         raise InputError(f"the lower bound {low:g} is above the upper bound {high:g} in {where}")
     raise InputError(f"no number lies between the bounds {low:g} and {high:g} in {where}")

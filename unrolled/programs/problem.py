@@ -53,7 +53,7 @@ class QuadraticProgram(Constrained):
     def __init__(
         self, P: Any, q: Any, A: Any = None, *, lower: Any = None, upper: Any = None
     ) -> None:
-        P, q, A, lower, upper, _ = program_data(P, q, A, lower, upper)
+        P, q, A, lower, upper, *_ = program_data(P, q, A, lower, upper)
         self.f, self.g = Quadratic(as_torch(P, q), q), Box(lower, upper)
         self.A, self.B, self.c = as_operator(as_torch(A, q)), as_operator(None), None
         self.inner_iterations, self.answers_with_y = USUAL_ITERATIONS, A is None

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -105,7 +106,11 @@ def _first(start: Any, data: ProgramData) -> Estimate | None:
     if start is None:
         return None
     if isinstance(start, Solution):
-        start = Estimate(start.x, None, start.dual)
+        # The iterates of a program that has no solution run away, and would spoil the next one.
+        has_none = as_tensor(np.isin(start.status, ("infeasible", "unbounded")), "start")[..., None]
+        parts = [None if x is None else as_tensor(x, "start") for x in (start.x, start.dual)]
+        x, z = (x if x is None else x.masked_fill(has_none.to(x.device), 0) for x in parts)
+        start = Estimate(cast(Tensor, x), None, z if z is None or z.shape[-1] else None)
     x, _, z = start if isinstance(start, Estimate) else (start, None, None)
 
     def batch(value: Any, length: int, name: str) -> Tensor:
@@ -127,4 +132,6 @@ def _shaped(solution: Solution, data: ProgramData) -> Solution:
     shaped = {
         key: x.reshape((*data.samples, *x.shape[1:])) for key, x in parts.items() if x is not None
     }
+    if not data.has_rows:
+        shaped["dual"] = shaped["dual"][..., :0]
     return replace(solution, **shaped)

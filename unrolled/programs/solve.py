@@ -84,7 +84,14 @@ def _solver(data: ProgramData) -> Any:
     kernel = cpu_kernel("unrolled.programs.kernels.batch")
     A = _identity(data.q.shape[1]) if data.A is None else data.A
     shift = definite_shift(on_host(data.P))
-    return kernel and kernel.Programs(*map(_on_host, (data.P, A)), shift)
+    return kernel and kernel.Programs(_symmetric(_on_host(data.P)), _on_host(A), shift)
+
+
+def _symmetric(P: Any) -> Any:
+    """One that is nearly so would be read by one triangle, and differentiated by both."""
+    if isinstance(P, np.ndarray):
+        return (P + P.swapaxes(-1, -2)) / 2
+    return P if isinstance(P, Entries) else ((P + P.T) / 2).tocsr().sorted_indices()
 
 
 def _on_host(matrix: Any) -> Any:

@@ -14,6 +14,8 @@ from unrolled.solver import Solution, require_options
 from unrolled.sparse.lasso import as_solution, solve_lasso
 from unrolled.sparse.regression import Regression
 
+_ROUNDING = 1e-14
+
 
 @in_full_precision
 @torch.no_grad()
@@ -64,6 +66,8 @@ def lasso_path(
     require_options(tol, max_iterations, "unrolled")
     given = Regression(A, b, feature_weights, fit_intercept)
     design, data = given.design, given.design.projected(given.b)
+    if data.norm() <= _ROUNDING * given.b.norm():  # the intercept leaves nothing else of b
+        data = data * 0
     if given.samples:
         raise InputError(f"a path takes one right-hand side, not {len(data)}")
     if positive and (data.is_complex() or len(given.unpenalised)):

@@ -1,6 +1,7 @@
 """A `Trainer` for `fit`, which writes no file and shows only its own progress."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ import torch
 from lightning import Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unrolled.training.callbacks import Progress
 from unrolled.training.learner import Learner, adapt, remember
@@ -31,13 +33,28 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
+@contextmanager
+def _as_signalled() -> Iterator[None]:
+    """Lightning exits with 0 when terminated. On Ctrl-C it exits, and ignores any later one."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None
+
+
 def train_in_memory(learner: Learner, data: ProblemData, epochs: int, progress: bool) -> None:
     """Leaves the learner with its best weights, on the problems' device."""
     device = data.batches["train"][0].counted.device
     adapt(learner, data)
     if not any(parameter.requires_grad for parameter in learner.parameters()):
         return remember(learner.model.network, data)
-    with quiet_lightning(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with quiet_lightning(), torch.random.fork_rng(devices=[]), torch.enable_grad(), _as_signalled():
         Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],

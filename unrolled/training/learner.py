@@ -159,7 +159,9 @@ class Learner(RunsNoStoredCode, LightningModule):
             self._scored = copy.deepcopy(self.model.state_dict())
         batch = self._completed(batch)
         with torch.random.fork_rng(devices=[self.device] * (self.device.type == "cuda")):
-            torch.manual_seed(batch_idx)
+            torch.default_generator.manual_seed(batch_idx)  # `manual_seed` would seed every GPU
+            if self.device.type == "cuda":
+                torch.cuda.manual_seed(batch_idx)
             loss, output = self.loss_and_output(batch)
         scores = {"val_loss": self._finite(self._mean_over_ranks(loss).item(), "validation loss")}
         if (case := self._as_problems(batch).case) is not None and case.clean is not None:

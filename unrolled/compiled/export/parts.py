@@ -147,6 +147,7 @@ def _common(program: Program, form: Form, method: Any) -> None:
         _runs(c, name, matrix)
         first, last = mixed(matrix.compressed()).layout[2:4] * (not form.is_by_sample)
         c.whole(**{f"{name}_FIRST": first, f"{name}_LAST": last})
+        c.whole(**{f"{name}_ONE_A_ROW": np.array_equal(matrix.rows, np.arange(matrix.shape[0]))})
         c.reals_named(**{f"{name}_BY_COLUMNS": matrix.compressed()[first:last].toarray().T})
     program.once += _checking(form)
 
@@ -248,7 +249,7 @@ def _active_set(program: Program, form: Form, method: ActiveSet) -> None:
     c.real(
         FIRST_SHARE=method.rounds.first_share,
         LATER_SHARE=method.rounds.later_share,
-        REACH=30 if is_single else 1e4,
+        REACH=30 if is_single else 1e6,
         LEAST_PIVOT=1e-3,
     )
     c.real(DEPENDENT=2e-6 if is_single else 1e-11, SLACK=2e-7 if is_single else 1e-11)

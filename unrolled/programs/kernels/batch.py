@@ -28,6 +28,7 @@ _MOST_DENSE_WORK = 3e6  # for each program, in products, to eliminate x
 _MOST_DENSE_ROWS, _MOST_DENSE_VALUES = 1500, 2**26
 _DENSE_ROUNDS, _DENSE_PROXIMAL = 300, 1e-5
 _MOST_FOR_EQUATIONS = 1000
+_FAR = 100.0  # times the bounds: it stands for x in a proof that has no iterate
 
 
 class Solved(NamedTuple):
@@ -135,13 +136,9 @@ class Programs:
         def run(flat: list[Array], start: Array, out: Array) -> int:
             return plan(flat, start, out, tol, most)
 
-        on_threads(
-            run,
-            [*data, COLD, P, A],
-            rows if is_warm else COLD,
-            rows,
-            A[0].size * (2 + by_sample * len(P[0]) / 4),
-        )
+        (m, n), start = A.shape[1:], rows if is_warm else COLD
+        usual = m * n * (2 + by_sample * n / 4)
+        on_threads(run, [*data, COLD, P, A], start, rows, usual, longest=10.0 * min(m, n) ** 3)
 
     def _scaled(self, data: list[Array], rows: Array, samples: Any) -> Vectors:
         own = samples if self.matrices > 1 else slice(None)
@@ -177,10 +174,11 @@ class Programs:
         v = self._scaled(own, np.hstack([found.x[missed], found.z[missed]]), missed)
         for place, s in enumerate(missed.tolist()):
             one = Vectors(*(part[place] for part in v))
-            origin = one._replace(x=np.zeros_like(one.x))
+            bounds = np.abs(np.where(one.z > 0, one.upper, one.lower)[one.z != 0])
+            far = one._replace(x=np.full_like(one.x, _FAR * bounds.max(initial=0)))
             if is_warm:
                 self._sparse(one, found, s, tol, most, True)
-            elif proves_infeasible(member(self.M, s), origin, one.z, np.empty_like(one.x)):
+            elif proves_infeasible(member(self.M, s), far, one.z, np.empty_like(one.x)):
                 found.status[s], found.x[s] = (
                     "infeasible",
                     0,

@@ -308,13 +308,17 @@ static int proves_infeasible(const solver_workspace *work, const problem *d)
 /* With no active row, the accuracy of the inverse bounds the error, so it need not be measured. */
 static int is_surely_solved(solver_workspace *work, const problem *d, real *error)
 {
-    int outside = 0, i;
+    int i;
+    if (IS_SINGLE || ACCURACY > TOLERANCE) return 0;
+    for (i = 0; i < M; i++)
+        if (!(d->lower[i] <= work->base[i] && work->base[i] <= d->upper[i])) return 0;
     *error = ACCURACY * larger(1, peak(d->q, COLUMN_WEIGHTS, N) / LEAST_WEIGHT);
-    if (IS_SINGLE || !(*error <= TOLERANCE)) return 0;
-    for (i = 0; i < M; i++) outside |= !(d->lower[i] <= work->v[i]) | !(work->v[i] <= d->upper[i]);
-    memcpy(work->y, work->v, sizeof work->y);
+    if (!(*error <= TOLERANCE)) return 0;
+    memcpy(work->x, work->move, sizeof work->x);
+    memset(work->z, 0, sizeof work->z);
+    if (ANSWERS_WITH_Y) memcpy(work->y, work->base, sizeof work->y);
     work->objective = dot(d->q, work->x, N) / 2 + d->constant;
-    return !outside;
+    return 1;
 }
 
 static int finish(solver_workspace *work, const problem *d, int is_warm, int limit, int *count, real *error)
@@ -329,6 +333,7 @@ static int finish(solver_workspace *work, const problem *d, int is_warm, int lim
         for (i = 0; i < N; i++) work->slope[i] = d->q[i] - PROXIMAL[i] * work->x[i];
         descend(work, d, work->slope, 1);
         multiply(work->base, &A_ROWS, d->A, work->move);
+        if (is_surely_solved(work, d, error)) break;
         rounds += is_singular + find_multipliers(work, d, is_warm || steps, limit - rounds);
         for (i = 0; i < (HAS_SLOPES ? M : work->size); i++) {
             int row = HAS_SLOPES ? i : work->set[i].row;
@@ -339,7 +344,6 @@ static int finish(solver_workspace *work, const problem *d, int is_warm, int lim
         memcpy(work->x, work->move, sizeof work->x);
         for (i = 0; i < EQUATIONS; i++) work->z[EQUATION[i]] = work->move[N + i];
         if (active) multiply(work->v, &A_ROWS, d->A, work->x);
-        else if (is_surely_solved(work, d, error)) break;
         *error = measure_rows(work, d);
         if (*error > TOLERANCE && proves_infeasible(work, d)) {
             *count += rounds;

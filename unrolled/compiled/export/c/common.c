@@ -3,7 +3,7 @@
 /* The rows of a matrix, as runs of neighbouring entries. The rows from `first` up to `last` are
  * stored once more, whole and by columns, as products with them are then quicker. */
 typedef struct {
-    int rows, first, last;
+    int rows, is_one_a_row, first, last;
     const real *by_columns;
     const place *first_run; /* of each row */
     const place *column;    /* at which each run begins */
@@ -18,8 +18,8 @@ typedef struct {
     real constant;
 } problem;
 
-static const pattern P_ROWS = {N, P_FIRST, P_LAST, P_BY_COLUMNS, P_FIRST_RUN, P_COLUMN, P_START};
-static const pattern A_ROWS = {M, A_FIRST, A_LAST, A_BY_COLUMNS, A_FIRST_RUN, A_COLUMN, A_START};
+static const pattern P_ROWS = {N, P_ONE_A_ROW, P_FIRST, P_LAST, P_BY_COLUMNS, P_FIRST_RUN, P_COLUMN, P_START};
+static const pattern A_ROWS = {M, A_ONE_A_ROW, A_FIRST, A_LAST, A_BY_COLUMNS, A_FIRST_RUN, A_COLUMN, A_START};
 
 static real larger(real a, real b) { return a > b ? a : b; }
 static real smaller(real a, real b) { return a < b ? a : b; }
@@ -75,6 +75,7 @@ static inline real row_times(const pattern *p, const real *values, int row, cons
 {
     real sum = 0;
     int run;
+    if (p->is_one_a_row) return values[row] * x[p->column[row]];
     for (run = p->first_run[row]; run < (int)p->first_run[row + 1]; run++) {
         int at = p->start[run], length = p->start[run + 1] - at;
         const real *part = x + p->column[run];
