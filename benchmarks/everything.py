@@ -22,7 +22,7 @@ SCRIPTS = {
     "qp": ["{data}/qp"],
     "compiled": ["{data}/qp"],
     "cones": [],
-    "exported": ["{data}/qp"],
+    "exported": ["{data}/qp", "--only", "control", "cones"],
     "speed": ["--plot", "error_against_time.png"],
     "total_variation": [],
     "regression": ["{data}/lasso"],
