@@ -12,6 +12,7 @@ both_paths = pytest.mark.parametrize("fused", [True, False])
 NAN = float("nan")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("isotropic", [True, False])
 @pytest.mark.parametrize("name", ["test/camera.png", "test/astronaut.png"])
 def test_tv_matches_cvxpy_and_its_gap_is_never_below_the_error(name, isotropic):

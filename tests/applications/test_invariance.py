@@ -32,6 +32,18 @@ def vectors():
     )
 
 
+def compiled(b, unit):
+    problem = Lasso(A, b, 0.5 * unit)
+    return unrolled.compile(problem, tol=1e-9, learn=False)(problem).x
+
+
+def from_a_model(b, unit):
+    cvxpy = pytest.importorskip("cvxpy", "1.9")
+    x, target = cvxpy.Variable(24, name="x"), cvxpy.Parameter(24, name="target")
+    model = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - target)), [cvxpy.norm(x) <= unit])
+    return unrolled.solve(unrolled.from_cvxpy(model, target=b), tol=1e-9).variables["x"]
+
+
 # Each has its data, and a call on those data when their unit is `u`.
 CALLS = {
     "denoise": (images, lambda y, u: unrolled.denoise(y, white=u)),
@@ -51,12 +63,14 @@ CALLS = {
     "lasso_path": (vectors, lambda b, u: unrolled.lasso_path(A, b[0], count=3, tol=1e-9).x[None]),
     "recover": (vectors, lambda b, u: unrolled.recover(A, b)),
     "qp": (vectors, lambda b, u: unrolled.qp(A @ A.T, b, lower=0, upper=0.1 * u).x),
+    "compile": (vectors, compiled),
+    "from_cvxpy": (vectors, from_a_model),
     "solve": (vectors, lambda b, u: unrolled.solve(Lasso(A, b, 0.5 * u), tol=1e-9).x),
 }
 
 
 def test_every_call_that_takes_data_is_here():
-    takes_layers = {"default_method", "fit", "load", "save", "tune", "unroll"}
+    takes_layers = {"default_method", "fit", "load", "save", "tune", "unroll", "cvxpy_solver"}
     calls = {x for x in unrolled.__all__ if x.islower() and not x.startswith("plot")}
     assert calls - takes_layers <= CALLS.keys()
 

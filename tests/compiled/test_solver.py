@@ -345,7 +345,17 @@ def test_ctrl_c_stops_a_long_batch(monkeypatch, threads):
     assert len(finished) < 100
 
 
-@pytest.mark.parametrize("name", ["program", "singular", "changing", "lasso", "blocks", "columns"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "program",
+        pytest.param("singular", marks=pytest.mark.slow),
+        "changing",
+        "lasso",
+        "blocks",
+        "columns",
+    ],
+)
 def test_on_a_gpu_it_gives_the_same_answers_there(name, monkeypatch):
     solver, problem = solver_of(name), FAMILIES[name](5, 1).problem
     expected = solver(problem).x

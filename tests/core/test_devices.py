@@ -97,6 +97,7 @@ def model_and_inputs(name):
     return model, (torch.rand(2, 3 if name == "colour" else 1, 6, 7), torch.tensor([0.1, 0.05]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_one_graph_serves_all_values_of_the_coefficients(name):
     model, inputs = model_and_inputs(name)

@@ -152,7 +152,10 @@ def test_other_cones_and_variables_with_structure():
         unrolled.from_cvxpy(model, **values | {"C": np.triu(np.ones((2, 2)))})
 
 
-@pytest.mark.parametrize("way", ["newton", "compiled", "other cones"])
+@pytest.mark.parametrize(
+    "way",
+    ["compiled", *(pytest.param(x, marks=pytest.mark.slow) for x in ("newton", "other cones"))],
+)
 def test_gradients_in_every_parameter(way, monkeypatch):
     model, values = (
         other_cones() if way == "other cones" else (cone_model(), cone_values(2, 1, True))

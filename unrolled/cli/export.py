@@ -42,6 +42,8 @@ class _WithOperator(nn.Module):
 def run(arguments: Namespace) -> int:
     output: Path = arguments.output
     as_onnx = output.suffix.lower() == ".onnx"
+    if output.suffix == ".pt2" or as_onnx:
+        require_writable(output, arguments.overwrite)
     model = load(arguments.model, allow=arguments.allow)
     if isinstance(model, Solver):
         return _as_c(model, arguments)
@@ -49,7 +51,6 @@ def run(arguments: Namespace) -> int:
         raise InputError(
             f"{output}: the extension must be .pt2 or .onnx; for C, run unrolled compile first"
         )
-    require_writable(output, arguments.overwrite)
     model.requires_grad_(False)
     network = model if isinstance(model, Network) else model.network
     extras = {} if as_onnx else exported_extras(model)

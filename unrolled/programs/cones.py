@@ -61,7 +61,7 @@ class ConeProgram(Constrained):
         nonnegative: How many are inequalities.
         second_order: The size of each `SecondOrderCone`.
         semidefinite: The order k of each `SemidefiniteCone`, which takes k(k + 1)/2 rows.
-        exponential: How many `ExponentialCone`s there are, which each take three rows.
+        exponential: How many of `ExponentialCone` there are, which each take three rows.
 
     Example:
         >>> A, b = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]], [5.0, 0.0, 0.0]  # ‖x‖ ≤ 5
