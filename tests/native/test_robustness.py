@@ -89,7 +89,16 @@ def every_entry_point():
         network = unrolled.unroll(unrolled.algorithms.admm(), 2)
         return unrolled.fit(network, family, steps=2, progress=False).coefficients()
 
+    def from_a_model():
+        import cvxpy
+
+        x, target = cvxpy.Variable(20), cvxpy.Parameter(20, name="target")
+        model = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - target)), [x >= 0])
+        return unrolled.from_cvxpy(model, target=b).c
+
     return {
+        "compile": lambda: unrolled.compile(family, learn=False)(family).x,
+        "from_cvxpy": from_a_model,
         "fit": lambda: fitted()["step_size"],
         "tune": lambda: unrolled.tune(family, depth=2).coefficients()["step_size"],
         "denoise": lambda: unrolled.denoise(image),
@@ -111,6 +120,7 @@ def every_entry_point():
 def test_every_entry_point_ignores_autocast_and_leaves_it_on():
     calls = every_entry_point()
     no_answer = {"load", "save", "unroll", "default_method", "plot_errors", "plot_coefficients"}
+    no_answer.add("cvxpy_solver")
     assert set(calls) == {name for name in unrolled.__all__ if name.islower()} - no_answer
     for name, call in calls.items():
         with torch.autocast("cpu", torch.bfloat16):
