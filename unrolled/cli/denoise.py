@@ -83,12 +83,12 @@ def run(arguments: Namespace) -> int:
 
 def _plan(inputs: list[Path], output: Path, single: bool) -> list[tuple[Path, Path]]:
     if single and not output.is_dir():
-        images.require_format(output)
+        images.require_format(output, inputs[0])
         return [(inputs[0], output)]
     if output.is_file() or (images.is_image(output) and not output.is_dir()):
         raise InputError(f"there are several inputs, so {output} must be a folder")
     sources: dict[Path, Path] = {}
-    for given in inputs:
+    for given in images.without_companions(inputs):
         if given.is_dir():
             found, strays = images.list_images(given)
             if given.resolve() in output.resolve().parents:  # leave out earlier results
@@ -101,7 +101,7 @@ def _plan(inputs: list[Path], output: Path, single: bool) -> list[tuple[Path, Pa
         for stray in strays:
             note(f"note: skipped {stray}, which is not an image")
         for source, target in pairs:
-            if not images.is_writable(target):  # a format that is only read
+            if not images.is_writable(target, source):  # a format that is only read
                 target = target.with_name(
                     f"{target.name}.{'png' if target.suffix.lower() == '.gif' else 'tif'}"
                 )

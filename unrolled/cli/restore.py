@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> int:
     if arguments.weight == 0:
         raise InputError("--weight must be positive here: the measurement alone fixes no image")
     if not scans.is_bart(arguments.output):
-        images.require_format(arguments.output)
+        images.require_format(arguments.output, arguments.input)
     require_writable(images.file_of(arguments.output), arguments.overwrite)
     for loss in _restore_and_write(Job(arguments)):
         note(f"note: {arguments.output}: {loss}")
@@ -77,7 +77,7 @@ def _restore_and_write(job: Job) -> list[str]:
             return notes
     if is_k_space:
         raise InputError(f"{arguments.input}: k-space must be a complex array in .npy, .mat or .h5")
-    images.require_format(arguments.output)
+    images.require_format(arguments.output, arguments.input)
     if kernel is not None and kernel.ndim == 3:
         return images.write(arguments.output, _from_volumes(job, kernel, mask))
     return images.write(arguments.output, _from_pixels(job, kernel, mask))

@@ -34,7 +34,7 @@ def main() -> None:
     for path in paths:
         try:
             source = _in_hdf5 if h5py.is_hdf5(path) else _in_old_matlab
-            loaders = dict(source(Path(path), name, most_values))
+            loaders = dict(source(Path(path), names or [name.lstrip("/")], most_values))
             first = next(iter(loaders), "") if default is None else default
             chosen = [x for x in names if x in loaders]
             for each in chosen if names else [pick(list(loaders), name.lstrip("/"), first)]:
@@ -66,8 +66,9 @@ def _limit_memory(size: int) -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (size, size))
 
 
-def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
+def _in_old_matlab(path: Path, wanted: list[str], most: int) -> Loaders:
     import scipy.io
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
     def variable(name: str, as_its_class: bool = False) -> Any:
         options = {"variable_names": [name], "appendmat": False, "mat_dtype": as_its_class}
@@ -80,6 +81,8 @@ def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
         return (typed if stored.dtype.kind in "iu" and typed.dtype != bool else stored), {}
 
     def parts(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, MatlabOpaque | MatlabFunction) or value is None:
+            return
         if isinstance(value, np.ndarray) and depth < _DEEPEST and value.dtype.hasobject:
             for number, item in enumerate(value.ravel("F"), 1):
                 if value.dtype.names is None:
@@ -95,30 +98,55 @@ def _in_old_matlab(path: Path, wanted: str, most: int) -> Loaders:
         stored = variable(name)
         return in_its_class(stored, variable(name, True) if stored.dtype.kind in "iu" else stored)
 
-    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
+    for name, shape, kind in _variables(path):
         if kind in ("cell", "struct"):
             stored, typed = (dict(parts(name, variable(name, x), 0)) for x in (False, True))
             yield from ((key, partial(in_its_class, stored[key], typed[key])) for key in stored)
-        elif kind != "char":
+        elif kind not in ("char", "function", "object") and not name.startswith("__"):
             yield name, partial(whole, name, (max(shape),) if kind == "sparse" else shape)
 
 
-def _in_hdf5(path: Path, wanted: str, most: int) -> Loaders:
-    file = h5py.File(path, "r")
+def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    import scipy.io
+
+    try:
+        return list(scipy.io.whosmat(path, appendmat=False))
+    except TypeError:  # at a string, a table or a date, which have no shape; so one at a time
+        found = []
+        with path.open("rb") as file:
+            for _, alone in scipy.io.matlab.varmats_from_mat(file):
+                with suppress(TypeError):
+                    found += scipy.io.whosmat(alone)
+        return found
+
+
+def _in_hdf5(path: Path, wanted: list[str], most: int) -> Loaders:
+    file, links = h5py.File(path, "r"), {}
+
+    def members(name: str, group: Any, is_matlab: bool) -> Iterator[tuple[str, Any]]:
+        for key in (key for key in group if key[0] != "#"):
+            inner = f"{name}{'.' if is_matlab else '/'}{key}" if name else key
+            if isinstance(link := group.get(key, getlink=True), h5py.ExternalLink):
+                links[inner] = link  # followed, it would read any file without a word
+            elif (node := group.get(key)) is None or node.file != file:
+                continue
+            elif is_matlab and _is_field_of_several(node):
+                for number, reference in enumerate(references := _values(node, most).ravel(), 1):
+                    index = f"({number})" if len(references) > 1 else ""
+                    yield f"{name}{index}.{key}", file[reference]
+            else:
+                yield inner, node
 
     def parts(name: str, node: Any, depth: int) -> Loaders:
         matlab_class = node.attrs.get("MATLAB_class", b"")
-        if depth > _DEEPEST or matlab_class == b"char" or node.attrs.get("MATLAB_empty"):
+        is_numbers = matlab_class != b"char" and "MATLAB_object_decode" not in node.attrs
+        if depth > _DEEPEST or not is_numbers or node.attrs.get("MATLAB_empty"):
             return
         if "MATLAB_sparse" in node.attrs:
             yield name, lambda: (_matlab_sparse(node, most), {})
         elif isinstance(node, h5py.Group):
-            for key in node:
-                # A link to another file would be followed without a word.
-                is_here = not isinstance(node.get(key, getlink=True), h5py.ExternalLink)
-                if key[0] != "#" and is_here and node.get(key) is not None:
-                    inner = f"{name}{'.' if matlab_class else '/'}{key}" if name else key
-                    yield from parts(inner, node[key], depth + 1)
+            for inner, member in members(name, node, bool(matlab_class)):
+                yield from parts(inner, member, depth + 1)
         elif matlab_class == b"cell":
             for number, reference in enumerate(_values(node, most).ravel(), 1):
                 yield from parts(f"{name}{{{number}}}", file[reference], depth + 1)
@@ -133,7 +161,20 @@ def _in_hdf5(path: Path, wanted: str, most: int) -> Loaders:
                 ),
             )
 
-    return parts("", file, 0)
+    found = list(parts("", file, 0))
+    for name, link in links.items():
+        if not found or any(f"{each}/".startswith(f"{name}/") for each in wanted):
+            raise InputError(
+                f"{name} is a link to another file, which is not followed; "
+                f"give {link.filename}:{link.path.lstrip('/')} itself"
+            )
+    return iter(found)
+
+
+def _is_field_of_several(node: Any) -> bool:
+    """In a struct array, each field is a list of references with no class."""
+    is_references = isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype)
+    return bool(is_references) and "MATLAB_class" not in node.attrs
 
 
 def _values(node: Any, most: int) -> NDArray[Any]:

@@ -39,11 +39,13 @@ def read(
     return next(_entries([path], name, default, most_values, keep_sparse, []))[1]
 
 
-def read_each(paths: list[Path], names: list[str], most_values: int) -> dict[Path, dict[str, Any]]:
+def read_each(
+    paths: list[Path], names: list[str], most_values: int
+) -> dict[Path, dict[str, Entry]]:
     """Those of `names` that each file has."""
-    found: dict[Path, dict[str, Any]] = {path: {} for path in paths}
+    found: dict[Path, dict[str, Entry]] = {path: {} for path in paths}
     for path, entry in _entries(paths, "", "", most_values, True, names) if paths else ():
-        found[path][entry.name] = entry.array
+        found[path][entry.name] = entry
     return found
 
 

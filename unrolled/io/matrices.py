@@ -75,7 +75,8 @@ def read_as_stored(
 def read_named(paths: list[Path], names: list[str], most_values: int) -> list[dict[str, Any]]:
     """Those of `names` that each .npz, MATLAB or HDF5 file has. Values may be infinite."""
     others = [path for path in paths if path.suffix.lower() != ".npz"]
-    found = containers.read_each(others, names, most_values)
+    entries = containers.read_each(others, names, most_values)
+    found = {path: {key: x.array for key, x in own.items()} for path, own in entries.items()}
     return [found[x] if x in found else _named_in_npz(x, names, most_values) for x in paths]
 
 

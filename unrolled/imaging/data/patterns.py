@@ -50,10 +50,13 @@ def _one_plane(path: Path, modality: Modality, max_pixels: int) -> Pixels:
     if others:
         raise InputError(f"{path} has {1 + len(others)} pages, but a kernel or a mask is one")
     pixels = page.pixels
+    if page.alpha is not None and page.alpha.min() != page.alpha.max():
+        if not np.ptp(pixels[page.alpha > 0], axis=0).any():  # all that shows is of one colour
+            warn(f"{path}: only its alpha varies, so it was taken as zero where it is transparent")
+            return page.alpha
+        warn(f"{path}: its alpha was not used")
     if (pixels != pixels[..., :1]).any():
         warn(f"{path}: its channels differ, and their mean was taken")
-    if page.alpha is not None and page.alpha.min() != page.alpha.max():
-        warn(f"{path}: its alpha was not used")
     if page.inverted and modality.is_masked:  # a mask is known where it looks white
         pixels = pixels.max() - pixels
     mean: Pixels = pixels.mean(2)

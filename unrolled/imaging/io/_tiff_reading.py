@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -59,7 +59,19 @@ def read(path: Path, max_pixels: int) -> Picture:
         extras = {"tiff": Extra((blocks, ome), ("TIFF",), tuple(_features(file, blocks)))}
         if (dpi := _dpi(sources[0].keyframe)) is not None:
             extras["dpi"] = resolution(dpi)
+        if any(getattr(source, "is_multifile", False) for source in sources):
+            notes.append("it holds every plane of an OME set of several files")
     return Picture(pages, extras, tuple(dict.fromkeys(notes)))
+
+
+def files_of(path: Path) -> set[Path]:
+    """The files whose planes are read with this one's, as its OME metadata say."""
+    # Whatever is wrong with a file is said when it is read.
+    with suppress(Exception), _refusing_damage(), tifffile.TiffFile(path) as file:
+        if file.is_ome and "FileName=" in (file.ome_metadata or ""):
+            pages = [page for series in file.series for page in series.pages if page is not None]
+            return {Path(page.parent.filehandle.path).resolve() for page in pages}
+    return set()
 
 
 def _pictures(file: tifffile.TiffFile) -> tuple[list[Any], list[str]]:

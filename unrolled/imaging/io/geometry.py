@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from unrolled.errors import InputError
+from unrolled.imaging.io import _dicom_header
 from unrolled.imaging.io._tiff_reading import GEO_TAGS
 from unrolled.imaging.io.picture import Page, Picture, Pixels, resolution
 
@@ -75,7 +76,8 @@ def with_larger_pixels(page: Page, pixels: Pixels) -> Page:
 def enlarged(picture: Picture, pages: list[Page], scale: int) -> Picture:
     """With `pages` that are `scale` times as large, and a note on metadata that cannot hold."""
     extras, notes = dict(picture.extras), list(picture.unread)
-    for key, enlarge in {"tiff": _larger_tiff, "nifti": _larger_nifti}.items():
+    ways = {"tiff": _larger_tiff, "nifti": _larger_nifti, "dicom": _larger_dicom}
+    for key, enlarge in ways.items():
         if key in extras:
             extras[key] = replace(
                 extras[key], value=enlarge(extras[key].value, picture, scale, notes)
@@ -90,6 +92,10 @@ def enlarged(picture: Picture, pages: list[Page], scale: int) -> Picture:
         shape = [size * scale ** (0 <= i - axes.rows < 2) for i, size in enumerate(axes.shape)]
         extras["axes"] = replace(extras["axes"], value=axes._replace(shape=tuple(shape)))
     return Picture(pages, extras, tuple(notes))
+
+
+def _larger_dicom(value: Any, picture: Picture, scale: int, notes: list[str]) -> Any:
+    return _dicom_header.larger(value[0], scale), *value[1:]
 
 
 def _larger_nifti(value: Any, picture: Picture, scale: int, notes: list[str]) -> Any:

@@ -1,5 +1,6 @@
 """The one reader and writer of images."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -19,7 +20,7 @@ from unrolled.imaging.io import (
     _tiff_reading,
     _tiff_writing,
 )
-from unrolled.imaging.io.fitting import FORMATS, fit
+from unrolled.imaging.io.fitting import FORMATS, Format, fit
 from unrolled.imaging.io.missing import missing_values
 from unrolled.imaging.io.picture import Extra, Picture
 from unrolled.io import containers
@@ -33,17 +34,49 @@ _MOST_NAMED = 5
 def is_image(path: Path) -> bool:
     """MATLAB and HDF5 files hold all sorts, so they count only where they are named."""
     suffix = suffix_of(path)
-    known = suffix in FORMATS or suffix in _other_suffixes()
+    known = suffix in FORMATS or suffix in _other_suffixes() or _is_bare_dicom(path)
     return known and suffix not in containers.SUFFIXES and not path.name.startswith(".")
 
 
-def is_writable(path: Path) -> bool:
-    return suffix_of(file_of(path)) in FORMATS
+def is_writable(path: Path, source: Path | None = None) -> bool:
+    """A DICOM `source` whose name does not say so may be written under another such name."""
+    if (suffix := suffix_of(file_of(path))) in FORMATS:
+        return True
+    return source is not None and suffix not in _other_suffixes() and _is_bare_dicom(source)
+
+
+def _is_bare_dicom(path: Path) -> bool:
+    """Scanners give names such as IM000001, or a UID. A DICOMDIR only lists those."""
+    if suffix_of(path) in FORMATS or path.name.upper() == "DICOMDIR":
+        return False
+    with suppress(OSError):
+        return path.is_file() and _dicom.is_dicom(_start_of(path))
+    return False
+
+
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(132)
+
+
+def without_companions(paths: list[Path]) -> list[Path]:
+    """Of an OME set of several files only the first, through which the whole set is read."""
+    firsts, covered = [], set[Path]()
+    for path in paths:
+        if path.resolve() not in covered:
+            firsts.append(path)
+            if suffix_of(path) in (".tif", ".tiff"):
+                covered |= _tiff_reading.files_of(path)
+    return firsts
 
 
 def is_shallow(path: Path) -> bool:
     """Whether its format holds only whole numbers."""
-    return FORMATS[suffix_of(file_of(path))].deepest is not None
+    return _format_of(file_of(path)).deepest is not None
+
+
+def _format_of(path: Path) -> Format:
+    return FORMATS.get(suffix_of(path), FORMATS[".dcm"])
 
 
 def file_of(path: Path) -> Path:
@@ -61,7 +94,7 @@ def list_images(folder: Path) -> tuple[list[Path], list[Path]]:
     images = [path for path in files if is_image(path)]
     if not images:
         raise InputError(f"{folder} holds no images")
-    return images, [path for path in files if not is_image(path)]
+    return without_companions(images), sorted({*files} - {*images})
 
 
 def read(source: Path, max_pixels: int = MAX_PIXELS) -> Picture:
@@ -92,16 +125,17 @@ def read_complete(source: Path, max_pixels: int = MAX_PIXELS) -> Picture:
     return picture
 
 
-def require_format(path: Path) -> None:
-    if not is_writable(path):
+def require_format(path: Path, source: Path | None = None) -> None:
+    if not is_writable(path, source):
         raise InputError(f"{path}: the extension must be one of {', '.join(FORMATS)}")
 
 
 def write(target: Path, picture: Picture) -> list[str]:
     """Write whole or not at all. Returns a note on each thing that was not carried over."""
-    require_format(target)
+    if "dicom" not in picture.extras:
+        require_format(target)
     path, name = split_name(target)
-    form = FORMATS[suffix_of(path)]
+    form = _format_of(path)
     picture, notes = fit(picture, form)
     with replacing(path) as file:
         if form.name == "NPY":
@@ -129,9 +163,7 @@ _WRITERS = {
 
 
 def _read(path: Path, name: str, max_pixels: int) -> Picture:
-    with path.open("rb") as file:
-        start = file.read(132)
-    if _dicom.is_dicom(start):  # its preamble may be a TIFF's header
+    if _dicom.is_dicom(start := _start_of(path)):  # its preamble may be a TIFF's header
         return _dicom.read(path, max_pixels)
     if (signature := start[:6]) == _fits.SIGNATURE:
         return _fits.read(path, max_pixels)
