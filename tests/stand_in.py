@@ -9,6 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 TAKE_HOST_INDICES = {"copy_", "index", "index_put", "index_put_", "_index_put_impl_"}
+NOT_DETERMINISTIC = {"aten.median.dim", "aten.nanmedian.dim", "aten.kthvalue.default"}
+# Within a dispatch mode, PyTorch ignores the flags by which it puts these off.
+aten = torch.ops.aten
+EAGER = {aten._conj.default: aten.conj_physical.default, aten._neg_view.default: aten.neg.default}
 
 
 class Remote(torch.Tensor):
@@ -41,10 +45,12 @@ def dispatched(operation, args, kwargs):
     if len(places) > 1 and operation.overloadpacket.__name__ not in TAKE_HOST_INDICES:
         raise RuntimeError(f"{operation} found tensors on two devices")
     stays = True in places
+    if stays and str(operation) in NOT_DETERMINISTIC:
+        raise RuntimeError(f"{operation} raises on CUDA in deterministic mode")
     if (device := kwargs.get("device")) is not None:
         stays, kwargs["device"] = device.type == "cuda", torch.device("cpu")
     bare, options = tree_map_only(Remote, lambda x: x.held, (args, kwargs))
-    found = operation(*bare, **options)
+    found = EAGER.get(operation, operation)(*bare, **options)
     if operation._schema.is_mutable and bare and found is bare[0]:
         return args[0]
     return tree_map_only(torch.Tensor, Remote, found) if stays else found

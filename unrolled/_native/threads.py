@@ -20,6 +20,7 @@ from unrolled._utils.cores import pytorch_function, thread_count
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+LONGEST_CALL = 2e9  # cycles
 _RUNS_FOR_A_THREAD = 4
 # A thread that keeps waiting for more than this share of its time, by these seconds, has a rival.
 _USUAL_LOSS, _LEAST_LOSS = 0.2, 4e-3
@@ -102,11 +103,15 @@ class _Courtesy:
 _courtesy = _Courtesy()
 
 
-def shares(count: int, most: int | None = None) -> list[tuple[int, int]]:
-    """Cut range(count) into a few runs for each thread, or into `most` runs if that is fewer."""
-    if count <= 1 or (most is not None and most <= 1):
+def shares(count: int, most: int | None = None, cycles: float = 0.0) -> list[tuple[int, int]]:
+    """Cut range(count) into a few runs for each thread, or into `most` runs if that is fewer.
+
+    Items that may each take these `cycles` are cut finer, as Ctrl-C is seen only between runs.
+    """
+    least = min(count, int(count * cycles / LONGEST_CALL) + 1)
+    if count <= 1 or (most is not None and max(most, least) <= 1):
         return [(0, count)]
     threads = thread_count()
     parts = min(count, _RUNS_FOR_A_THREAD * threads, count if most is None else most)
-    parts = (parts // threads * threads or parts) if threads > 1 else 1
+    parts = max(least, (parts // threads * threads or parts) if threads > 1 else 1)
     return list(pairwise(count * part // parts for part in range(parts + 1)))

@@ -12,6 +12,8 @@ import torch
 from torch.overrides import has_torch_function_unary
 
 from unrolled._utils.cores import thread_count
+from unrolled._utils.derivatives import refused_by_name
+from unrolled._utils.tensors import is_transformed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -104,6 +106,9 @@ def with_safe_defaults(function: Callable[Arguments, Result]) -> Callable[Argume
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_compiling():
             return function(*args, **kwargs)
+        if is_transformed():
+            with refused_by_name(function.__qualname__):
+                return function(*args, **kwargs)
         count = 1 if is_forked() else thread_count()
         # A default device is a mode, and asking whether there is any mode is far quicker.
         is_moved = has_torch_function_unary(None) and torch.get_default_device().type != "cpu"

@@ -67,8 +67,8 @@ def kept(
 ) -> Value:
     """What `make` gives, with no derivative, kept in `owner` until `sources` or `key` change.
 
-    On the CPU the sources' values are compared, once in a run. On a GPU, which that would
-    synchronise, only PyTorch's count of changes is.
+    The sources' values are compared, once in a run, for which a GPU must wait. PyTorch's count of
+    changes would miss a fused optimiser's step, and a write through `.data`.
     """
 
     def current() -> Value:
@@ -79,17 +79,16 @@ def kept(
                 setattr(owner, name, Kept(tag, None, value := make()))
         elif old_tag != tag or stamps is None or not all(map(_is_as_stamped, sources, stamps)):
             with torch.inference_mode(False), torch.no_grad():  # it outlives the caller's mode
-                setattr(owner, name, Kept(tag, list(map(_stamp, sources)), value := make()))
+                setattr(owner, name, Kept(tag, [x.clone() for x in sources], value := make()))
         return value  # type: ignore[return-value]
 
     return once(owner, (name, key), current)
 
 
-def _stamp(source: Tensor) -> Tensor | int:
-    if source.device.type == "cpu":
-        return source.detach().clone()
-    return 0 if source.is_inference() else source._version
+def _is_as_stamped(source: Tensor, stamp: Tensor) -> bool:
+    return _is_captured(source) or torch.equal(source, stamp)
 
 
-def _is_as_stamped(source: Tensor, stamp: Tensor | int) -> bool:
-    return torch.equal(source, stamp) if isinstance(stamp, Tensor) else stamp == _stamp(source)
+def _is_captured(x: Tensor) -> bool:
+    """Whether a CUDA graph is being recorded, within which nothing may wait for the host."""
+    return x.is_cuda and torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unrolled._utils.derivatives import refused_by_name
 from unrolled._utils.tensors import Scalar, is_traced
 from unrolled.errors import InputError
 
@@ -17,7 +18,12 @@ def require_finite(x: Tensor, name: str) -> None:
     if is_traced(x):
         return
     # A finite sum proves every term finite, in one pass and with no temporary.
-    if not (cmath.isfinite(x.detach().sum().item()) or x.isfinite().all()):
+    try:
+        whole = x.detach().sum().item()
+    except RuntimeError:
+        with refused_by_name(f"the check of {name}"):
+            raise
+    if not (cmath.isfinite(whole) or x.isfinite().all()):
         raise InputError(f"{name} contains NaN or infinite values")
 
 

@@ -1,6 +1,7 @@
 """Derivatives that are given by a formula, and the refusal of those that the formula lacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
@@ -11,6 +12,21 @@ from unrolled._utils.tensors import is_forward_mode, is_transformed, needs_gradi
 from unrolled.errors import NotApplicableError
 
 Linear = Callable[[Tensor], Tensor]
+_SIGNS_OF_A_TRANSFORM = "vmap", "functorch", "storage", "Batching rule"
+
+
+@contextmanager
+def refused_by_name(what: str) -> Iterator[None]:
+    """Under `torch.func`, PyTorch's own errors for a read of the values do not name the cause."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(word in str(error) for word in _SIGNS_OF_A_TRANSFORM):
+            raise
+        raise NotApplicableError(
+            f"torch.func does not go through {what} here, as it reads the values; "
+            "use torch.autograd, and a batch in place of vmap"
+        ) from error
 
 
 def first_order(what: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

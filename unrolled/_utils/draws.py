@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 import torch
@@ -30,9 +30,20 @@ def smooth_field(side: int, knots: int) -> Tensor:
     return interpolate(torch.randn(1, 1, knots, knots), (side, side), mode="bicubic")[0]
 
 
-@contextmanager
-def seeded(*key: int) -> Iterator[None]:
+def generator_for(*key: int) -> torch.Generator:
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+
+
+def seeded(*key: int) -> AbstractContextManager[None]:
     """Seed the global CPU generator, which torchvision's transforms use, and then restore it."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+    return seeded_on(torch.device("cpu"), generator_for(*key).initial_seed())
+
+
+@contextmanager
+def seeded_on(device: torch.device, seed: int) -> Iterator[None]:
+    """That of the CPU and this device. `torch.manual_seed` would seed every GPU."""
+    with torch.random.fork_rng(devices=[device] * (device.type == "cuda")):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.manual_seed(seed)
         yield

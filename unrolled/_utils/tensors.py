@@ -1,5 +1,6 @@
 """Per-sample arithmetic. The first dimension of every tensor is the batch."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
@@ -26,6 +27,7 @@ def map_tensors(function: Callable[[Any], Any], tree: Tree, kind: type = Tensor)
 
 
 _FEW_VALUES = 20_000
+_MOST_IN_FLOAT32 = torch.finfo(torch.float32).max
 
 
 def per_sample(value: Scalar, like: Tensor) -> Scalar:
@@ -52,7 +54,8 @@ def as_real(value: Scalar, like: Tensor) -> Tensor:
     """`value` as a tensor on the device of `like`, in its real dtype."""
     if isinstance(value, Tensor):
         return value.to(like.real.dtype)
-    return like.real.new_full((), value)
+    is_too_large = math.inf > abs(value) > _MOST_IN_FLOAT32 and like.real.dtype == torch.float32
+    return like.real.new_full((), math.copysign(math.inf, value) if is_too_large else value)
 
 
 def total(x: Tensor) -> Tensor:
@@ -61,6 +64,15 @@ def total(x: Tensor) -> Tensor:
 
 def largest(x: Tensor) -> Tensor:
     return x.flatten(1).amax(1) if x.ndim > 1 else x
+
+
+def middle(x: Tensor, keepdim: bool = False) -> Tensor:
+    """`nanmedian` along the last axis, which on CUDA raises in deterministic mode."""
+    if x.is_cpu:
+        return x.nanmedian(-1, keepdim).values
+    place = ((~x.isnan()).sum(-1, True) - 1).clamp(min=0) // 2
+    found = x.sort(-1).values.gather(-1, place)  # NaN is sorted last
+    return found if keepdim else found[..., 0]
 
 
 def squared(x: Tensor) -> Tensor:

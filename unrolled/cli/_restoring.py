@@ -42,8 +42,9 @@ class Job:
             solution = restore_tv(batch, arguments.weight, **operator, **options)
             print(describe(solution))
             return solution.x
+        described = Description(**operator, impulses=arguments.impulses)
         result, used = restored(
-            batch, Description(**operator), self.model, arguments.sigma, channel_axis, white, True
+            batch, described, self.model, arguments.sigma, channel_axis, white, True
         )
         if arguments.sigma is None:
             levels = [f"{255 * each:.3g}/255" for each in used[:_MOST_REPORTED].tolist()]

@@ -11,14 +11,16 @@ from unrolled.cli._restoring import Job
 from unrolled.cli.main import note
 from unrolled.errors import InputError
 from unrolled.imaging.io import images, scans
+from unrolled.imaging.io.missing import missing_values
 from unrolled.imaging.io.picture import Page, Picture, Pixels
-from unrolled.imaging.modalities.axis import find_axis
 from unrolled.imaging.modalities.k_space import find_coil_axis
 from unrolled.imaging.modalities.mri import MRI
+from unrolled.imaging.modalities.tomography import axis_of
 from unrolled.io import matrices
 from unrolled.io.limits import require_within
 
 _FAINT, _BLACK = 0.25, 8 / 255  # in units that are arbitrary, and in those of an image
+_FEWEST_VIEWS = 8
 
 
 def from_k_space(job: Job) -> list[str] | None:
@@ -60,26 +62,43 @@ def from_k_space(job: Job) -> list[str] | None:
 
 
 def from_projections(job: Job) -> list[str] | None:
-    """The same for CT. None if neither the file nor the flags give angles."""
-    arguments, source = job.arguments, job.arguments.input
+    """The same for CT. None if the file is no scan, and the flags give no angles."""
+    arguments, source, angles = job.arguments, job.arguments.input, job.arguments.angles
     if (found := scans.read_exchange(source, job.options)) is None:
-        if arguments.angles is None:
+        if angles is None:
             return None
-        found = scans.Projections(_array(job, "sinogram"), None, [])
-    for remark in found.notes:
-        note(f"note: {source}: {remark}")
+        found = scans.Projections(_array(job, "sinogram", may_have_gaps=True), None, [])
+    elif angles is None and found.degrees is None:
+        found.notes.append("it lists no angles, so its views were spread evenly over 180°")
+        angles = "0:180"
     require_within(found.sinograms.size, arguments.max_pixels)
     sinograms, degrees = torch.from_numpy(found.sinograms.astype(np.float32)), found.degrees
-    if arguments.angles is not None:
-        degrees = _degrees(arguments.angles, sinograms.shape[-2], job)
-    elif degrees is None:
-        raise InputError(f"{source} lists no angles; give them, such as --angles 0:180")
-    centre = arguments.centre
+    if angles is not None:
+        degrees = _degrees(angles, found, job)
+    for remark in found.notes:
+        note(f"note: {source}: {remark}")
+    mask, centre = arguments.mask and _array(job, "mask", arguments.mask), arguments.centre
     if centre is None:
-        centre = find_axis(sinograms, torch.from_numpy(degrees))
+        centre = axis_of(sinograms, torch.tensor(degrees), mask)
         print(f"the axis is at detector {centre:g}")
-    result = job(sinograms, arguments.white, None, angles=degrees, centre=centre)
+    result = job(sinograms, arguments.white, None, angles=degrees, centre=centre, mask=mask)
     return _write(result.squeeze(0).cpu().numpy(), arguments.output)
+
+
+def _views_in(found: scans.Projections) -> int:
+    """The pages of a stack may be sinograms or views. Every view of a slice has the same sum."""
+    stack = found.sinograms
+    if stack.ndim != 3 or found.degrees is not None:
+        return int(stack.shape[-2])
+    pages, rows = stack.shape[:2]
+    by_page, by_row = (np.nansum(stack, 2).std(axis).mean() for axis in (0, 1))
+    has_few = min(pages, rows) < _FEWEST_VIEWS
+    are_views = pages > rows if has_few else by_page < by_row / 2
+    views, slices = (pages, rows) if are_views else (rows, pages)
+    found.notes.append(
+        f"it was read as {views} views of {slices} slice(s); a file of angles can say otherwise"
+    )
+    return int(views)
 
 
 def under_own_operator(job: Job) -> list[str]:
@@ -93,24 +112,29 @@ def under_own_operator(job: Job) -> list[str]:
     return _write(image, arguments.output)
 
 
-def _array(job: Job, name: str) -> Pixels:
-    """The input's numbers as they are, whether it is a matrix or an image."""
-    source = job.arguments.input
+def _array(job: Job, name: str, source: Path | None = None, may_have_gaps: bool = False) -> Pixels:
+    """The numbers of the input or of `source` as they are, whether it is a matrix or an image."""
+    source = source or job.arguments.input
     if matrices.is_matrix(source):
-        return matrices.read(source, name, job.options)
-    pages = images.read_complete(source, job.arguments.max_pixels).pages
+        return matrices.read(source, name, job.options._replace(may_have_gaps=may_have_gaps))
+    read = images.read if may_have_gaps else images.read_complete
+    pages = read(source, job.arguments.max_pixels).pages
     if len({page.pixels.shape for page in pages}) > 1:
         raise InputError(f"{source}: its pages differ in size")
-    return np.stack([page.pixels for page in pages]).squeeze().astype(np.float32)
+    planes = [
+        x.pixels if (gaps := missing_values(x)) is None else np.where(gaps, np.nan, x.pixels)
+        for x in pages
+    ]
+    return np.stack(planes).squeeze().astype(np.float32)
 
 
-def _degrees(given: str, views: int, job: Job) -> Pixels:
+def _degrees(given: str, found: scans.Projections, job: Job) -> Pixels:
     if matrices.is_matrix(given):
         return matrices.read(given, "angles", job.options).ravel()
     if given.count(":") != 1:
         raise InputError(f"--angles takes a file of degrees, or FIRST:END, not {given!r}")
     first, end = (parse_number(word, "--angles") for word in given.split(":"))
-    return np.linspace(first, end, views, endpoint=False)
+    return np.linspace(first, end, _views_in(found), endpoint=False)
 
 
 def _as_complex(array: Pixels, job: Job) -> Tensor:

@@ -76,7 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     measured.add_argument("--disc", type=_number, metavar="PX", help="a defocus of this diameter")
     measured.add_argument("--motion", type=_number, metavar="PX", help="a streak of this length")
     restore.add_argument("--save-kernel", type=Path, metavar="FILE", help="the one that auto found")
-    restore.add_argument("--mask", type=Path, help="non-zero at the pixels that are known")
+    restore.add_argument("--mask", type=Path, help="non-zero at the known pixels or readings")
     restore.add_argument(
         "--angle", type=_number, metavar="DEGREES", help="of --motion, anticlockwise; default: 0"
     )
@@ -246,6 +246,11 @@ def _add_method(parser: argparse.ArgumentParser, model: str, weight: str) -> Non
 
 def _add_image_options(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("--sigma", type=_number, help=f"the noise, as 0.1 or 25/255; {default}")
+    parser.add_argument(
+        "--impulses",
+        action=argparse.BooleanOptionalAction,
+        help="look for hot pixels, impulses or bad readings; default: where they are plain",
+    )
     parser.add_argument("--white", type=_number, help="the file's value for white; default: found")
     _add_pixel_limit(parser)
 

@@ -60,7 +60,10 @@ def _restore_and_write(job: Job) -> list[str]:
         if not matrices.is_matrix(arguments.save_kernel):
             images.require_format(arguments.save_kernel)
         require_writable(arguments.save_kernel, arguments.overwrite)
-    kernel, mask = _kernel(job), job.pattern(arguments.mask, Inpainting())
+    is_scan = arguments.angles is not None or bool(
+        arguments.mask and scans.read_exchange(arguments.input, job.options)
+    )
+    kernel, mask = _kernel(job), None if is_scan else job.pattern(arguments.mask, Inpainting())
     on_pixels = kernel is not None or mask is not None or arguments.scale != 1
     is_k_space = any(getattr(arguments, flag) for flag in _K_SPACE_FLAGS)
     is_own = arguments.operator is not None or arguments.modality is not None

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from unrolled._utils.ambient import in_full_precision
-from unrolled._utils.tensors import as_array
+from unrolled._utils.tensors import as_array, is_transformed
 from unrolled.compiled.answers import Answer, Call
 from unrolled.compiled.finishing import require_sound
 from unrolled.compiled.form import Array
@@ -113,6 +113,8 @@ class Direct:
 
     def on_one_tensor(self, named: dict[str, Any], problem: Any) -> Answer | None:
         """The same for tensors with no gradient, which may have a batch of one."""
+        if is_transformed():
+            return None
         arrays, is_batch = {}, False
         for name, value in named.items():
             shape = self.inputs.shapes.get(name)

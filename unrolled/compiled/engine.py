@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from unrolled._native.lanes import SEVERAL
-from unrolled._native.threads import in_parallel, shares
+from unrolled._native.threads import LONGEST_CALL, in_parallel, shares
 from unrolled._utils.tensors import as_array
 from unrolled.compiled.form import SCORES, Array, Entries, Form
 from unrolled.compiled.inputs import AffineMap
@@ -31,7 +30,7 @@ from unrolled.compiled.settings import (
 FIELDS = ("q", "lower", "upper", "slopes", "P", "A", "x0", "y0")
 """The data, in order. Each is (N or 1, its length), in C order."""
 COLD = np.empty(0)
-_LONGEST_CALL, _LEAST_FOR_A_THREAD = 4e8, 2e5  # cycles; Ctrl-C is seen only between calls
+_LEAST_FOR_A_THREAD = 2e5  # cycles
 
 
 def data_of(form: Form) -> list[Array]:
@@ -81,17 +80,14 @@ def on_threads(
         )
 
     count = len(out)
-    if count == 1 or (work * count < 2 * _LEAST_FOR_A_THREAD and longest * count < _LONGEST_CALL):
+    if count == 1 or (work * count < 2 * _LEAST_FOR_A_THREAD and longest * count < LONGEST_CALL):
         return run([x.ravel() for x in data], start.ravel(), out.ravel())
     # Each part ends with lanes that are idle, so wide kernels want few parts.
     most = min(
         int(work * count / _LEAST_FOR_A_THREAD),
         max(count // (lanes * lanes), min(count // lanes, 2)),
     )
-    spans = shares(count, most)
-    if (parts := min(count, int(max(3 * work, longest) * count / _LONGEST_CALL) + 1)) > len(spans):
-        spans = list(pairwise(count * part // parts for part in range(parts + 1)))
-    return sum(in_parallel(on_part, spans))
+    return sum(in_parallel(on_part, shares(count, most, max(10 * work, longest))))
 
 
 class NativeMap:

@@ -18,6 +18,7 @@ from unrolled.compiled.form import Array, Form, Kind
 from unrolled.compiled.measure import error_of, weights_of
 from unrolled.compiled.rows import RowFunction
 from unrolled.core import note
+from unrolled.problems import is_contradiction
 
 _FIRST_PENALTY, _WARM_PENALTY, _MOST_PENALTY = 1.0, 1e2, 1e8
 _PROXIMAL, _LEAST_PROXIMAL = 1e-3, 1e-10  # the first is over the penalty
@@ -233,7 +234,8 @@ def _separating(p: ScaledSample, x: Array, y: Array, change: Array) -> Array | N
     nearest = p.prox(beyond, 1e-300)
     normal = (beyond - nearest) / (1e3 * size)
     leak = _REACH * size * np.abs(p.transpose @ normal).sum()
-    return normal if normal @ nearest + leak < -1e-9 * size and np.abs(normal).max() > 0.1 else None
+    is_likely = normal @ nearest + leak < -1e-9 * size and np.abs(normal).max() > 0.1
+    return normal if is_likely and is_contradiction(p.A, normal, nearest, False) else None
 
 
 def _is_ray(p: ScaledSample, x: Array, y: Array, move: Array) -> bool:

@@ -10,6 +10,7 @@ import torch
 
 from unrolled._utils.ambient import in_full_precision
 from unrolled._utils.checks import require_count, require_positive
+from unrolled._utils.tensors import is_transformed
 from unrolled.compiled.answers import Answer, Call
 from unrolled.compiled.batched import scored
 from unrolled.compiled.direct import Direct
@@ -120,14 +121,20 @@ class Solver:
             )
             if answer is not None:
                 return answer
+        if is_transformed():
+            raise NotApplicableError("torch.func and forward mode do not go through a Solver")
         if self._is_shadowed:  # an input has the name of an option
             options: dict[str, Any] = {"problems": problems, "start": start, "tol": tol}
+            options["max_iterations"] = (
+                None if max_iterations is MOST_ITERATIONS else max_iterations
+            )
             inputs |= {
                 key: options.pop(key)
                 for key in self._inputs.shapes
                 if key in options and options[key] is not None
             }
             problems, start, tol = map(options.get, ("problems", "start", "tol"))
+            max_iterations = max_iterations if "max_iterations" in options else MOST_ITERATIONS
         if tol is not None or max_iterations is not MOST_ITERATIONS:
             require_count(max_iterations, "max_iterations")
             if tol is not None and self._tol is None:

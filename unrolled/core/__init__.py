@@ -17,6 +17,8 @@ from unrolled.core._units import Units
 from unrolled.core._units import row_penalties as row_penalties
 from unrolled.core._watch import Check as Check
 from unrolled.core._watch import Watch as Watch
+from unrolled.core._watch import count_layer as count_layer
+from unrolled.core._watch import counting_layers as counting_layers
 from unrolled.core._watch import is_watched as is_watched
 from unrolled.core._watch import note as note
 from unrolled.core._watch import on_part as on_part

@@ -94,3 +94,25 @@ def on_part(samples: Any, before: int = 0) -> Iterator[None]:
         yield
     finally:
         watch.samples, watch.before = whole
+
+
+_layers: ContextVar[Any] = ContextVar("layers", default=None)
+
+
+@contextmanager
+def counting_layers(total: int, is_shown: bool) -> Iterator[None]:
+    """A bar that `count_layer` moves. It appears once the work has taken half a second."""
+    if not is_shown:
+        yield
+        return
+    with tqdm(total=total, unit="layer", delay=0.5) as bar:
+        token = _layers.set(bar)
+        try:
+            yield
+        finally:
+            _layers.reset(token)
+
+
+def count_layer() -> None:
+    if not torch.compiler.is_compiling() and (bar := _layers.get()) is not None:
+        bar.update()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unrolled._utils.tensors import as_array
 from unrolled.errors import InputError
+from unrolled.operators import SymmetricFactors
 
 _MOST_ASYMMETRY = 1e-3
 _MOST_DENSE = 250  # below this, sparse factors cost more to set up than dense ones to make
@@ -55,7 +56,6 @@ def _dense_test(matrix: Any) -> Callable[[float], bool]:
 
 
 def _sparse_test(matrix: Any) -> Callable[[float], bool]:
-    import qdldl
     import scipy.sparse
 
     rows, columns = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices
@@ -72,11 +72,11 @@ def _sparse_test(matrix: Any) -> Callable[[float], bool]:
     _require_symmetric((even - even.T).data)
 
     def is_definite(shift: float) -> bool:
+        shifted = scipy.sparse.triu(even + shift * scipy.sparse.eye_array(len(scale)), format="csc")
         try:
-            factors = qdldl.Solver((even + shift * scipy.sparse.eye_array(len(scale))).T).factors()
+            return SymmetricFactors(shifted).is_definite()
         except (RuntimeError, ValueError):  # a pivot was zero
             return False
-        return bool((factors[1] > 0).all())
 
     return is_definite
 

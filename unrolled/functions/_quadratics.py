@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unrolled._utils.caches import once
 from unrolled._utils.checks import require_data, require_floating, require_nonnegative
+from unrolled._utils.derivatives import refused_by_name
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
@@ -200,7 +201,8 @@ class Quadratic(Function):
         if self.q.ndim not in (1, 2) or self.q.shape[-1] != P.shape[-1]:
             raise InputError(f"P is {tuple(P.shape)}, but q is {tuple(self.q.shape)}")
         if not is_traced(P):
-            definite_shift(on_host(P))
+            with refused_by_name("the check that P is convex"):
+                definite_shift(on_host(P))
 
     def __call__(self, x: Tensor) -> Tensor:
         return inner(x, self.root.gram(x) / 2 + self.q)

@@ -30,6 +30,8 @@ class Options(NamedTuple):
     decimal: str | None = None
     header: int | None = None
     max_values: int = MAX_VALUES
+    may_have_gaps: bool = False
+    """Whether NaN and infinities are allowed, which is no flag."""
 
 
 USUAL = Options()
@@ -61,7 +63,8 @@ def read_as_stored(
         if array.dtype.kind not in "biufc" or 0 in array.shape:
             count = math.prod(array.shape)
             raise InputError(f"it holds {count} values of type {array.dtype}, not numbers")
-        if not np.isfinite(array if isinstance(array, np.ndarray) else array.data).all():
+        values = array if isinstance(array, np.ndarray) else array.data
+        if not (options.may_have_gaps or np.isfinite(values).all()):
             raise InputError("it contains NaN or infinite values")
     except InputError as error:
         raise InputError(f"{path}: {with_remedy(error, '--max-values')}") from error

@@ -35,6 +35,7 @@ from unrolled.operators._normal import solve_normal as solve_normal
 from unrolled.operators._samples import OnSamples as OnSamples
 from unrolled.operators._samples import on_samples as on_samples
 from unrolled.operators._sampling import Mask, SubsampledFourier
+from unrolled.operators._symmetric import SymmetricFactors as SymmetricFactors
 
 __all__ = [
     "Adjoint",

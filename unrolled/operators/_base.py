@@ -15,8 +15,8 @@ from unrolled._utils.moving import moved
 from unrolled._utils.tensors import (
     Scalar,
     as_real,
-    is_free_to_read,
     is_number,
+    is_traced,
     norm,
     per_sample,
     ratio,
@@ -55,7 +55,7 @@ class Operator(ABC):
 
         def leading_direction() -> Tensor:
             # The operator's tensors are not known here, but a change in them shows in an output.
-            signs = [self(_chirp(like)).detach()] if is_free_to_read(like) else []
+            signs = [] if is_traced(like) else [self(_chirp(like)).detach()]
             key = tuple(like.shape), like.dtype, like.device
             make = partial(self._leading_direction, like)
             return kept(self, "_direction", make, *signs, key=key)

@@ -1,12 +1,11 @@
 """The solve behind every quadratic subproblem: (shift·I + Σ weight·AᵀA) x = rhs."""
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from unrolled._utils.derivatives import with_derivative
+from unrolled._utils.derivatives import Linear, refused_by_name, with_derivative
 from unrolled._utils.tensors import (
     Scalar,
     epsilon,
@@ -33,11 +32,17 @@ _MOST_ITERATIONS = 5000
 
 
 def solve_normal(
-    terms: Terms, shift: Scalar, rhs: Tensor, guess: Tensor | None = None, tolerance: float = 0.0
+    terms: Terms,
+    shift: Scalar,
+    rhs: Tensor,
+    guess: Tensor | None = None,
+    tolerance: float = 0.0,
+    rough_inverse: Linear = lambda x: x,
 ) -> Tensor:
     """Solve in a basis that the operators share, by dense factors, or else by conjugate gradients.
 
-    Those stop at a relative residual of `tolerance`, or at rounding.
+    Those stop at a relative residual of `tolerance`, or at rounding. `rough_inverse` is their
+    preconditioner.
     """
 
     def multiply(x: Tensor) -> Tensor:
@@ -47,8 +52,9 @@ def solve_normal(
         return product
 
     def by_iterating(rhs: Tensor, guess: Tensor | None = None) -> Tensor:
-        with torch.no_grad(), full_precision(rhs):
-            return _conjugate_gradients(multiply, rhs.detach(), guess, tolerance).detach()
+        with torch.no_grad(), full_precision(rhs), refused_by_name("conjugate gradients"):
+            given = multiply, rough_inverse, rhs.detach(), guess, tolerance
+            return _conjugate_gradients(*given).detach()
 
     with full_precision(rhs):
         spectrum = shared_spectrum(terms, shift, rhs)
@@ -89,19 +95,20 @@ def least_norm_solution(operator: Operator, target: Tensor) -> Tensor:
 
 
 def _conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor], rhs: Tensor, guess: Tensor | None, tolerance: float
+    multiply: Linear, rough_inverse: Linear, rhs: Tensor, guess: Tensor | None, tolerance: float
 ) -> Tensor:
     x = torch.zeros_like(rhs) if guess is None else guess
-    residual = direction = rhs if guess is None else rhs - multiply(x)
-    size = inner(residual, residual)
-    enough = max(tolerance, 4 * epsilon(rhs)) ** 2 * torch.maximum(inner(rhs, rhs), size)
+    residual = rhs if guess is None else rhs - multiply(x)
+    size = inner(residual, direction := rough_inverse(residual))
+    whole = size if guess is None else size.maximum(inner(rhs, rough_inverse(rhs)))
+    enough = max(tolerance, 4 * epsilon(rhs)) ** 2 * whole
 
     def advance(x: Tensor, residual: Tensor, direction: Tensor, size: Tensor) -> tuple[Tensor, ...]:
         active, product = size > enough, multiply(direction)
         length = ratio(size, inner(direction, product)) * active
         residual = residual - times(length, product)
-        smaller = inner(residual, residual)
-        turned = residual + times(ratio(smaller, size) * active, direction)
+        smaller = inner(residual, descent := rough_inverse(residual))
+        turned = descent + times(ratio(smaller, size) * active, direction)
         return x + times(length, direction), residual, turned, smaller
 
     state: tuple[Tensor, ...] = x, residual, direction, size

@@ -12,6 +12,7 @@ from unrolled.problems._constrained import Constrained
 from unrolled.problems._constrained import View as View
 from unrolled.problems._equilibration import Equilibrated as Equilibrated
 from unrolled.problems._equilibration import equilibrated as equilibrated
+from unrolled.problems._farkas import is_contradiction as is_contradiction
 from unrolled.problems._finite_sum import Agreement as Agreement
 from unrolled.problems._finite_sum import FiniteSum
 from unrolled.problems._finite_sum import Terms as Terms

@@ -10,21 +10,26 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from unrolled._utils.tensors import as_real, epsilon, inner, norm, ratio, times
+from unrolled._utils.tensors import as_array, as_real, epsilon, inner, norm, ratio, times
 from unrolled.errors import NotApplicableError
-from unrolled.functions import AffineSet, Function
-from unrolled.operators import Identity
+from unrolled.functions import AffineSet, Function, on_host
+from unrolled.operators import Dense, Identity, Sparse
 from unrolled.problems._base import Estimate, Problem
 from unrolled.problems._constrained import Constrained, View
 from unrolled.problems._equilibration import equilibrated
+from unrolled.problems._farkas import is_contradiction
 from unrolled.problems._finite_sum import Agreement, FiniteSum, Terms
 
+_BEYOND = 1e3
 _FAR = 1e12  # times the iterate's size: no bound that is met beyond it counts
 
 
 @torch.no_grad()
 def is_infeasible(problem: Problem, earlier: Estimate, later: Estimate) -> Tensor:
-    """Whether no point within 1/`_accuracy` times the iterate's size can meet the constraint."""
+    """Whether no point within 1/`_accuracy` times the iterate's size can meet the constraint.
+
+    Where a matrix takes a free x into a set, it must be no point at all.
+    """
     found = later.x.new_zeros(len(later.x), dtype=torch.bool)
     if not isinstance(problem, Constrained | FiniteSum):
         return found
@@ -33,6 +38,7 @@ def is_infeasible(problem: Problem, earlier: Estimate, later: Estimate) -> Tenso
         found = found | (later.y is not None and _contradicts_itself(problem.g, later.y))
         if problem.g.finite and isinstance(problem.B, Identity):
             return found
+    given = earlier, later
     posed, earlier, later = _in_two_blocks(problem, earlier, later)
     x, y, z = posed.complete(later)
     direction = _unit(z - posed.complete(earlier)[2])
@@ -46,7 +52,35 @@ def is_infeasible(problem: Problem, earlier: Estimate, later: Estimate) -> Tenso
         # That is how far the direction is from a normal of the domain there.
         slack = slack + ratio(norm(nearest[-1] - at), step) * reach / _accuracy(x)
     margin = inner(direction, posed.left(nearest[0]) - posed.B(nearest[1]))
-    return found | (margin > slack + _accuracy(x) * size)
+    is_likely = (margin > slack + _accuracy(x) * size) & (size > 0)
+    if isinstance(problem, Constrained) and is_likely.any():
+        is_likely = _confirmed(problem, is_likely, *given)
+    return found | is_likely
+
+
+def _confirmed(
+    problem: Constrained, is_likely: Tensor, earlier: Estimate, later: Estimate
+) -> Tensor:
+    import scipy.sparse
+
+    A, (_, y, z) = problem.A, problem.complete(later)
+    is_free = problem.f.finite and isinstance(problem.B, Identity)
+    if not (is_free and isinstance(A, Dense | Sparse)) or z.ndim != 2 or z.is_complex():
+        return is_likely
+    beyond = y + times(
+        _BEYOND * norm(y, problem.left(later.x)), _unit(z - problem.complete(earlier)[2])
+    )
+    nearest = _projected(problem.g, beyond)
+    normals, points = (
+        as_array(x) for x in (beyond - nearest, nearest + (0 if problem.c is None else problem.c))
+    )
+    confirmed, is_single = as_array(is_likely).copy(), z.dtype == torch.float32
+    for s in confirmed.nonzero()[0].tolist():
+        matrix = scipy.sparse.csr_array(
+            on_host(A.matrix[s % len(A.matrix)] if A.matrix.ndim == 3 else A.matrix)
+        )
+        confirmed[s] = is_contradiction(matrix, normals[s], points[s], is_single)
+    return torch.from_numpy(confirmed).to(z.device)
 
 
 @torch.no_grad()

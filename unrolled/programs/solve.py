@@ -83,8 +83,9 @@ def _solved(
 def _solver(data: ProgramData) -> Any:
     kernel = cpu_kernel("unrolled.programs.kernels.batch")
     A = _identity(data.q.shape[1]) if data.A is None else data.A
-    shift = definite_shift(on_host(data.P))
-    return kernel and kernel.Programs(_symmetric(_on_host(data.P)), _on_host(A), shift)
+    P, is_single = _on_host(data.P), data.q.dtype == torch.float32
+    shift = definite_shift(on_host(data.P if isinstance(P, Entries) else P))
+    return kernel and kernel.Programs(_symmetric(P), _on_host(A), shift, is_single)
 
 
 def _symmetric(P: Any) -> Any:

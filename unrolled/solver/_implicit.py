@@ -74,13 +74,17 @@ class _FixedPoint(torch.autograd.Function):
     def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
         image, leaves, tol = ctx.graph
         first = flattened(gradient)
+        is_finite = first.isfinite().all(1, keepdim=True)
+        first = first.where(is_finite, 0)
 
         def again(v: Tensor) -> Tensor:
             return first + flattened(_pull_back(image, leaves, shaped_as(v, gradient)))
 
         # A gap of tol leaves the point itself about √tol away, which limits the gradient too.
         enough = max(tol**0.5 / 10, 16 * epsilon(first))
-        return None, *shaped_as(_fixed_point(again, first, enough, tol), gradient)
+        # An overflow stays in its own sample, where a loss scaler looks for it.
+        found = _fixed_point(again, first, enough, tol).where(is_finite, torch.nan)
+        return None, *shaped_as(found, gradient)
 
 
 def _fixed_point(again: Callable[[Tensor], Tensor], v: Tensor, enough: float, aim: float) -> Tensor:

@@ -4,23 +4,26 @@ import copy
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled._utils.ambient import in_full_precision
 from unrolled._utils.caches import one_run
 from unrolled._utils.checks import require_count, require_positive
-from unrolled._utils.tensors import is_forward_mode, is_recorded, norm
+from unrolled._utils.tensors import is_forward_mode, is_recorded, largest, map_tensors, norm, times
+from unrolled._utils.warning import warn
 from unrolled.core import (
     Checks,
     Layer,
     Network,
+    Outcome,
     Watch,
     fused_outcome,
     own_solution,
     require_problem,
 )
-from unrolled.errors import InputError, NotApplicableError
+from unrolled.errors import ConvergenceWarning, InputError, NotApplicableError
 from unrolled.operators import Identity
 from unrolled.problems import Constrained, Estimate, FiniteSum, Problem, late_gap
 from unrolled.solver._default_method import default_method, with_exact_answer
@@ -102,11 +105,13 @@ def solve(
             checks = Checks(max(Checks().first, 0 if prefix is None else len(prefix)))
             recompute = gradient == "checkpoint"
             prefix = None if prefix is None else _constant(prefix.to(x.device))
+            start = start and _unless_at_rest(problem, start, tol)
+            _require_range(x)
             fused = fused_outcome(problem, method, prefix, start, tol, max_iterations, checks)
             outcome = fused or run_to_tolerance(
                 problem, method, prefix, start, tol, max_iterations, recompute, checks
             )
-        estimate, measure, status = outcome.estimate, outcome.measure, outcome.status
+        estimate, (measure, status) = outcome.estimate, _unless_underflowed(x, outcome)
         converged = report(measure, tol, status)
         if gradient == "implicit" or _began_warm(problem, start, estimate, converged):
             estimate = with_implicit_gradient(problem, method, estimate, tol)
@@ -128,6 +133,37 @@ def _constant(prefix: Network) -> Network:
     if prefix.training or not any(x.requires_grad for x in prefix.parameters()):
         return prefix
     return copy.deepcopy(prefix).requires_grad_(False)
+
+
+def _unless_at_rest(problem: Problem, start: Estimate, tol: float) -> Estimate:
+    """Where the data are all zero so is the answer, and no other point has a small relative error."""
+    if problem.has_gap or not isinstance(problem, Constrained):
+        return start
+    with torch.no_grad():
+        is_at_rest = norm(problem.start.x) == 0
+        if is_at_rest.any():
+            is_at_rest &= problem.residual(problem.start) <= tol
+    return map_tensors(lambda x: times(~is_at_rest, x), start) if is_at_rest.any() else start
+
+
+def _require_range(x: Tensor) -> None:
+    if (size := largest(x.detach().abs()).max()) > (torch.finfo(x.dtype).max / x[0].numel()) ** 0.5:
+        raise InputError(
+            f"x has values of {size:.1g}, whose squares overflow {x.dtype}; use other units"
+        )
+
+
+def _unless_underflowed(start: Tensor, outcome: Outcome) -> tuple[Tensor, Status | None]:
+    """The measure and the status. A measure is made of squares, and is zero once those are."""
+    parts = [largest(x.detach().abs()) for x in (start, *outcome.estimate) if x is not None]
+    sizes, limits = torch.stack(parts).amax(0), torch.finfo(start.dtype)
+    if not (is_lost := (sizes > 0) & (sizes < (limits.tiny / limits.eps) ** 0.5)).any():
+        return outcome.measure, outcome.status
+    message = f"the squares of {int(is_lost.sum())} sample(s) underflow {start.dtype}"
+    warn(f"{message}, so their error is unknown; use other units", ConvergenceWarning)
+    status = outcome.status
+    status = None if status is None else np.where(is_lost.tolist(), "stopped", status)
+    return outcome.measure.masked_fill(is_lost, torch.inf), status
 
 
 def _began_warm(problem: Problem, start: Estimate | None, end: Estimate, solved: Tensor) -> bool:

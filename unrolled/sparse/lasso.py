@@ -118,7 +118,7 @@ def lasso(
     if implicit:
         matrix = design.for_layers()
         problem = Lasso(matrix, *posed, positive)
-        x = attach_implicit_gradient(problem, _lasso_method(matrix), _warm(problem, x), tol)
+        x = attach_implicit_gradient(problem, _lasso_method(matrix, x), _warm(problem, x), tol)
     if has_free:
         fitted, own_gap = least_squares(design.dense(), data)
         x, gap = choose(free, fitted, x), torch.where(free, own_gap, gap)
@@ -192,7 +192,7 @@ def solve_lasso(
         problem, recompute = Lasso(A, b, weight, positive), gradient == "checkpoint"
         warm = None if start is None else _warm(problem, start)
         return run_to_tolerance(
-            problem, _lasso_method(A), None, warm, tol, max_iterations, recompute
+            problem, _lasso_method(A, b), None, warm, tol, max_iterations, recompute
         )
 
     (rest,) = (~(outcome.measure <= tol)).nonzero(as_tuple=True)
@@ -201,7 +201,7 @@ def solve_lasso(
         problem = Lasso(A, b[rest], weight[rest], positive)
         with on_part(rest.numpy(), max_iterations - budget):
             warm = _warm(problem, x[rest])
-            more = run_to_tolerance(problem, _lasso_method(A), None, warm, tol, budget)
+            more = run_to_tolerance(problem, _lasso_method(A, b), None, warm, tol, budget)
         x[rest], outcome.measure[rest] = problem.answer(more.estimate), more.measure
         outcome.iterations[rest] += more.iterations
     require_finite_measure(outcome.measure.numpy(), max_iterations)
@@ -258,7 +258,7 @@ class _LassoPenalty(Rule):
         return self.scale * 2 * level.clamp(1e-6, 0.5) ** 0.6
 
 
-def _lasso_method(A: Tensor | Design) -> Layer:
+def _lasso_method(A: Tensor | Design, like: Tensor) -> Layer:
     if isinstance(A, Design):  # ADMM would need an inner loop
-        return algorithms.fista().restarted("speed")
-    return algorithms.relaxed_admm(_LassoPenalty(A), 1.7).to(A.device)
+        return algorithms.fista().restarted("speed").to(like.device)
+    return algorithms.relaxed_admm(_LassoPenalty(A), 1.7).to(like.device)

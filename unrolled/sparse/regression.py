@@ -15,6 +15,8 @@ from unrolled.io.sparse import require_valid_indices
 from unrolled.operators import Operator, as_operator, is_external, on_samples
 from unrolled.sparse.design import Design, Implicit, columns_of
 
+_ROWS_SEEN, _LEVEL = 16, 0.1
+
 
 class Regression:
     """A and b, with the columns' weights and the intercept.
@@ -53,6 +55,7 @@ class Regression:
             self.unpenalised = (self.weights == 0).nonzero()[:, 0]
             free += [columns_of(matrix, self.unpenalised)] * bool(len(self.unpenalised))
         free += [torch.ones_like(self.b[:1])] * fit_intercept
+        matrix = _without_large_offsets(matrix) if fit_intercept else matrix
         self.design = Design(matrix, scale, torch.cat(free).T if free else None)
 
     @property
@@ -122,6 +125,26 @@ def _as_system(A: Any, b: Tensor) -> tuple[Any, Tensor]:
         return Implicit(on_samples(A, b.T, is_whole=False)), b
     posed = on_samples(A, b, is_whole=False)
     return Implicit(posed), b.reshape(*posed.samples, -1)
+
+
+def _without_large_offsets(matrix: Any) -> Any:
+    """For the solvers, which take a column's mean out of each product, and lose its digits there.
+
+    Only nearly constant columns, such as timestamps, are changed, so that others cost no copy.
+    """
+    if isinstance(matrix, Implicit):
+        return matrix
+    rows = matrix.shape[0]
+    if isinstance(matrix, Tensor):
+        some = matrix.detach()[:: 1 + rows // _ROWS_SEEN]
+        is_level = (some - some[0]).abs().amax(0) < _LEVEL * some[0].abs()
+        return widened(matrix) - some[0] * is_level if is_level.any() else matrix
+    places = matrix.indptr[:-1][np.diff(matrix.indptr) == rows, None] + np.arange(rows)
+    full = matrix.data[places].astype(float)
+    if (is_level := np.ptp(full, axis=1) < _LEVEL * np.abs(full[:, 0])).any():
+        matrix = matrix.astype(float)
+        matrix.data[places[is_level]] -= full[is_level, :1]
+    return matrix
 
 
 def _entries(matrix: Any) -> Tensor:

@@ -5,7 +5,7 @@ import itertools
 import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from tqdm import tqdm
 
-from unrolled._utils.draws import seeded
+from unrolled._utils.draws import generator_for, seeded
 from unrolled._utils.plugins import Registry
 from unrolled._utils.tensors import epsilon, largest, norm
 from unrolled._utils.warning import warn
@@ -113,7 +113,7 @@ def gathered(
     is_endless = callable(problems) or not isinstance(problems, Problem | Sized)
     own = itertools.repeat(None) if targets is None else _listed(targets)
     batches: list[ProblemBatch] = []
-    with all_seeded(seed):
+    with nullcontext() if isinstance(problems, Problem | list) else all_seeded(seed):
         for item in _items(problems):
             batch = as_batch(item, next(own, ...))
             if is_endless and batches and _are_same(batch.problem, batches[0].problem):
@@ -163,11 +163,11 @@ class FamilyBatches(Dataset[ProblemBatch]):
 
     def __getitem__(self, index: int) -> ProblemBatch:
         sizes = torch.tensor([float(len(batch.counted)) for batch in self.batches])
-        with seeded(self.seed, index):
-            batch = self.batches[int(torch.multinomial(sizes, 1))]
-            if len(batch.counted) <= self.size:
-                return batch
-            fewer = batch.part(torch.randperm(len(batch.counted))[: self.size])
+        draws = generator_for(self.seed, index)  # another thread may use the global one
+        batch = self.batches[int(torch.multinomial(sizes, 1, generator=draws))]
+        if len(batch.counted) <= self.size:
+            return batch
+        fewer = batch.part(torch.randperm(len(batch.counted), generator=draws)[: self.size])
         return batch if fewer.problem is batch.problem else fewer
 
 

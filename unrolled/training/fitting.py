@@ -54,7 +54,7 @@ def train_in_memory(learner: Learner, data: ProblemData, epochs: int, progress: 
     adapt(learner, data)
     if not any(parameter.requires_grad for parameter in learner.parameters()):
         return remember(learner.model.network, data)
-    with quiet_lightning(), torch.random.fork_rng(devices=[]), torch.enable_grad(), _as_signalled():
+    with quiet_lightning(), torch.enable_grad(), _as_signalled():
         Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Collection
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from unrolled._utils.checks import require_choice, require_count, require_fields
+from unrolled._utils.draws import seeded_on
 from unrolled.core import Family, Network
 from unrolled.errors import DivergenceError, InputError
 from unrolled.models import BareModel, Model, described, rebuilt
@@ -158,10 +159,9 @@ class Learner(RunsNoStoredCode, LightningModule):
         if not self._scores:  # a callback may swap averaged weights in only for this long
             self._scored = copy.deepcopy(self.model.state_dict())
         batch = self._completed(batch)
-        with torch.random.fork_rng(devices=[self.device] * (self.device.type == "cuda")):
-            torch.default_generator.manual_seed(batch_idx)  # `manual_seed` would seed every GPU
-            if self.device.type == "cuda":
-                torch.cuda.manual_seed(batch_idx)
+        # Other threads share the generator, so it is left alone where nothing is drawn.
+        may_draw = self.loss == "self_supervised" or not isinstance(self.loss, str)
+        with seeded_on(self.device, batch_idx) if may_draw else nullcontext():
             loss, output = self.loss_and_output(batch)
         scores = {"val_loss": self._finite(self._mean_over_ranks(loss).item(), "validation loss")}
         if (case := self._as_problems(batch).case) is not None and case.clean is not None:

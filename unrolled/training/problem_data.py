@@ -61,13 +61,20 @@ class ProblemData(Data):
     def train_dataloader(self) -> DataLoader[Any]:
         """The training batches of the current epoch."""
         batches = FamilyBatches(self._here("train"), self.sampling.batch_size, self.sampling.seed)
-        return DataLoader(batches, None, sampler=self._steps(), collate_fn=as_it_is)
+        return _loader(batches, self._steps())
 
     def _held_out(self, split: str) -> DataLoader[Any]:
         # Every process scores them all, as they may be too few to share out.
-        return DataLoader(self._here(split), None, collate_fn=as_it_is)  # type: ignore[arg-type]
+        return _loader(self._here(split), None)
 
     def _here(self, split: str) -> list[ProblemBatch]:
         assert self.trainer is not None
         device: torch.device = self.trainer.strategy.root_device
         return [batch.to(device) for batch in self.batches[split]]
+
+
+def _loader(batches: Any, order: Any) -> DataLoader[Any]:
+    """With no generator of its own, it would draw from the global one at each epoch."""
+    return DataLoader(
+        batches, None, sampler=order, collate_fn=as_it_is, generator=torch.Generator()
+    )

@@ -51,7 +51,8 @@ def run_around_saturation(
     changes, lights = torch.zeros_like(values), torch.zeros_like(values)
     for i in range(len(values)):
         one = slice(i, i + 1)
-        if (found := saturated_regions(blur.for_samples(one), values[one], sigma[one])) is not None:
+        given = blur.for_samples(one), values[one].detach(), sigma[one].detach()
+        if (found := saturated_regions(*given)) is not None:
             changes[one], lights[one] = found
     images = model(values + changes, blur, sigma)
     return images + lights if blur.scale == 1 else images

@@ -20,7 +20,10 @@ _SPACINGS = (
 )
 # Places that count pixels from 1, and an ultrasound region's, which count from 0.
 _OUTLINES = "Shutter", "Collimator"
-_FIRST_EDGES, _LAST_EDGES = ("LeftVertical", "UpperHorizontal"), ("RightVertical", "LowerHorizontal")
+_FIRST_EDGES, _LAST_EDGES = (
+    ("LeftVertical", "UpperHorizontal"),
+    ("RightVertical", "LowerHorizontal"),
+)
 _OVERLAYS = range(0x6000, 0x6020, 2)
 _OVERLAY_ROWS, _OVERLAY_COLUMNS, _OVERLAY_ORIGIN, _OVERLAY_DATA = 0x10, 0x11, 0x50, 0x3000
 

@@ -1,13 +1,14 @@
 """Scanners' files, whose formats say what their axes and conventions are."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unrolled.errors import InputError
 from unrolled.imaging.io.picture import Pixels
 from unrolled.io import matrices
+from unrolled.io.containers import Entry, read_each
 from unrolled.io.limits import with_remedy
 from unrolled.io.naming import split_name
 
@@ -61,7 +62,7 @@ def _bart_order(shape: tuple[int, ...]) -> list[int]:
 
 def read_fastmri(source: Path, options: matrices.Options) -> KSpace | None:
     """None unless it is an HDF5 file whose array "kspace" is centred."""
-    found = _named(source, ["kspace", "mask"], options)
+    found = {key: x.array for key, x in _named(source, ["kspace", "mask"], options).items()}
     samples = found.get("kspace")
     if samples is None or samples.ndim not in (3, 4) or not np.iscomplexobj(samples):
         return None
@@ -77,25 +78,42 @@ def read_fastmri(source: Path, options: matrices.Options) -> KSpace | None:
 
 
 def read_exchange(source: Path, options: matrices.Options) -> Projections | None:
-    """None unless it is a Data Exchange file (De Carlo et al. 2014)."""
+    """None unless it is a Data Exchange file (De Carlo et al. 2014). Dead readings become NaN."""
     data, flat, dark, theta = map(_named(source, _EXCHANGE, options).get, _EXCHANGE)
     if data is None:
         return None
-    fields = [x for x in (flat, dark) if x is not None]
-    if data.ndim != 3 or any(x.shape[-2:] != data.shape[1:] or not x.size for x in fields):
+    values, *fields = (x and _by_view(x) for x in (data, flat, dark))
+    if values.ndim != 3 or any(
+        x is not None and (x.shape[-2:] != values.shape[1:] or not x.size) for x in fields
+    ):
         raise InputError(f"{source}: its data, flat and dark fields must be stacks of one size")
-    notes, values = [], data.astype(np.float32)
-    if flat is None:
+    notes, values = [], values.astype(np.float32)
+    if fields[0] is None:
         notes.append("it has no flat field, so its data were taken as absorption already")
     else:
-        black = 0.0 if dark is None else _typical(dark)
-        values = _absorption(values - black, _typical(flat) - black, notes)
-    if theta is not None:
-        theta = theta.ravel().astype(np.float64)
-        if len(theta) > 4 and np.ptp(theta) <= 2 * np.pi + 1e-3:
-            notes.append("its angles were taken as radians")
-            theta = np.rad2deg(theta)
-    return Projections(values.transpose(1, 0, 2), theta, notes)
+        black = 0.0 if fields[1] is None else _typical(fields[1])
+        values = _absorption(values - black, _typical(fields[0]) - black, notes)
+    return Projections(values.transpose(1, 0, 2), theta and _degrees(theta, notes), notes)
+
+
+def _text(entry: Entry, attribute: str) -> str:
+    return str(np.ravel(entry.attributes.get("own", {}).get(attribute) or "")[0]).strip().lower()
+
+
+def _by_view(entry: Entry) -> Any:
+    """(views, rows, columns), from the order that its attribute "axes" gives."""
+    names = [name.strip() for name in _text(entry, "axes").split(":")]
+    if len(names) != entry.array.ndim or names.count("y") != 1 or names.count("x") != 1:
+        return entry.array
+    return np.moveaxis(entry.array, (names.index("y"), names.index("x")), (-2, -1))
+
+
+def _degrees(theta: Entry, notes: list[str]) -> Any:
+    angles, units = theta.array.ravel().astype(np.float64), _text(theta, "units")
+    if not units.startswith(("deg", "rad")) and len(angles) > 4 and np.ptp(angles) <= 6.284:
+        notes.append("its angles were taken as radians")
+        units = "radians"
+    return np.rad2deg(angles) if units.startswith("rad") else angles
 
 
 def _typical(frames: Pixels) -> Pixels:
@@ -107,23 +125,20 @@ def _absorption(counts: Pixels, beam: Pixels, notes: list[str]) -> Pixels:
     is_dead = ~(beam > 0)
     if is_dead.all(1).any():
         raise InputError("a whole row of the flat field is no brighter than the dark one")
-    shares = counts / np.where(is_dead, 1, beam)
-    if opaque := int(((shares < _FAINTEST_TRANSMISSION) & ~is_dead).sum()):
+    if is_dead.any():
+        notes.append(f"{is_dead.sum():,} dead detector(s) of the flat field were left out")
+    shares = counts / np.where(is_dead, np.nan, beam)
+    if opaque := int((shares < _FAINTEST_TRANSMISSION).sum()):
         notes.append(f"{opaque:,} values were next to dark, and were raised")
     values: Pixels = -np.log(np.maximum(shares, _FAINTEST_TRANSMISSION))
-    for row, dead in enumerate(is_dead):
-        for view in values[:, row] if dead.any() else ():
-            view[dead] = np.interp(dead.nonzero()[0], (~dead).nonzero()[0], view[~dead])
-    if is_dead.any():
-        notes.append(f"{is_dead.sum():,} dead detector(s) were filled from their neighbours")
     return values
 
 
-def _named(source: Path, names: list[str], options: matrices.Options) -> dict[str, Pixels]:
+def _named(source: Path, names: list[str], options: matrices.Options) -> dict[str, Entry]:
     path, name = split_name(source)
     if name or path.suffix.lower() not in (".h5", ".hdf5") or not path.is_file():
         return {}
     try:
-        return matrices.read_named([path], names, options.max_values)[0]
+        return read_each([path], names, options.max_values)[path]
     except InputError as error:
         raise InputError(with_remedy(error, "--max-values")) from error

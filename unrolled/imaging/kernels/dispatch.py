@@ -46,7 +46,7 @@ def solve_tv(
     norm, is_plain = _norm(data.spacing), not (with_multiplier or is_watched())
     if is_plain and max_iterations < _LONGEST_TABLE:
         whole = cpu_kernel(f"{_CPU}.tv_whole", data.image)
-        if whole and whole.suits(data):
+        if whole and whole.suits(data, max_iterations):
             tables = tables_of(prefix, tail, max_iterations)
             return cast(Outcome, whole.solve(data, tables, norm**2, tol, max_iterations))
     if (run := _tv_run(data)) is None:

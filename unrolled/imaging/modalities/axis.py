@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from unrolled._utils.checks import require_data
+from unrolled._utils.checks import require_floating
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 
@@ -24,7 +24,7 @@ _CLEAR_MINIMUM = 0.3  # of the misfit at a typical wrong axis
 def by_view(values: Tensor, views: int) -> Tensor:
     """(..., views, detectors), from that or from the layouts of scikit-image and of scanners."""
     values = values if values.is_floating_point() or values.is_complex() else values.float()
-    require_data(values, "measurement")
+    require_floating(values, "measurement")
     shape = tuple(values.shape)
     if values.ndim == 2 and shape[0] != views:
         values = values.T

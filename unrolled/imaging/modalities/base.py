@@ -249,7 +249,7 @@ class Modality:
 
 def peak_units(images: Tensor) -> tuple[Tensor, Tensor]:
     sizes = images.abs().flatten(1)
-    peak = sizes.kthvalue(math.ceil(_PEAK_QUANTILE * sizes.shape[1])).values
+    peak = sizes.topk(1 + sizes.shape[1] - math.ceil(_PEAK_QUANTILE * sizes.shape[1])).values[:, -1]
     return peak.new_zeros(()), torch.where(peak > 0, _PEAK / peak, 1)
 
 

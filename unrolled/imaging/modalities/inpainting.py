@@ -59,9 +59,8 @@ class Inpainting(Modality):
             raise InputError(f"the mask is {tuple(pattern.shape)}, and every input must be too")
 
     def is_named_by(self, given: Description) -> bool:
-        return (
-            given.mask is not None and given.scale == 1 and (given.kernel is None or given.has_psf)
-        )
+        is_alone = given.scale == 1 and given.angles is None
+        return given.mask is not None and is_alone and (given.kernel is None or given.has_psf)
 
     def read(
         self,

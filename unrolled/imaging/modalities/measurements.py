@@ -34,6 +34,8 @@ class Description:
     shape: Sequence[int] | None = None
     has_psf: bool = False
     """Whether the kernel is one 3-D PSF, rather than a plane for each image or channel."""
+    impulses: bool | None = False
+    """Whether to leave out hot pixels and bad readings. None does so where they are plain."""
 
 
 @dataclass(frozen=True)

@@ -146,7 +146,7 @@ def _trimmed(psf: Tensor, size: list[int]) -> Tensor:
     for dim, taps in enumerate(psf.shape):
         distance = (torch.arange(taps, device=psf.device) - taps // 2).abs()
         light = psf.detach().movedim(dim, 0).flatten(1).sum(1)
-        beyond = 1 - torch.bincount(distance, light).cumsum(0) / light.sum()
+        beyond = 1 - torch.bincount(distance.cpu(), light.cpu()).cumsum(0) / light.sum().item()
         reach = min(int((beyond > _LOST_LIGHT).sum()), _WIDEST_REACH if dim else size[0])
         psf = psf.movedim(dim, 0)[distance <= reach].movedim(0, dim)
     return psf / psf.sum()
@@ -173,7 +173,7 @@ def _survey(volume: Tensor) -> tuple[Tensor, Tensor]:
 def _black_level(volume: Tensor) -> float:
     """What the camera reads in the dark: where the noise's variance would fall to zero."""
     brightness, variance = _survey(volume)
-    darkest = volume.flatten().kthvalue(1 + volume.numel() // 1000).values.item()
+    darkest = volume.flatten().topk(1 + volume.numel() // 1000, largest=False).values[-1].item()
     if darkest <= 0:
         return darkest
     bins = [x for x in brightness.argsort().tensor_split(_BRIGHTNESS_BINS) if len(x)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from unrolled._utils.tensors import norm, times
+from unrolled._utils.tensors import middle, norm, times
 from unrolled.errors import InputError
 from unrolled.imaging.io.layouts import is_colour
 from unrolled.imaging.noise.describe import describe
@@ -77,7 +77,7 @@ def residual_noise(operator: Operator, values: Tensor) -> Tensor:
 def sinogram_noise(values: Tensor) -> Tensor:
     """For each sample, from the median fourth difference along its rows, where it is not blank."""
     details = values.diff(4).abs().flatten(1) / math.sqrt(math.comb(8, 4))
-    return (details.where(details > 0, math.nan).nanmedian(1).values / _NORMAL_MEDIAN).nan_to_num()
+    return (middle(details.where(details > 0, math.nan)) / _NORMAL_MEDIAN).nan_to_num()
 
 
 def thumbnail_noise(image: Tensor) -> float:

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unrolled._utils.tensors import middle
+
 _SAMPLE, _GLIMPSE = 5003, 5  # values, and rows apart
 _SCREEN = 7.0  # median sizes of the Laplacian, which is nearly five deviations of the noise
 _FEWEST_STEPS = 7  # between the levels that the values take
@@ -91,7 +93,7 @@ def _are_marks(places: Tensor, image: Tensor, least: Tensor) -> bool:
 
 def _are_lone(values: Tensor) -> Tensor:
     """Whether no pixel within one, and within two, stands out half as far as the middle one."""
-    rises = values - values[:, (_DISTANCE == 1) | (_DISTANCE == 2)].median(1, True).values
+    rises = values - middle(values[:, (_DISTANCE == 1) | (_DISTANCE == 2)], True)
     are_alike = rises / rises[:, 12:13] > 0.5
     return torch.stack([are_alike[:, x >= _DISTANCE].sum(1) == 1 for x in (2, 8)], 1)
 
@@ -104,10 +106,10 @@ def _around(image: Tensor, places: Tensor) -> Tensor:
 
 
 def _stand_alone(values: Tensor, least: Tensor) -> Tensor:
-    level = values[:, (_DISTANCE == 1) | (_DISTANCE == 2)].median(1).values
-    height, spread = values[:, 12] - level, (values - level[:, None]).abs().median(1).values
+    level = middle(values[:, (_DISTANCE == 1) | (_DISTANCE == 2)])
+    height, spread = values[:, 12] - level, middle((values - level[:, None]).abs())
     nearest = values[:, _DISTANCE == 1].sort(1).values[:, 1:3].mean(1)
-    skirt = (nearest - values[:, _DISTANCE > 2].median(1).values) / height
+    skirt = (nearest - middle(values[:, _DISTANCE > 2])) / height
     return (height.abs() > (_ABOVE_SPREAD * spread).maximum(least)) & (skirt < _MOST_SKIRT)
 
 
@@ -117,7 +119,7 @@ def with_medians(image: Tensor, outliers: Tensor) -> Tensor:
     medians = []
     for part in places.split(2**18):
         values = _around(blanked, part)
-        near = values[:, _DISTANCE <= 2].nanmedian(1).values
-        medians.append(near.where(~near.isnan(), values.nanmedian(1).values))
+        near = middle(values[:, _DISTANCE <= 2])
+        medians.append(near.where(~near.isnan(), middle(values)))
     filled = torch.cat(medians)
     return image.index_put(tuple(places.T), filled.where(~filled.isnan(), image[outliers]))

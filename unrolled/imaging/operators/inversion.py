@@ -8,6 +8,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from unrolled._utils.tensors import Scalar, per_sample, ratio, squared, times
 from unrolled.imaging.operators.blur import Blur
+from unrolled.imaging.operators.readings import Readings
 from unrolled.operators import Mask, Operator, solve_normal
 
 _TOLERANCE = 0.03  # of a solve within a layer, whose error the next layer takes up
@@ -21,6 +22,8 @@ def approach_ridge(
     """argmin weight·‖Ax − target‖² + ‖x − centre‖²: exactly if a transform allows, else roughly."""
     if isinstance(operator, Blur):
         return operator.approach_ridge(target, centre, weight, border_iterations)
+    if isinstance(operator, Readings):
+        return operator.approach_ridge(target, centre, weight)
     direct = operator.solve_ridge(target, centre, weight)
     if direct is not None:
         return direct

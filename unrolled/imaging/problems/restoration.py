@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from unrolled._utils.tensors import Scalar, full_precision
+from unrolled.core import count_layer
 from unrolled.functions import LeastSquares
 from unrolled.imaging.operators.blur import Blur
 from unrolled.imaging.operators.canvas import Canvas
@@ -97,6 +98,7 @@ class _Fit(LeastSquares):
             fitted = approach_ridge(
                 self._on_images, self.target, images, weight, _BORDER_ITERATIONS
             )
+        count_layer()
         return self._canvas.mirrored(fitted)
 
 

@@ -12,6 +12,7 @@ from unrolled._utils.ambient import in_full_precision
 from unrolled._utils.arguments import ArrayLike, Numbers
 from unrolled._utils.tensors import Scalar, choose, times
 from unrolled._utils.warning import warn
+from unrolled.core import counting_layers
 from unrolled.errors import InputError
 from unrolled.imaging.camera.stages import run_around_saturation, with_refitted_kernel
 from unrolled.imaging.io.layouts import ImageLike
@@ -61,6 +62,7 @@ def restore(
     angles: ArrayLike | Sequence[float] | None = None,
     centre: float | Literal["auto"] | None = None,
     shape: Sequence[int] | None = None,
+    impulses: bool | None = None,
 ) -> Tensor:
     """Deblur, inpaint, upscale or reconstruct with a trained network that is told the operator.
 
@@ -82,7 +84,8 @@ def restore(
             With "auto" it is found by `estimate_blur`. Unless `sigma` is given, a kernel that the
             image clearly contradicts is fitted to it.
             A 3-D kernel is the PSF of a volume (D, H, W) of photon counts, or of several.
-        mask: Not zero at the pixels that are known: (H, W), or laid out as the measurement.
+        mask: Not zero at the pixels that are known: (H, W), or laid out as the measurement. For
+            a sinogram, at the readings to use; NaN leaves one out too.
         fourier_mask: Not zero at the frequencies that are known.
         scale: Enlarge by this factor, up to 4. The measurement is taken to be a bicubic reduction,
             unless `kernel` gives its blur, in pixels of the result and centred on each block.
@@ -102,13 +105,16 @@ def restore(
         white: The value of white, if it is not the usual one for the measurement's type. For
             k-space the usual one is the brightest part of each scan's zero-filled image, and for
             a volume its own brightest part.
-        progress: Whether to show a bar while tiles are worked through.
+        progress: Whether to show a bar while slices, tiles or layers are worked through.
         modality: A kind of measurement of your own, or its name, with `operator` or without.
         angles: In degrees, one for each view of a sinogram, as `unrolled.operators.Radon` has them.
         centre: The detector on which a sinogram's axis falls, or "auto" to find it. The default is
             `detectors // 2`.
         shape: That of the image, where `operator` does not show it. For a sinogram the default is
             a square as wide as the detectors, with zeros beyond their reach.
+        impulses: Whether to look for values that nothing explains, and do without them: hot pixels
+            under a blur or a PSF, and in CT stuck or uneven detectors and stray counts. A warning
+            says what was found. False takes every value as it is, and True is as in `denoise`.
 
     Returns:
         A tensor of floats, in the layout and units of `measurement`. From k-space it is one image
@@ -125,7 +131,7 @@ def restore(
     described = Description(
         kernel, mask, fourier_mask, scale, operator, boundary, sensitivities, modality
     )
-    described = replace(described, angles=angles, centre=centre, shape=shape)
+    described = replace(described, angles=angles, centre=centre, shape=shape, impulses=impulses)
     return restored(measurement, described, model, sigma, channel_axis, white, progress)[0]
 
 
@@ -273,7 +279,8 @@ def _in_tiles(
 
     if (tiling := modality.tiling(operator)) is None:
         operator, phase = modality.without_phase(operator, values)  # the models know little phase
-        return times(phase, run(values, operator, sigma))
+        with counting_layers(len(model.network), progress):
+            return times(phase, run(values, operator, sigma))
     scale, context, most = tiling
     usual = _TILE_VALUES * min(values.shape[1], 3) // 3 // scale**2 // memory_factor(model, values)
     return by_tiles(run_tile, values, context, most or usual, CELL, scale, progress)

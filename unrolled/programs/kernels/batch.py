@@ -20,15 +20,14 @@ from unrolled.programs.kernels.loops import (
     Vectors,
     equilibrate_all,
     member,
-    proves_infeasible,
+    misses_a_bound,
 )
-from unrolled.programs.kernels.sparse import SparseSolver, first_penalty
+from unrolled.programs.kernels.sparse import SparseSolver, first_penalty, proves_infeasible
 
 _MOST_DENSE_WORK = 3e6  # for each program, in products, to eliminate x
 _MOST_DENSE_ROWS, _MOST_DENSE_VALUES = 1500, 2**26
 _DENSE_ROUNDS, _DENSE_PROXIMAL = 300, 1e-5
 _MOST_FOR_EQUATIONS = 1000
-_FAR = 100.0  # times the bounds: it stands for x in a proof that has no iterate
 
 
 class Solved(NamedTuple):
@@ -44,11 +43,12 @@ class Programs:
     """Solves any programs that have these matrices, and keeps what it has factored.
 
     P and A are arrays, with a batch or without, SciPy's compressed rows, or `Entries`. `shift` is
-    the share of its diagonal that P needs to be positive definite.
+    the share of its diagonal that P needs to be positive definite. `is_single` says that the data
+    were rounded to float32.
     """
 
-    def __init__(self, P: Any, A: Any, shift: float) -> None:
-        self.P, self.A, self.shift = P, A, shift
+    def __init__(self, P: Any, A: Any, shift: float, is_single: bool) -> None:
+        self.P, self.A, self.shift, self.is_single = P, A, shift, is_single
         self.matrices = max(map(_count, (P, A)))
 
     @cached_property
@@ -174,15 +174,10 @@ class Programs:
         v = self._scaled(own, np.hstack([found.x[missed], found.z[missed]]), missed)
         for place, s in enumerate(missed.tolist()):
             one = Vectors(*(part[place] for part in v))
-            bounds = np.abs(np.where(one.z > 0, one.upper, one.lower)[one.z != 0])
-            far = one._replace(x=np.full_like(one.x, _FAR * bounds.max(initial=0)))
             if is_warm:
                 self._sparse(one, found, s, tol, most, True)
-            elif proves_infeasible(member(self.M, s), far, one.z, np.empty_like(one.x)):
-                found.status[s], found.x[s] = (
-                    "infeasible",
-                    0,
-                )  # the active-set method left the proof
+            elif one.z.any() and proves_infeasible(member(self.M, s), one, one.z, self.is_single):
+                found.status[s], found.x[s] = "infeasible", 0  # by the active-set method's proof
                 found.z[s] /= np.abs(found.z[s]).max()
                 continue
             if found.status[s] != "solved":
@@ -198,17 +193,30 @@ class Programs:
         if done >= most:
             return
         one = one._replace(x=np.where(is_warm, one.x, 0), z=np.where(is_warm, one.z, 0))
-        solver = self._shared if self.matrices == 1 else SparseSolver(M, self.least_proximal)
+        solver = self._shared if self.matrices == 1 else self._solver(M)
         noted = partial(_note, s, done, int(found.iterations.max()))
         status, residual, objective, count = solver.solve(one, tol, most - done, noted, is_warm)
         found.status[s], found.iterations[s] = status, done + count
         if not found.residual[s] < residual:
             found.x[s], found.z[s] = one.x * M.column_units, one.z * M.row_units / M.cost_unit
             found.residual[s], found.objective[s] = residual, objective / M.cost_unit
+        if (
+            status in ("solved", "unbounded")
+            and done + count < most
+            and misses_a_bound(M, one, tol)
+        ):
+            # With no objective to pull x far out, a contradiction shows.
+            bare = Vectors(0 * one.q, one.lower, one.upper, 0 * one.x, 0 * one.z)
+            status = solver.solve(bare, tol, most - done - count, lambda *_: None, False)[0]
+        if status == "infeasible":
+            found.status[s], found.residual[s] = status, max(found.residual[s], 2 * tol)
 
     @cached_property
     def _shared(self) -> SparseSolver:
-        return SparseSolver(member(self.M, 0), self.least_proximal)
+        return self._solver(member(self.M, 0))
+
+    def _solver(self, M: Matrices) -> SparseSolver:
+        return SparseSolver(M, self.least_proximal, self.is_single)
 
 
 def _note(sample: int, done: int, furthest: int, count: int, residual: float) -> None:

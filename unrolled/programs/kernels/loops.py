@@ -288,8 +288,19 @@ def take_newton_step(
 
 
 @kernel
-def proves_infeasible(M: Matrices, v: Vectors, change: Array, work: Array) -> bool:
-    """Whether the multiplier's `change` separates the range of A from the bounds."""
+def misses_a_bound(M: Matrices, v: Vectors, tol: float) -> bool:
+    """Whether a row is further out than its bound's own size allows, whatever its terms are."""
+    for i in range(len(v.z)):
+        product = _row(M.A, i, v.x)[0]
+        nearest = min(max(product, v.lower[i]), v.upper[i])
+        if abs(product - nearest) > 10 * tol * (abs(nearest) + M.row_units[i]):
+            return True
+    return False
+
+
+@kernel
+def seems_infeasible(M: Matrices, v: Vectors, change: Array, work: Array) -> bool:
+    """Whether the multiplier's `change` separates the bounds from every Ax within reach."""
     work[:], support, size = 0, 0.0, 0.0
     for i in range(len(change)):
         bound = v.upper[i] if change[i] > 0 else v.lower[i]

@@ -8,10 +8,11 @@ Themelis and Patrinos 2022).
 from collections.abc import Callable
 
 import numpy as np
-import qdldl
 import scipy.sparse
 
 from unrolled._native.runtime import Array
+from unrolled.operators import SymmetricFactors
+from unrolled.problems import is_contradiction
 from unrolled.programs.kernels import loops as loops
 from unrolled.programs.kernels.loops import Compressed, Matrices, Vectors
 
@@ -28,13 +29,14 @@ _MOST_NEWTON_STEPS = 100  # in one subproblem
 _MOST_SHIFT = 1e6
 _SPARE, _SPARE_ROUNDS = 1e-3, 1  # it goes this far past the tolerance, if these rounds suffice
 _PATIENCE = 150  # subproblems with no progress
+_GAP = 1e5  # between the sizes of ordinary bounds and of those that stand for none
 
 
 class SparseSolver:
     """It holds the ordering and the factors, which serve every program with these matrices."""
 
-    def __init__(self, M: Matrices, least_proximal: float) -> None:
-        self.M, self.least_proximal = M, least_proximal
+    def __init__(self, M: Matrices, least_proximal: float, is_single: bool) -> None:
+        self.M, self.least_proximal, self.is_single = M, least_proximal, is_single
         n, m = self.shape = len(M.column_units), len(M.row_units)
         size = len(M.P.values) + len(M.A.values) + n + m
         system = Compressed(np.zeros(n + m + 1, np.int32), np.empty(size, np.int32), np.empty(size))
@@ -44,7 +46,7 @@ class SparseSolver:
         self.system = scipy.sparse.csc_matrix(parts, (n + m, n + m))
         self.diagonal = system.starts[1:] - 1
         self.curvature = self.system.data[self.diagonal[:n]]
-        self.factors: qdldl.Solver | None = None
+        self.factors: SymmetricFactors | None = None
         self.rhs, self.work = np.empty(n + m), np.empty((2, n + m))
 
     def solve(
@@ -61,14 +63,13 @@ class SparseSolver:
         self.system.data[self.diagonal[:n]] = self.curvature + proximal
         self.system.data[self.diagonal[n:]] = rows
         if self.factors is None:
-            self.factors = qdldl.Solver(self.system, upper=True)
+            self.factors = SymmetricFactors(self.system)
         else:
-            self.factors.update(self.system, upper=True)
+            self.factors.update(self.system)
 
     def _solved(self) -> Array:
         assert self.factors is not None
-        solved: Array = self.factors.solve(self.rhs)
-        return solved
+        return self.factors.solve(self.rhs)
 
     def _admm(self, v: Vectors, count: int) -> tuple[float, float]:
         """Returns the penalty that it has found, and the largest that x has been."""
@@ -124,11 +125,15 @@ class SparseSolver:
             idle = 0 if residual < 0.9 * least else idle + 1
             if residual < least:
                 least, best = residual, (v.x.copy(), v.z.copy(), objective)
-            if least <= tol:
-                spare -= 1
-            elif primal > tol and loops.proves_infeasible(M, v, change, self.work[0, :n]):
+            if primal > tol:
+                is_suspect = least > tol and loops.seems_infeasible(M, v, change, self.work[0, :n])
+            else:  # far from the origin, a contradiction is small beside the rows' terms
+                is_suspect = loops.misses_a_bound(M, v, tol)
+            if is_suspect and proves_infeasible(M, v, change, self.is_single):
                 status = "infeasible"
                 break
+            if least <= tol:
+                spare -= 1
             elif primal <= tol and loops.proves_unbounded(M, v, v.x - centre):
                 status = "unbounded"
                 break
@@ -146,7 +151,13 @@ class SparseSolver:
                 proximal = max(proximal / 10, _LEAST_PROXIMAL * unit)
             old_errors = errors
         v.x[:], v.z[:], objective = best
-        return "solved" if least <= tol else status, least, objective, count
+        return "solved" if least <= tol and status == "stopped" else status, least, objective, count
+
+
+def proves_infeasible(M: Matrices, v: Vectors, z: Array, is_single: bool) -> bool:
+    parts = M.A.values, M.A.columns.astype(np.int32), M.A.starts.astype(np.int32)
+    A, bounds = scipy.sparse.csr_array(parts, (len(z), len(v.x))), np.where(z > 0, v.upper, v.lower)
+    return is_contradiction(A, z * np.isfinite(bounds), bounds, is_single)
 
 
 def first_penalty(M: Matrices, v: Vectors) -> float:
@@ -154,10 +165,13 @@ def first_penalty(M: Matrices, v: Vectors) -> float:
     bounds = np.abs(np.concatenate([v.lower, v.upper]))
     bounds = bounds[bounds < np.inf]
     bounds = bounds[bounds > 1e-12 * min(bounds.max(initial=0), 1e3)]  # less is a rounded zero
-    slopes = np.abs(v.q[v.q != 0])
+    slopes, bounds = np.abs(v.q[v.q != 0]), np.sort(bounds)
     if not (len(bounds) and len(slopes)):
         return 0.1
-    slope = float(slopes.mean() / np.sort(bounds)[3 * len(bounds) // 4])
+    forced = max(v.lower.max(), -v.upper.min(), 1.0)  # Ax must come this far from zero
+    if len(gaps := np.flatnonzero(bounds[1:] > _GAP * np.maximum(bounds[:-1], forced))):
+        bounds = bounds[: gaps[0] + 1]
+    slope = float(slopes.mean() / bounds[3 * len(bounds) // 4])
     return max(slope, 0.1 * np.count_nonzero(np.diff(M.P.starts)) / len(v.q))
 
 

@@ -47,7 +47,7 @@ def descend(A: Tensor, b: Tensor, weight: Tensor, tol: float, max_iterations: in
             scratch = zeros(width, np.float32), zeros(width, np.float32), zeros(columns, np.float64)
             _sweep_samples(active[slice(*share)], gram, *arrays, sweeps, budget, tol, *scratch)
 
-        in_parallel(work, shares(len(active)))
+        in_parallel(work, shares(len(active), cycles=budget * columns**2 / 4))
         if number == 0 and x.abs().max() < 1e38:
             x.copy_(x.float())  # costs no digits yet, and a float32 caller then has its answer
         rows = slice(None) if len(active) == len(b) else torch.from_numpy(active)

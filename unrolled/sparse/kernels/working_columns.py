@@ -97,14 +97,19 @@ class Columns:
         parts = in_parallel(work, shares(rows, min(most, rows // 128)))
         gram_loops.extend(self.gram, first, sum(parts[1:], parts[0]))
 
+    @property
+    def entries(self) -> int:
+        starts = self.stored[1]
+        return max(1, int((starts[self.places + 1] - starts[self.places]).sum()))
+
     def sweeps_for_a_newton_step(self, share: float) -> int:
         """As many as take this share of its time. Its products are faster than a sweep's."""
-        count, starts = len(self.members), self.stored[1]
+        count = len(self.members)
         if self.gram is not None:
             return int(gram_loops.sweeps_before_newton(count, share))
-        entries = int((starts[self.places + 1] - starts[self.places]).sum())
+        entries = self.entries
         cost = _NEWTON_OVERHEAD + count * (count**2 + entries) / 8
-        return int(whole_histories(share * cost / (1 + entries + 40 * count)))
+        return int(whole_histories(share * cost / (entries + 40 * count)))
 
     def normal_equations(self, places: Array, misfit: Array) -> tuple[Array, Array]:
         if self.design.is_sparse:

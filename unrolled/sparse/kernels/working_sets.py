@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from unrolled._native.runtime import Array
-from unrolled._native.threads import in_parallel, shares
+from unrolled._native.threads import LONGEST_CALL, in_parallel, shares
 from unrolled._utils.tensors import as_array
 from unrolled.core import Outcome
 from unrolled.problems import GAP_ROUNDING, Estimate
@@ -177,11 +177,14 @@ class _Descent:
         chosen, sweeps = self.chosen, 0
         misfits = np.empty((2, len(self.b) + chosen.links.shape[1]))
         given = chosen.stored, chosen.places, chosen.links, self.b, x, limits, misfits
+        longest = loops.whole_histories(LONGEST_CALL / 10 / chosen.entries)
         while True:
-            most = self._sweeps_before_newton(budget - sweeps)
-            count, done = loops.sweep(*given, *_scratch(len(x)), self.positive, tol, most)
-            if (sweeps := sweeps + count) >= budget or done:
-                return sweeps
+            due = sweeps + self._sweeps_before_newton(budget - sweeps)
+            while sweeps < due:
+                most = min(due - sweeps, longest)
+                count, done = loops.sweep(*given, *_scratch(len(x)), self.positive, tol, most)
+                if (sweeps := sweeps + count) >= budget or done:
+                    return sweeps
             support = x.nonzero()[0]
             own = x[support]
             gram, pull = chosen.normal_equations(support, self._projected(misfits[0]))

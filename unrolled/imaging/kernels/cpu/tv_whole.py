@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from unrolled._native.runtime import Array, empty, flat, inline, kernel
-from unrolled._native.threads import in_parallel, shares
+from unrolled._native.threads import LONGEST_CALL, in_parallel, shares
 from unrolled._utils.cores import thread_count
 from unrolled.core import Outcome, require_finite_measure
 from unrolled.imaging.kernels.cpu import tv_solver_loops as loops
@@ -25,8 +25,10 @@ _VALUES_FOR_A_THREAD = 8192
 _FIRST_CHECK, _CHECK_GRID = TV_CHECKS
 
 
-def suits(data: TVData) -> bool:
+def suits(data: TVData, most: int) -> bool:
     batch = data.image.shape[0]
+    if most * data.image.numel() > 3 * LONGEST_CALL * batch:
+        return False
     return data.image.numel() <= _MOST_VALUES_ALONE * batch or batch >= 4 * thread_count()
 
 
@@ -44,7 +46,7 @@ def solve(data: TVData, tables: Tables, squared_norm: float, tol: float, most: i
         room = memory[:size], memory[size:], rows
         _solve(run, images, weights, x, gaps, counts, *room, *layout.constants, *tables, settings)
 
-    in_parallel(work, shares(len(x), x.size // _VALUES_FOR_A_THREAD))
+    in_parallel(work, shares(len(x), x.size // _VALUES_FOR_A_THREAD, most * x[0].size))
     require_finite_measure(gaps, max(counts.tolist()))
     answer = torch.from_numpy(x.reshape(data.image.shape))
     return Outcome(Estimate(answer), torch.from_numpy(gaps), torch.from_numpy(counts))
