@@ -27,6 +27,11 @@ def require_finite(x: Tensor, name: str) -> None:
         raise InputError(f"{name} contains NaN or infinite values")
 
 
+def require_switch(value: object, name: str) -> None:
+    if not (value is None or isinstance(value, bool)):
+        raise InputError(f"{name} must be True, False or None, not {value!r}")
+
+
 def require_floating(x: Tensor, name: str) -> None:
     if not isinstance(x, Tensor):
         raise InputError(f"{name} must be a tensor, not {type(x).__name__}")

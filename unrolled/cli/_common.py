@@ -32,6 +32,8 @@ def check_numbers(arguments: Namespace) -> None:
 
 
 def require_weight_or_sigma(arguments: Namespace) -> None:
+    if arguments.weight is not None and arguments.impulses:
+        raise InputError("--weight fixes the problem, so --impulses would be ignored; give one")
     if arguments.weight is not None and arguments.sigma is not None:
         raise InputError("--weight fixes the problem, so --sigma would be ignored; give one")
 

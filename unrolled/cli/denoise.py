@@ -203,6 +203,7 @@ def _denoise_stacks(
         for at, number in enumerate(numbers):
             stack[:, at] = units.to_tensor(pages[number].pixels, white, black)
         options = {"model": model, "strength": arguments.strength, "ndim": 3, "progress": True}
+        options["impulses"] = arguments.impulses
         for bands in stack.split(len(stack) if first.colour == "rgb" else 1):
             restored = denoise(bands.to(device), arguments.sigma, channel_axis=0, **options)
             torch.sub(restored.cpu(), bands, out=bands)
@@ -235,11 +236,12 @@ def _denoise_bands(
     black, brightest = (0.0, white) if pixels.dtype == np.uint8 else units.extent(pixels)
     image, span = units.to_tensor(pixels, white, black).to(device), white
     options = {"model": model, "strength": arguments.strength, "channel_axis": 0}
+    options["impulses"] = arguments.impulses
     if model is None:
         solution = denoise_tv(image, arguments.weight, tol=arguments.tol, channel_axis=0)
         restored, report = solution.x, describe(solution)
     elif model.reads_noise and arguments.sigma is None:
-        noise = describe_noise(image, channel_axis=0)
+        noise = describe_noise(image, channel_axis=0, impulses=arguments.impulses)
         restored, report = denoise(image, noise=noise, **options), f"noise {noise}"
     else:
         given = arguments.sigma is not None

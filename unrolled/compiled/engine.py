@@ -125,7 +125,7 @@ class Engine:
             plan = dense_plan(form, elimination_for(form, method), method.rounds)
             self.made = {(0, False): plan, (0, True): plan}
         elif method is not None:
-            count = min(method.patience, _LONGEST_CALL / len(SEVERAL) / self.plans.work(method))
+            count = min(method.patience, LONGEST_CALL / 5 / len(SEVERAL) / self.plans.work(method))
             self.at_once = max(int(count) // method.interval, 1) * method.interval
         self.finish = self._plan(0, False) if method else None
         is_dense = isinstance(method, ActiveSet) and form.is_by_sample

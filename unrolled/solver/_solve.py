@@ -136,7 +136,7 @@ def _constant(prefix: Network) -> Network:
 
 
 def _unless_at_rest(problem: Problem, start: Estimate, tol: float) -> Estimate:
-    """Where the data are all zero so is the answer, and no other point has a small relative error."""
+    """Data that are all zero have the answer zero, and no point near it has a small error."""
     if problem.has_gap or not isinstance(problem, Constrained):
         return start
     with torch.no_grad():

@@ -106,6 +106,19 @@ def fit_kernel(
     )
 
 
+def change_of_edges(model: Restoring, view: Brightness, kernel: Tensor) -> tuple[float, float]:
+    """By what factors undoing `kernel` changes the slopes' spread (ℓ₁ over ℓ₂) and their sum.
+
+    A right kernel gathers the slopes into few pixels (Krishnan, Tay and Fergus 2011). A wrong one
+    adds ripples.
+    """
+    size, level = (view.grey.shape[2], view.grey.shape[3]), view.grey.new_tensor([_SMOOTHING])
+    images = (model(view.grey, Blur(x, size), level)[0, 0] for x in (kernel, kernel.new_ones(1, 1)))
+    after, before = (torch.hypot(*torch.gradient(x))[8:-8, 8:-8] for x in images)
+    variation = after.sum() / before.sum()
+    return (variation * before.norm() / after.norm()).item(), variation.item()
+
+
 @torch.no_grad()
 @threads_for_kernels_alone()
 def refitted_kernel(model: Restoring, image: Tensor, kernel: Tensor, sigma: float) -> Tensor | None:

@@ -6,12 +6,14 @@ from torch import Tensor
 from unrolled._utils.tensors import choose, needs_gradient
 from unrolled.imaging.camera.kernel_fit import Restoring, refitted_kernel, with_odd_sides
 from unrolled.imaging.camera.saturation import clipped_in, saturated_regions
+from unrolled.imaging.camera.spectrum import noise_under
 from unrolled.imaging.operators.blur import Blur
 from unrolled.imaging.operators.blur_kernels import stacked_kernels
 from unrolled.operators import Operator
 
 _UNMODELLED = 0.8 / 255  # what no kernel explains in a real photograph, however clean
 _LIKE_TEXTURE = 10 / 255  # the estimate for no clean training photograph is as high
+_WINDOW, _CLEARLY_MORE = 1024, 1.5
 
 
 def with_refitted_kernel(
@@ -28,6 +30,10 @@ def with_refitted_kernel(
     sigma = sigma.maximum((3 * sigma).clamp(max=_UNMODELLED))
     if blur.kernel.ndim > 2 or needs_gradient(blur.kernel, values):
         return blur, sigma
+    floor = sigma.new_tensor(
+        [max(noise_under(blur.kernel, x) for x in _middle_of(image)) for image in values]
+    )
+    sigma = torch.where(floor > _CLEARLY_MORE * sigma, floor, sigma)
     found = [
         refitted_kernel(model, x, blur.kernel, s)
         for x, s in zip(values, sigma.tolist(), strict=True)
@@ -56,6 +62,11 @@ def run_around_saturation(
             changes[one], lights[one] = found
     images = model(values + changes, blur, sigma)
     return images + lights if blur.scale == 1 else images
+
+
+def _middle_of(image: Tensor) -> Tensor:
+    top, left = (max(0, side - _WINDOW) // 2 for side in image.shape[1:])
+    return image[:, top : top + _WINDOW, left : left + _WINDOW]
 
 
 def _does_nothing(blur: Blur) -> bool:

@@ -1,6 +1,7 @@
 """Blur, and reduction in size."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -27,6 +28,7 @@ from unrolled.imaging.modalities.measurements import (
     measured_from,
 )
 from unrolled.imaging.noise.level import photograph_noise, thumbnail_noise
+from unrolled.imaging.noise.outliers import without_hot_pixels
 from unrolled.imaging.operators.blur import Blur, reach
 from unrolled.imaging.operators.blur_kernels import (
     bicubic_kernel,
@@ -73,6 +75,7 @@ class Deblurring(Modality):
         known = None
         if given.mask is None:
             require_finite(images.values, "measurement")
+            images = replace(images, values=without_hot_pixels(images.values, given.impulses))
         else:
             images, known = with_known_pixels(images, given.mask, channel_axis, white)
             known = known.expand(len(images.values), -1, -1, -1)

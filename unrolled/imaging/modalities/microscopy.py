@@ -16,6 +16,7 @@ from unrolled.imaging.io.layouts import ImageLike, as_images
 from unrolled.imaging.modalities import cells
 from unrolled.imaging.modalities.base import Modality
 from unrolled.imaging.modalities.measurements import Description, Measured, Scenes, Tiling, Variety
+from unrolled.imaging.noise.outliers import without_hot_pixels
 from unrolled.imaging.operators.inversion import richardson_lucy
 from unrolled.imaging.operators.volume_blur import VolumeBlur
 from unrolled.imaging.problems.deconvolution import PoissonDeconvolution
@@ -78,7 +79,7 @@ class Microscopy(Modality):
         (count, channels, *size), device = volumes.values.shape, volumes.values.device
         psf = _trimmed(_normalised(as_tensor(given.kernel, "kernel"), "kernel"), size)
         blur = VolumeBlur(psf.to(device), tuple(size), given.boundary or "unknown")
-        planes = volumes.values.flatten(0, 1)[:, None]
+        planes = without_hot_pixels(volumes.values.flatten(0, 1), given.impulses)[:, None]
         whites = planes.new_tensor([white or _brightest(own) for own in planes])
 
         def as_given(x: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unrolled.imaging.io.layouts import informative_channels
 from unrolled.imaging.noise.estimator import estimate_description
+from unrolled.imaging.noise.ground import noise_of_the_ground
 from unrolled.imaging.noise.white import white_deviation
 from unrolled.imaging.problems.noise import Noise, stacked, take, white_noise
 
@@ -60,6 +61,11 @@ def _one(image: Tensor) -> Noise:
     noise = estimate_description(units.apply(image).float())
     is_small = image[0].numel() < _FEW_PIXELS  # where the network takes noise for texture
     white = _of_few_blocks(image) if noise is None or is_small else image.new_zeros(1)
+    if (
+        noise is not None
+        and (ground := noise_of_the_ground(image, noise.sigma.item() / units.scale)) is not None
+    ):
+        noise, white = None, image.new_tensor([ground])
     if noise is None or white.item() * units.scale > 1.5 * noise.sigma.item():
         return replace(take(white_noise(white, len(image)), 0), opponent=False)
     spectrum, brightness, gain = (

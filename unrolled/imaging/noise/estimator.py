@@ -26,8 +26,7 @@ FLOOR = 0.25 / 255
 FEWEST_BLOCKS = 4
 
 _MOST_BLOCKS = 2048
-_BLOCKS_IN_A_GROUP, _FEW_BLOCKS = 200, 64
-_LEAST_GROUND, _LEAST_INK, _JOINED = 0.25, 0.22, 0.2  # of a block; of white; a correlation
+_BLOCKS_IN_A_GROUP = 200
 _LEVELS = 3 * BANDS
 _FEATURES = 2 * _LEVELS + BANDS + 14
 _WIDTH, _HEADS, _SUMMARY = 64, 4, 12
@@ -55,8 +54,6 @@ def gather_evidence(image: Tensor) -> Evidence | None:
         return None
     if not lively.all():
         blocks, cells = blocks[lively], cells[lively]
-    if _are_drawn(blocks):
-        return None
     spread = _log_deviation((cells - cells.mean(2, keepdim=True)).square().mean(2))
 
     coefficients = cosine_coefficients(blocks)
@@ -89,27 +86,6 @@ def gather_evidence(image: Tensor) -> Evidence | None:
         torch.stack(singles, 1),
     ]
     return Evidence(torch.cat(features, 1), knot_weights(brightness, knots), knots)
-
-
-def _are_drawn(blocks: Tensor) -> bool:
-    """Whether they are strokes on a blank ground, as print is, and so no evidence of noise.
-
-    Clipped noise also leaves many pixels at one value, but the others are near it. Rare photons are
-    far from it, but do not join up.
-    """
-    grey = blocks[:: 1 + len(blocks) // _FEW_BLOCKS].mean(1)
-    darkest, lightest = (grey == end(grey, (1, 2), True) for end in (torch.amin, torch.amax))
-    is_ground = torch.where(
-        darkest.sum((1, 2), True) > lightest.sum((1, 2), True), darkest, lightest
-    )
-    share = is_ground.float().mean((1, 2))
-    if not share.quantile(0.1) > _LEAST_GROUND:
-        return False
-    ground = (grey * is_ground).mean((1, 2)) / share
-    ink = (grey.mean((1, 2)) - ground).abs() / (1 - share)
-    down, across = (is_ground.diff(dim=axis).float().mean((1, 2)) for axis in (1, 2))
-    joined = 1 - down.minimum(across) / (2 * share * (1 - share))
-    return bool(ink.nanmedian() > _LEAST_INK and joined.nanmedian() > _JOINED)
 
 
 class NoiseEstimator(nn.Module):

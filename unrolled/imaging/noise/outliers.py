@@ -1,57 +1,78 @@
 """Single values that have nothing to do with the scene: impulses, and hot or dead pixels."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from unrolled._utils.tensors import middle
+from unrolled._utils.warning import warn
 
 _SAMPLE, _GLIMPSE = 5003, 5  # values, and rows apart
-_SCREEN = 7.0  # median sizes of the Laplacian, which is nearly five deviations of the noise
+_SCREEN = 15.0  # lower quartiles of the size of the Laplacian, which is nearly five deviations of the noise
 _FEWEST_STEPS = 7  # between the levels that the values take
 _LEAST_HEIGHT = 0.06  # of the range of nearly all values
 _ABOVE_SPREAD = 8.0  # median deviations of the values around it
 _MOST_SKIRT = 0.1  # of an outlier's height
 _FEWEST, _LEAST_SHARE, _LEAST_IMPULSES = 5, 1e-4, 1e-3
 _TRIALS, _FEWEST_EXPECTED = 2000, 2.0
+_GROSS = 1.75  # times the range of nearly all values
+_AS_SHARP, _MOST_LEFT = 0.6, 8.0  # of their height, and of their number
 _AROUND = torch.cartesian_prod(*[torch.arange(-2, 3)] * 2)
 _DISTANCE = _AROUND.square().sum(1)
 
 
-def find_outliers(image: Tensor) -> Tensor | None:
-    """Where they are in (C, H, W); or None if there are no more than a clean photograph has.
+def find_outliers(image: Tensor, impulses: bool | None = None) -> Tensor | None:
+    """Where they are in (C, H, W), if anywhere. `impulses` is as in `denoise`.
 
     An outlier stands far from nearly all its neighbours, and unlike a star it does not lift them.
     """
-    if min(image.shape[1:]) < 8:
+    if impulses is False or min(image.shape[1:]) < 8:
         return None
     sample, glimpse = image.flatten()[:: 1 + image.numel() // _SAMPLE], _laplacian(image, _GLIMPSE)
     low, high = sample.quantile(image.new_tensor([0.001, 0.999]))
-    typical = glimpse.flatten()[:: 1 + glimpse.numel() // _SAMPLE].median()
+    typical = glimpse.flatten()[:: 1 + glimpse.numel() // _SAMPLE].quantile(0.25)
     least = (_SCREEN * typical).maximum(_LEAST_HEIGHT * (high - low))
-    fewest = max(_FEWEST, _LEAST_SHARE * image.numel())
-    if (glimpse > least).sum() < fewest // (2 * _GLIMPSE):  # most noisy images end here
+    fewest = 1 if impulses else max(_FEWEST, _LEAST_SHARE * image.numel())
+    may_be_many = impulses or (glimpse > least).sum() >= fewest // (2 * _GLIMPSE)
+    darkest, brightest = image.aminmax()
+    may_be_gross = typical > 0 and (brightest - darkest) > _GROSS * (high - low)
+    if not (may_be_many or may_be_gross):  # most noisy images end here
         return None
     if len(steps := sample.unique().diff()) > 1:  # a few photons in the dark are not hot pixels
         least = least.maximum(_FEWEST_STEPS * steps.min())
-    places = (_laplacian(image, 1) > least).nonzero()
-    places[:, 1:] += 1
-    if len(places) < fewest:
-        return None
-    parts = places.split(2**18)
-    places = torch.cat([part[_stand_alone(_around(image, part), least)] for part in parts])
-    if len(places) < fewest or _are_clustered(places, image) or _are_marks(places, image, least):
-        return None
-    found = torch.zeros_like(image, dtype=torch.bool).index_put_(
-        tuple(places.T), torch.tensor(True)
-    )
-    for extreme in image.aminmax():
+    found = None
+    if may_be_many:
+        places = _lone(image, pad(_laplacian(image, 1) > least, [1] * 4), least)
+        if len(places) >= fewest and (impulses or _are_faults(places, image, least)):
+            found = _with_clumps(_marked(places, image), image, (darkest, brightest))
+    if may_be_gross:  # however few they are
+        reach = (_GROSS - 1) * (high - low)
+        places = _lone(image, (image > high + reach) | (image < low - reach), least)
+        if 0 < len(places) < _LEAST_IMPULSES * image.numel() + 2 and _explain_the_sharpness(
+            places, image
+        ):
+            found = _marked(places, image) | (False if found is None else found)
+    return found
+
+
+def _lone(image: Tensor, candidates: Tensor, least: Tensor) -> Tensor:
+    parts = candidates.nonzero().split(2**18)
+    return torch.cat([x[_stand_alone(_around(image, x), least)] if len(x) else x for x in parts])
+
+
+def _marked(places: Tensor, like: Tensor) -> Tensor:
+    found = torch.zeros_like(like, dtype=torch.bool)
+    return found.index_put_(tuple(places.T), found.new_ones(()))
+
+
+def _with_clumps(found: Tensor, image: Tensor, extremes: tuple[Tensor, Tensor]) -> Tensor:
+    """Salt and pepper also falls in clumps, and on what is nearly as bright or dark."""
+    for extreme in extremes:
         at_it = image == extreme
-        # Salt and pepper also falls in clumps, and on what is nearly as bright or dark.
         if (found & at_it).sum() > _LEAST_IMPULSES * image.numel():
-            counts = (
-                pad(at_it.to(torch.uint8), (2, 2, 2, 2)).unfold(1, 5, 1).sum(-1, dtype=torch.uint8)
-            )
+            counts = pad(at_it.to(torch.uint8), [2] * 4).unfold(1, 5, 1).sum(-1, dtype=torch.uint8)
             found |= at_it & (counts.unfold(2, 5, 1).sum(-1, dtype=torch.uint8) < 12)
     return found
 
@@ -63,11 +84,27 @@ def _laplacian(image: Tensor, step: int) -> Tensor:
     return around.add_(rows[..., 2:]).mul_(-0.25).add_(rows[..., 1:-1]).abs_()
 
 
-def _are_clustered(places: Tensor, image: Tensor) -> bool:
-    """As sparkles on water are, where a sensor's faults fall anywhere."""
-    row, column = (4 * places[:, 1:] // places.new_tensor(image.shape[1:])).T
+def _are_faults(places: Tensor, image: Tensor, least: Tensor) -> bool:
+    is_likely = _fall_anywhere(places, image) and not _are_marks(places, image, least)
+    return is_likely and _explain_the_sharpness(places, image)
+
+
+def _fall_anywhere(places: Tensor, image: Tensor) -> bool:
+    """As a sensor's faults do. Sparkles on water cluster, and a dotted line keeps to its row."""
+    places = places[:, 1:].cpu().unique(dim=0)
+    row, column = (4 * places // places.new_tensor(image.shape[1:])).T
     fullest = torch.bincount(4 * row + column, minlength=16).topk(4).values.sum()
-    return bool(fullest / len(places) > 0.38 + 1.3 / len(places) ** 0.5)
+    return bool(fullest / len(places) <= 0.38 + 1.3 / len(places) ** 0.5) and all(
+        len(own.unique()) > side * (1 - math.exp(-len(places) / side)) / 2
+        for own, side in zip(places.T, image.shape[1:], strict=True)
+    )
+
+
+def _explain_the_sharpness(places: Tensor, image: Tensor) -> bool:
+    """Whether few pixels as sharp as these remain without them. In print most do, as its strokes."""
+    filled = with_medians(image, found := _marked(places, image))
+    height = (image - filled)[found].abs().median()
+    return bool((_laplacian(filled, 1) > _AS_SHARP * height).sum() < _MOST_LEFT * found.sum())
 
 
 def _are_marks(places: Tensor, image: Tensor, least: Tensor) -> bool:
@@ -123,3 +160,13 @@ def with_medians(image: Tensor, outliers: Tensor) -> Tensor:
         medians.append(near.where(~near.isnan(), middle(values)))
     filled = torch.cat(medians)
     return image.index_put(tuple(places.T), filled.where(~filled.isnan(), image[outliers]))
+
+
+def without_hot_pixels(images: Tensor, impulses: bool | None) -> Tensor:
+    """A batch (N, planes, H, W) for `restore`, which would sharpen each of them into a blob."""
+    found = [find_outliers(image, impulses) for image in images.detach()]
+    if not (count := sum(int(each.sum()) for each in found if each is not None)):
+        return images
+    warn(f"{count:,} hot pixel(s) or impulse(s) were filled in first; impulses=False keeps them")
+    pairs = zip(images, found, strict=True)
+    return torch.stack([x if own is None else with_medians(x, own) for x, own in pairs])

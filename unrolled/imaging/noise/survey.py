@@ -1,6 +1,7 @@
 """`describe_noise`: the estimate, and a second look where the image would mislead it."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,14 +14,15 @@ from unrolled.imaging.io.layouts import ImageLike, as_images, is_colour
 from unrolled.imaging.noise.blocks import SIDE, band_means, blocks_of, cosine_coefficients
 from unrolled.imaging.noise.describe import describe
 from unrolled.imaging.noise.outliers import find_outliers, with_medians
-from unrolled.imaging.problems.noise import Noise, band_members, stacked, take, white_noise
+from unrolled.imaging.noise.quiet import energy_in_differences, mixed_differences, quiet_field
+from unrolled.imaging.problems.noise import Noise, stacked, take, white_noise
 
 _LEAST_SIDE, _SAMPLE = 64, 5003
 _CELL, _REGION = 8, 7  # pixels, and cells
 _QUIET, _LEAST_QUIET_SHARE, _MOST_QUIET_SHARE = 0.55, 0.02, 0.6
 _FEWEST_BLOCKS, _MOST_BLOCKS = 16, 1024
 _PLATEAU, _UNEVEN, _UNEVEN_SKY = 1.5, 1.55, 1.8
-_CLEARLY_MORE = 1.5
+_CLEARLY_MORE, _MOST_KURTOSIS = 1.5, 3.7
 _EMPTY_TOP, _CORRELATED = 0.12, 0.7  # the finest band, over a lower one
 _SMOOTH_TEXTURE = 0.25  # the same for the second finest band
 _BURIED, _COLOURLESS, _DOUBTED = 1.12, 0.11, 0.3
@@ -31,7 +33,11 @@ _GAMMA = 1.7  # less than a screen's, as the dark end of a tone curve is straigh
 
 @in_full_precision
 def describe_noise(
-    image: ImageLike, *, channel_axis: int | None = None, white: float | None = None
+    image: ImageLike,
+    *,
+    channel_axis: int | None = None,
+    white: float | None = None,
+    impulses: bool | None = None,
 ) -> Noise:
     """Estimate an image's noise by frequency band, by channel, by brightness and by place.
 
@@ -45,6 +51,7 @@ def describe_noise(
         image: An image or a batch, in any form that `denoise` takes.
         channel_axis: The axis of the channels, where the shape leaves that in doubt.
         white: The value of white, if it is not the usual one for the image's type.
+        impulses: As in `denoise`.
 
     Returns:
         A `Noise`, in shares of white. For a batch it describes each image.
@@ -59,14 +66,16 @@ def describe_noise(
     given = as_images(image, channel_axis, white)
     images = given.on_unit_scale().detach()
     require_finite(images, "image")
-    noise = survey(images, any(map(is_colour, images)))[0]
+    noise = survey(images, any(map(is_colour, images)), impulses)[0]
     noise = replace(noise, white=given.white if given.is_deep else None)
     return noise if given.is_batch else take(noise, 0)
 
 
-def survey(images: Tensor, opponent: bool) -> tuple[Noise, list[Tensor | None]]:
+def survey(
+    images: Tensor, opponent: bool, impulses: bool | None
+) -> tuple[Noise, list[Tensor | None]]:
     """The description of a batch, and where each image's outliers are."""
-    outliers = list(map(find_outliers, images))
+    outliers = [find_outliers(image, impulses) for image in images]
     descriptions = []
     for image, found in zip(images, outliers, strict=True):
         noise = _of_one(image if found is None else with_medians(image, found), opponent)
@@ -82,10 +91,15 @@ def _plain(image: Tensor, opponent: bool) -> Noise:
 def _of_one(image: Tensor, opponent: bool) -> Noise:
     if min(image.shape[1:]) < _LEAST_SIDE:
         return _plain(image, opponent)
-    detail = _detail(image)
+    detail = mixed_differences(image)
     levels = _levels(detail)
     if (noise := _of_a_sky(image, levels, opponent)) is not None:
         return noise
+    noise = _of_the_frame(image, detail, levels, opponent)
+    return replace(noise, field=quiet_field(image, noise, partial(_plain, opponent=opponent)))
+
+
+def _of_the_frame(image: Tensor, detail: Tensor, levels: Tensor, opponent: bool) -> Noise:
     noise = _plain(image, opponent)
     # Where nothing showed any noise, the loudest blocks are the picture itself.
     for second_look in [_beside_a_quiet_region] * bool(noise.sigma > 0) + [_of_an_enlargement]:
@@ -104,12 +118,6 @@ def _of_one(image: Tensor, opponent: bool) -> Noise:
     return noise
 
 
-def _detail(image: Tensor) -> Tensor:
-    """The mixed differences, in which white noise has twice its own deviation."""
-    down = image[:, 1:] - image[:, :-1]
-    return down[..., 1:] - down[..., :-1]
-
-
 def _levels(detail: Tensor) -> Tensor:
     """Its size in each cell, (1, rows, columns), which bounds that of the noise."""
     energy = detail.square().mean(0, keepdim=True)
@@ -122,11 +130,18 @@ def _is_even(levels: Tensor, most: float) -> bool:
     return bool(middle < most * low)
 
 
+def _is_gaussian(image: Tensor) -> bool:
+    """In its quietest blocks, as noise is. Texture has edges, and so heavier tails."""
+    steps = blocks_of(image, 256).diff(dim=2).flatten(2)
+    squares = (steps - steps.mean(2, True)).square().flatten(0, 1)
+    energy, fourth = squares.mean(1), squares.square().mean(1)
+    quietest = energy.where(energy > 0, torch.inf).argsort()[: 1 + len(energy) // 4]
+    return bool((fourth / energy**2)[quietest].median() < _MOST_KURTOSIS)
+
+
 def _is_texture(noise: Noise, detail: Tensor, levels: Tensor) -> bool:
     """Whether correlated noise lies under more detail than itself, and has no colour."""
-    sines = (torch.arange(32).to(levels) * torch.pi / 64).sin().square()
-    shares = (4 * torch.outer(sines, sines).flatten() @ band_members(32).to(levels)) / 32**2
-    expected = (noise.spectrum.square() @ shares).mean().sqrt()
+    expected = energy_in_differences(noise).mean().sqrt() / 2
     if levels.median() < _BURIED * expected or _is_even(levels, _UNEVEN):
         return False
     return _colour_in(detail) < _COLOURLESS
@@ -151,10 +166,8 @@ def _beside_a_quiet_region(image: Tensor, levels: Tensor, opponent: bool) -> Noi
     near_quiet = max_pool2d(is_quiet[None].float(), 4, 2, 1)[0, :rows, :columns].flatten() > 0
     if len(loud := blocks_of(image)[~near_quiet]) < _FEWEST_BLOCKS:
         return None
-    noise = _plain(torch.cat(list(loud[:: 1 + len(loud) // _MOST_BLOCKS]), 2), opponent)
-    # Within the region, what is above its usual floor is texture.
-    field = floor.clamp(max=floor[is_quiet].quantile(0.3)) / plateau
-    return replace(noise, field=field.where(is_quiet, 1))
+    loud = torch.cat(list(loud[:: 1 + len(loud) // _MOST_BLOCKS]), 2)
+    return _plain(loud, opponent) if _is_gaussian(loud) else None
 
 
 def _largest_near(cells: Tensor) -> Tensor:
@@ -170,7 +183,7 @@ def _of_an_enlargement(image: Tensor, levels: Tensor, opponent: bool) -> Noise |
     is_doubled = all((blocks.diff(dim=axis) == 0).float().mean() > 0.45 for axis in (2, 3))
     if bands[:, -1].norm() > _EMPTY_TOP * bands[:, 2].norm() and not is_doubled:
         return None
-    if not _is_even(_levels(_detail(small)), _UNEVEN):
+    if not (_is_even(_levels(mixed_differences(small)), _UNEVEN) and _is_gaussian(small)):
         return None
     noise = _plain(small, opponent)
     if noise.spectrum[:, 4].norm() < _SMOOTH_TEXTURE * noise.spectrum[:, 1].norm():

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from unrolled._utils.ambient import in_full_precision
 from unrolled._utils.arguments import Numbers, as_per_sample
-from unrolled._utils.checks import require_finite, require_nonnegative
+from unrolled._utils.checks import require_finite, require_nonnegative, require_switch
 from unrolled.core import Network
 from unrolled.errors import InputError
 from unrolled.imaging.io.layouts import ImageLike, as_images, informative_channels, is_colour
 from unrolled.imaging.models import Denoiser, memory_factor, warn_outside_range
 from unrolled.imaging.noise.describe import Stretch
+from unrolled.imaging.noise.outliers import find_outliers
 from unrolled.imaging.noise.survey import survey
 from unrolled.imaging.noise.white import white_deviation
 from unrolled.imaging.problems.noise import (
@@ -56,6 +57,7 @@ def denoise(
     white: float | None = None,
     ndim: int = 2,
     progress: bool = False,
+    impulses: bool | None = None,
 ) -> Tensor:
     """Remove noise with a trained network. It needs nothing but the image.
 
@@ -83,6 +85,9 @@ def denoise(
         ndim: 3 takes the axis in front of the rows for depth or time, as in (D, H, W) or
             (D, H, W, C). Each plane then borrows from its neighbours wherever they are alike.
         progress: Whether to show a bar while the planes of a stack are worked through.
+        impulses: Whether to fill in lone pixels that stand far from their neighbours, such as salt
+            and pepper or hot pixels. True insists, even in print, and False keeps them all. By
+            default they go if the noise is estimated, and they are plainly no part of the picture.
 
     Returns:
         A tensor of floats, in the layout and units of `image`. For integers it is clipped to
@@ -101,6 +106,7 @@ def denoise(
         raise InputError(f"noise must come from describe_noise, not {noise!r}; is it sigma?")
     if noise is not None and sigma is not None:
         raise InputError("sigma and noise both describe the noise; give one")
+    require_switch(impulses, "impulses")
     if ndim not in (2, 3):
         raise InputError(f"ndim must be 2 or 3, not {ndim!r}; denoise_tv takes signals")
     given = as_images(image, channel_axis, white, ndim)
@@ -112,18 +118,20 @@ def denoise(
     module = resolve(model, Denoiser, default_task(), images.device)
 
     if ndim == 3:
-        restored = _as_stacks(
-            module, images, deviation if noise is None else noise, strength, progress
-        )
+        known = deviation if noise is None else noise
+        restored = _as_stacks(module, images, known, strength, progress, impulses)
     elif isinstance(module, Denoiser) and module.reads_noise:
         known = deviation if noise is None else _fitted(noise, images)
         if deviation is not None:
             scales = images.new_tensor([min(1, Stretch.of(each).scale) for each in images])
             warn_outside_range(module.task, deviation * scales)
-        restored = _by_description(module, images, known, strength)
+        restored = _by_description(module, images, known, strength, impulses)
     else:
         if noise is not None:
             raise InputError("this model knows only white noise; give it sigma, not noise")
+        if impulses:
+            places = [find_outliers(image, True) for image in images.detach()]
+            images = without_impulses(images, places, images.new_ones(len(images)))
         if deviation is None:
             deviation = torch.stack([white_deviation(each) for each in images]).to(images.dtype)
         if isinstance(module, Denoiser) and not isinstance(model, Network):
@@ -133,7 +141,12 @@ def denoise(
 
 
 def _as_stacks(
-    model: nn.Module, stacks: Tensor, known: Noise | Tensor | None, strength: float, progress: bool
+    model: nn.Module,
+    stacks: Tensor,
+    known: Noise | Tensor | None,
+    strength: float,
+    progress: bool,
+    impulses: bool | None,
 ) -> Tensor:
     if not (isinstance(model, Denoiser) and model.reads_noise):
         raise InputError("ndim=3 needs a model with a gate, such as blind")
@@ -144,8 +157,8 @@ def _as_stacks(
         given = _fitted(known, planes[:1]) if isinstance(known, Noise) else None
         if isinstance(known, Tensor):
             given = replace(white_noise(known[number, None], len(stack)), opponent=colour)
-        run = partial(_by_description, model, strength=strength)
-        for at, plane in enumerate(denoised_planes(run, planes, given, colour, progress)):
+        run = partial(_by_description, model, strength=strength, impulses=False)
+        for at, plane in enumerate(denoised_planes(run, planes, given, colour, progress, impulses)):
             results[number, :, at] = plane
     return results
 
@@ -165,7 +178,11 @@ def _fitted(noise: Noise, images: Tensor) -> Noise:
 
 
 def _by_description(
-    model: Denoiser, images: Tensor, known: Noise | Tensor | None, strength: float
+    model: Denoiser,
+    images: Tensor,
+    known: Noise | Tensor | None,
+    strength: float,
+    impulses: bool | None,
 ) -> Tensor:
     """`known` is a description, σ, or nothing."""
     colour = [known.opponent] if isinstance(known, Noise) else list(map(is_colour, images))
@@ -173,22 +190,25 @@ def _by_description(
         assert not isinstance(known, Noise)
         parts = [None] * len(images) if known is None else known.split(1)
         pairs = zip(images.split(1), parts, strict=True)
-        return torch.cat([_by_description(model, *pair, strength) for pair in pairs])
-    noise, outliers = _noise_of(images, known, colour[0])
+        return torch.cat([_by_description(model, *pair, strength, impulses) for pair in pairs])
+    noise, outliers = _noise_of(images, known, colour[0], impulses)
     if strength > 0:
-        images = without_impulses(images, noise, outliers)
+        images = without_impulses(images, outliers, noise.sigma)
     restored = _run_gated(model, images, noise, strength, colour[0])
     restored = with_faint_stars(restored, images, noise)
     return with_mean_light(restored, images, noise)
 
 
 def _noise_of(
-    images: Tensor, known: Noise | Tensor | None, colour: bool
-) -> tuple[Noise, list[Tensor | None] | None]:
-    """With the places of the impulses, if it has looked for them."""
+    images: Tensor, known: Noise | Tensor | None, colour: bool, impulses: bool | None
+) -> tuple[Noise, list[Tensor | None]]:
+    """With the places of each image's impulses."""
     if known is None:
-        return survey(images.detach(), colour)
-    return white_noise(known, images.shape[1]) if isinstance(known, Tensor) else known, None
+        return survey(images.detach(), colour, impulses)
+    noise = white_noise(known, images.shape[1]) if isinstance(known, Tensor) else known
+    shares = [0.0] * len(images) if noise.outliers is None else noise.outliers.tolist()
+    pairs = zip(images.detach(), shares, strict=True)
+    return noise, [find_outliers(x, impulses) if share or impulses else None for x, share in pairs]
 
 
 def _run_gated(

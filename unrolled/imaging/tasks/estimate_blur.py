@@ -12,11 +12,18 @@ from unrolled._utils.warning import warn
 from unrolled.accelerations import Inertia
 from unrolled.core import Layer, Network
 from unrolled.errors import InputError, RangeWarning
-from unrolled.imaging.camera.kernel_fit import Brightness, fit_kernel, without_islands
+from unrolled.imaging.camera.kernel_fit import (
+    Brightness,
+    change_of_edges,
+    fit_kernel,
+    without_islands,
+)
+from unrolled.imaging.camera.spectrum import disc_diameter
 from unrolled.imaging.io.layouts import ImageLike, as_images
 from unrolled.imaging.modalities.blur import Deblurring
 from unrolled.imaging.models import Restorer
 from unrolled.imaging.operators.blur import Blur
+from unrolled.imaging.operators.blur_kernels import disc_kernel
 from unrolled.imaging.steps.alternation import Alternation
 from unrolled.models import TaskSpec, resolve
 from unrolled.schedules import Schedule
@@ -29,7 +36,7 @@ _FIRST_WEIGHT, _LAST_WEIGHT, _DECAY, _RIDGE = 4e-3, 5e-4, 1.1, 0.1
 _LEAST_ISLAND = 0.05
 _LEAST_WINDOW, _KERNELS_IN_A_WINDOW = 512, 10
 _SHARP_CORE, _SHARP_STEP, _NEARLY_SHARP_STEP = 0.75, 0.45, 0.35
-_MOST_DOUBT = 0.125
+_MOST_DOUBT, _LEAST_SHARPENING, _MOST_VARIATION, _JUDGED_WINDOW = 0.125, 0.85, 2.6, 768
 
 
 @in_full_precision
@@ -44,8 +51,9 @@ def estimate_blur(
 ) -> Tensor:
     """Find the kernel that blurred a photograph, such as the path of a shaken camera.
 
-    It alternates between a sharp image and the kernel, from a small copy up to the full size, and
-    then fits the kernel to what `restore` gives. It warns if it finds no blur, or if different
+    A lens that is out of focus leaves dark rings in the spectrum, which give a disc's diameter.
+    Otherwise it alternates between a sharp image and the kernel, from a small copy up to the full
+    size, and then fits the kernel to what `restore` gives. It warns if it finds no blur, or if
     parts of the photograph disagree. `restore(image, kernel="auto")` does both steps.
 
     Args:
@@ -57,8 +65,8 @@ def estimate_blur(
         white: The value of white, if it is not the usual one for the image's type.
 
     Returns:
-        A kernel (h, w) that sums to 1 and is centred, or (N, 1, h, w) for a batch. For a sharp
-        image it has one tap.
+        A kernel (h, w) that sums to 1 and is centred, or (N, 1, h, w) for a batch. It has one tap
+        for a sharp image, and where no kernel is seen to help.
 
     Example:
         >>> blocks = torch.rand(12, 12).repeat_interleave(8, 0).repeat_interleave(8, 1)
@@ -85,6 +93,9 @@ def estimate_blur(
 
 def _kernel_of(image: Tensor, reach: int, network: Network | None) -> Tensor:
     whole = Brightness.of(image)
+    grey = whole.richest(_KERNELS_IN_A_WINDOW * _WIDEST).grey[0, 0]
+    if network is None and (disc := disc_diameter(grey, 2 * reach + 1)):
+        return disc_kernel(disc).to(grey)
     if _has_sharp_edges(whole.richest(_LEAST_WINDOW)):
         return _no_blur(image)
     kernel = _centred(_by_pyramid(whole, reach, network), 0, reach)
@@ -96,7 +107,16 @@ def _kernel_of(image: Tensor, reach: int, network: Network | None) -> Tensor:
         kernel = _centred(fit.better, 0, reach)
     if _core(kernel) > _SHARP_CORE:
         return _no_blur(image)
-    if fit.kernel_error() > _MOST_DOUBT:
+    is_doubtful = fit.kernel_error() > _MOST_DOUBT
+    spread, variation = change_of_edges(model, whole.richest(_JUDGED_WINDOW), kernel)
+    if spread > _LEAST_SHARPENING and (is_doubtful or variation > _MOST_VARIATION):
+        warn(
+            "the best kernel found adds ripples and does not sharpen the edges, so the blur is left "
+            "as it is. It may vary from place to place",
+            RangeWarning,
+        )
+        return image.new_ones(1, 1)
+    if is_doubtful:
         warn(
             "the kernel cannot be trusted, as parts of the image disagree on it. The blur may vary "
             "from place to place, or the image may have too few edges",

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
-from unrolled.imaging.noise.outliers import find_outliers, with_medians
+from unrolled.imaging.noise.outliers import with_medians
 from unrolled.imaging.operators.blur_kernels import gaussian_kernel
 from unrolled.imaging.problems.noise import Noise, relative_variance, take
 from unrolled.imaging.tasks.restore import restore
@@ -15,13 +15,11 @@ _LIGHT_CELL, _DARKEST = 4, 1e-4
 _STAR_WIDTHS, _SIGNIFICANT = (1.2, 0.7), 3.0
 
 
-def without_impulses(images: Tensor, noise: Noise, places: list[Tensor | None] | None) -> Tensor:
-    """With them filled in from the other pixels. Their `places` are found if they are not given."""
-    if noise.outliers is None:
+def without_impulses(images: Tensor, places: list[Tensor | None], sigma: Tensor) -> Tensor:
+    """With them filled in from the other pixels."""
+    if all(each is None for each in places):
         return images
-    pairs = zip(images.detach(), noise.outliers, strict=True)
-    places = places or [find_outliers(image) if share else None for image, share in pairs]
-    return torch.stack(list(map(_filled, images, places, noise.sigma)))
+    return torch.stack(list(map(_filled, images, places, sigma)))
 
 
 def with_faint_stars(restored: Tensor, noisy: Tensor, noise: Noise) -> Tensor:

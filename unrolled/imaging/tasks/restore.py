@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from unrolled._utils.ambient import in_full_precision
 from unrolled._utils.arguments import ArrayLike, Numbers
+from unrolled._utils.checks import require_switch
 from unrolled._utils.tensors import Scalar, choose, times
 from unrolled._utils.warning import warn
 from unrolled.core import counting_layers
@@ -128,6 +129,7 @@ def restore(
         >>> bool((restore(blurred, kernel=kernel) - sharp).std() < 0.02)
         True
     """
+    require_switch(impulses, "impulses")
     described = Description(
         kernel, mask, fourier_mask, scale, operator, boundary, sensitivities, modality
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, cosine_similarity
 
-from unrolled.imaging.noise.outliers import with_medians
+from unrolled.imaging.noise.outliers import find_outliers, with_medians
 from unrolled.imaging.noise.survey import survey
 from unrolled.imaging.problems.noise import Noise, relative_variance, stretched
 from unrolled.imaging.tasks.tiles import with_a_bar
@@ -52,6 +52,7 @@ def denoised_planes(
     given: Noise | None,
     colour: bool,
     progress: bool,
+    impulses: bool | None,
 ) -> Iterator[Tensor]:
     """Each of (D, C, H, W) in turn, with only those within reach in working memory.
 
@@ -62,7 +63,14 @@ def denoised_planes(
     @lru_cache(4 * _REACH)
     def first_pass(at: int) -> _Plane:
         plane = planes[at, None]
-        noise, outliers = survey(plane.detach(), colour) if given is None else (given, [None])
+        if given is None:
+            noise, outliers = survey(plane.detach(), colour, impulses)
+        else:
+            is_sought = impulses or given.outliers
+            noise, outliers = (
+                given,
+                [find_outliers(plane[0].detach(), impulses) if is_sought else None],
+            )
         if outliers[0] is not None:
             plane, noise = with_medians(plane[0], outliers[0])[None], replace(noise, outliers=None)
         pilot = denoise(plane, noise).detach()
