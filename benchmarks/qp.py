@@ -1,6 +1,6 @@
 """`qp` beside other solvers: on Maros and Mészáros's programs, on batches, and with learned layers.
 
-    python benchmarks/qp.py FOLDER [--only single batches gradients learned]
+    python benchmarks/qp.py FOLDER [--only single filled_in batches gradients learned]
 
 FOLDER holds small/ and large/ (.mat files from qpsolvers/maros_meszaros_qpbenchmark), optima.csv,
 and robots/ (.npz files from qpsolvers/mpc_qpbenchmark). It needs osqp, piqp, daqp, qpth and
@@ -78,6 +78,26 @@ def single(folder):
     show(["solver", "small solved", "large solved", "false successes", "ms"], rows)
 
 
+def filled_in(folder):
+    """Random patterns, whose factors are nearly dense."""
+    draws, rows = np.random.default_rng(0), []
+
+    def matrix(height, width, in_a_row):
+        pattern = scipy.sparse.random(height, width, in_a_row / width, "csc", random_state=draws)
+        pattern.data = draws.normal(size=pattern.nnz)
+        return pattern
+
+    for n, m in (4000, 2000), (4000, 4000), (1500, 3000):
+        root = matrix(n, n, 3)
+        P, q = root @ root.T + 0.01 * scipy.sparse.eye(n), draws.normal(size=n)
+        A, lower, upper = matrix(m, n, 5), -draws.random(m), draws.random(m)
+        ours = partial(unrolled.qp, P, q, A, lower=lower, upper=upper)
+        theirs = partial(by_osqp, (P, q, A, lower, upper))
+        assert np.allclose(ours().x, theirs()[0], atol=1e-2)
+        rows.append([f"{n}, {m}", *(f"{x:.1f}" for x in in_turns(ours, theirs, rounds=1))])
+    show(["unknowns, rows", "qp, s", "OSQP, s"], rows)
+
+
 def osqp_loop(family):
     solver, answers = set_up_osqp(*family.part(0)), []
     for q, lower, upper in zip(family.q, family.lower, family.upper, strict=True):
@@ -149,4 +169,4 @@ def learned(folder):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    run_jobs(__doc__, [single, batches, gradients, learned])
+    run_jobs(__doc__, [single, filled_in, batches, gradients, learned])

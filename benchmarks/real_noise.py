@@ -6,6 +6,8 @@ DATA holds sidd, sky and colour400, as datasets/README.md describes them. Simula
 are put on photographs of colour400, which trained the model on other kinds of noise.
 """
 
+import itertools
+
 import numpy as np
 import scipy.ndimage
 from astropy.io import fits
@@ -72,6 +74,23 @@ def regions(data):
             )
         rows.append([name, *(f"{x:.1f}" for x in (*np.mean(gains, 0), np.min(gains, 0)[0]))])
     show(["correlated noise beside", "gain, dB", "in the quiet part", "least gain"], rows)
+
+
+def textured_regions(data):
+    """A part of the scene itself, off the grid of the estimator's blocks, has 0.15 of the noise."""
+    draws, rows = np.random.default_rng(0), []
+    places = {"128×128": np.s_[22:150, 10:138], "59×70": np.s_[101:160, 60:130]}
+    for kind, (size, place) in itertools.product(("white", "correlated"), places.items()):
+        gains = []
+        for clean in photographs(data):
+            white = 0.08 * draws.normal(size=clean.shape)
+            noise = white if kind == "white" else correlated(draws, clean.shape, 0.08)
+            noise[place] *= 0.15
+            pair = denoise(clean + noise), clean + noise
+            gains.append(psnr(pair[0][place], clean[place]) - psnr(pair[1][place], clean[place]))
+        least = min(gains[::2]), min(gains[1::2])
+        rows.append([f"{size}, {kind}", *(f"{x:.1f}" for x in (np.mean(gains), *least))])
+    show(["quiet region", "its gain, dB", "least in colour", "least in grey"], rows)
 
 
 def enlarged(data):
@@ -178,4 +197,6 @@ def brightness(data):
 
 
 if __name__ == "__main__":
-    run_jobs(__doc__, [phones, regions, enlarged, impulses, sky, stacks, brightness])
+    run_jobs(
+        __doc__, [phones, regions, textured_regions, enlarged, impulses, sky, stacks, brightness]
+    )

@@ -17,7 +17,7 @@ import scipy.ndimage
 import tifffile
 import torch
 from common import psnr, run_jobs, seconds, show
-from skimage.transform import iradon, iradon_sart, radon
+from skimage.transform import iradon, iradon_sart, radon, resize
 
 import unrolled
 from unrolled._utils.draws import seeded
@@ -90,6 +90,59 @@ def ct(data):
     )
 
 
+def _with_faults(sinogram, draws):
+    peak, (_, detectors) = sinogram.max(), sinogram.shape
+
+    def changed(places, values):
+        copy = sinogram.copy()
+        copy[places] = values
+        return copy
+
+    some = draws.choice(np.arange(detectors // 5, 4 * detectors // 5), 3, replace=False)
+    struck = draws.random(sinogram.shape) < 0.005
+    return {
+        "none": sinogram,
+        "two dead detectors": changed((..., some[:2]), 0),
+        "one stuck at the peak": changed((..., some[2]), peak),
+        "0.5% stray counts": changed(struck, draws.uniform(0, 2 * peak, struck.sum())),
+        "gains uneven by 1%": sinogram * (1 + 0.01 * draws.normal(size=detectors)),
+        "offsets of 1% of the peak": sinogram + 0.01 * peak * draws.normal(size=detectors),
+    }
+
+
+def faults(data):
+    angles, draws, scores = np.arange(90) * 2.0, np.random.default_rng(5), {}
+    for path in sorted((data / "ct/head").glob("*.dcm")):
+        units = images.read(path).pages[0].pixels.reshape(128, 4, 128, 4)
+        clean = ((units + 1000) / 3000).clip(0, 1).mean((1, 3))
+        exact = radon(clean, angles).T
+        noisy = exact + 0.002 * exact.max() * draws.normal(size=exact.shape)
+        for name, sinogram in _with_faults(noisy, draws).items():
+            found = (unrolled.restore(sinogram, angles=angles, impulses=x) for x in (False, None))
+            own = [psnr(x, clean) for x in (iradon(sinogram.T, angles), *found)]
+            scores.setdefault(name, []).append(own)
+    rows = [
+        [
+            name,
+            *(f"{x:.1f}" for x in (*np.mean(own, 0), (scores["none"] - np.array(own))[:, 2].max())),
+        ]
+        for name, own in scores.items()
+    ]
+    show(["fault", "FBP, dB", "impulses=False", "restore", "largest loss"], rows)
+
+
+def slice_time(data):
+    units = images.read(min((data / "ct/head").glob("*.dcm"))).pages[0].pixels[..., 0]
+    angles, before = np.arange(229) * 180 / 229, torch.get_num_threads()
+    exact = radon(resize(((units + 1000) / 3000).clip(0, 1), (251, 251)), angles).T
+    noisy = exact + 0.002 * exact.max() * np.random.default_rng(0).normal(size=exact.shape)
+    torch.set_num_threads(1)
+    for dtype in ("float32", "float64"):
+        taken = seconds(partial(unrolled.restore, noisy.astype(dtype), angles=angles), 3)
+        print(f"229 views of 251 detectors, {dtype}, one thread: {taken:.1f} s")
+    torch.set_num_threads(before)
+
+
 def volumes(data):
     psf, model = widefield_psf((17, 25, 25), 0.16, 0.75), unrolled.load("volume")
     with seeded(1):
@@ -139,4 +192,4 @@ def lasso(data):
 
 
 if __name__ == "__main__":
-    run_jobs(__doc__, [projector, ct, volumes, large_volume, lasso])
+    run_jobs(__doc__, [projector, ct, faults, slice_time, volumes, large_volume, lasso])

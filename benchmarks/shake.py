@@ -61,6 +61,21 @@ def levin(data):
     )
 
 
+def defocus(data):
+    draws, rows, paths = np.random.default_rng(0), [], sorted((data / "bsd68").glob("*.png"))
+    for number, diameter in enumerate((7, 12, 19, 27)):
+        kernel, gains = unrolled.operators.disc_kernel(diameter).numpy(), []
+        for clean in map(read, paths[number::12]):
+            exact, reach = scipy.signal.fftconvolve(clean, kernel, "valid"), len(kernel) // 2
+            blurred = (exact + 0.01 * draws.normal(size=exact.shape)).astype(np.float32)
+            clean = clean[reach:-reach, reach:-reach]
+            found = (unrolled.restore(blurred, kernel=x) for x in ("auto", kernel))
+            gains.append([psnr(x, clean) - psnr(blurred, clean) for x in found])
+        least = min(ours / best for ours, best in gains)
+        rows.append([str(diameter), *(f"{x:.2f}" for x in np.mean(gains, 0)), f"{least:.0%}"])
+    show(["disc, pixels", '"auto" gains, dB', "the true kernel", "least share"], rows)
+
+
 def sharp(data):
     scores = [
         psnr(unrolled.restore(image, kernel="auto") + 1e-6, image)
@@ -149,4 +164,4 @@ def large(data):
 
 
 if __name__ == "__main__":
-    run_jobs(__doc__, [levin, sharp, clipped, upscaling, large])
+    run_jobs(__doc__, [levin, defocus, sharp, clipped, upscaling, large])

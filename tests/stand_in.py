@@ -13,6 +13,7 @@ NOT_DETERMINISTIC = {"aten.median.dim", "aten.nanmedian.dim", "aten.kthvalue.def
 # Within a dispatch mode, PyTorch ignores the flags by which it puts these off.
 aten = torch.ops.aten
 EAGER = {aten._conj.default: aten.conj_physical.default, aten._neg_view.default: aten.neg.default}
+EAGER[aten.cudnn_grid_sampler.default] = lambda *both: aten.grid_sampler_2d(*both, 0, 0, True)
 
 
 class Remote(torch.Tensor):

@@ -326,7 +326,7 @@ def test_threads_share_a_solver_and_a_batch(threads):
 
 def test_ctrl_c_stops_a_long_batch(monkeypatch, threads):
     solver, b, finished = solver_of("blocks"), drawn(200_000, 1, N).numpy(), []
-    monkeypatch.setattr("unrolled.compiled.engine._LONGEST_CALL", 1e7)
+    monkeypatch.setattr("unrolled._native.threads.LONGEST_CALL", 3e7)
     engine, usual = solver._runner.engine, solver._runner.engine.on_flat
 
     caller = threading.get_ident()

@@ -6,6 +6,7 @@ import sys
 from functools import partial
 
 import numba
+import numpy as np
 import pytest
 import torch
 from support import close, streaked_blocks
@@ -38,6 +39,15 @@ def test_a_truncated_cache_is_compiled_again_and_mended(tmp_path):
         path.write_bytes(path.read_bytes()[:100])
         assert run(SIGNAL, NUMBA_CACHE_DIR=str(tmp_path)).strip() == ANSWER
         assert path.stat().st_size > 100
+
+
+@pytest.mark.slow
+def test_a_command_says_once_that_it_compiles(tmp_path):
+    np.save(tmp_path / "in.npy", np.eye(8))
+    words = ["denoise", str(tmp_path / "in.npy"), "-o", str(tmp_path / "out.npy"), "--overwrite"]
+    program = f"from unrolled.cli.main import main; main({[*words, '--weight', '0.1']})"
+    said = [run(program, NUMBA_CACHE_DIR=str(tmp_path / "cache")) for _ in range(2)]
+    assert [each.count("compiling kernels") for each in said] == [1, 0]
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import torch
 
 import unrolled
 from unrolled._native import threads as _threads
+from unrolled._native.runtime import empty
 from unrolled._utils import cores
 from unrolled._utils.ambient import in_full_precision
 from unrolled.imaging.kernels.cpu import tv_solver
@@ -125,3 +126,12 @@ def test_calls_from_dataloader_workers_after_use_in_the_parent(threads):
         images, None, num_workers=2, collate_fn=smooth, timeout=120
     )
     assert all(map(torch.equal, loader, expected))
+
+
+def test_a_large_buffer_is_used_again_only_once_nothing_views_it():
+    view = torch.from_numpy(empty(300_007, "f4")[5:]).fill_(1)
+    place = view.data_ptr()
+    empty(300_007, "f4").fill(2)
+    assert (view == 1).all()
+    del view
+    assert torch.from_numpy(empty(300_007, "f4")[5:]).data_ptr() == place

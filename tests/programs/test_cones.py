@@ -306,3 +306,13 @@ def test_what_is_refused_has_its_cause():
             call(problem)
     with pytest.raises(InputError, match="the cones take 7 rows, but A has 8"):
         ConeProgram(*risk_limited(), nonnegative=3, second_order=[4])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["start", "tol", "max_iterations"])
+def test_a_parameter_may_have_the_name_of_an_option(name):
+    x, aim = cp.Variable(2), cp.Parameter(2, name=name)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - aim)), [x >= 0])
+    family = unrolled.from_cvxpy(model, **{name: np.random.default_rng(0).normal(size=(9, 2))})
+    found = unrolled.compile(family, learn=False)(**{name: np.array([3.0, -1])})
+    assert np.allclose(found.variables[x.name()], [3, 0], atol=1e-4)

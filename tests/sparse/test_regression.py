@@ -198,3 +198,17 @@ def test_the_path_of_a_constant_is_its_intercept(level):
     A = np.random.default_rng(0).random((20, 50))
     path = unrolled.lasso_path(A, np.full(20, level), fit_intercept=True, count=3)
     assert not path.x.any() and np.allclose(path.intercept, level)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csc_matrix, np.asarray])
+@pytest.mark.parametrize("epoch", [1.7e9, 1.7e15])
+def test_an_intercept_takes_the_offset_of_a_column_of_timestamps(form, epoch):
+    draws = np.random.default_rng(0)
+    A = draws.normal(size=(60, 20)) * (draws.random((60, 20)) < 0.2)
+    A[:, 4] = np.arange(60)
+    b = 2 * A[:, 0] + 0.1 * A[:, 4] + 0.1 * draws.normal(size=60)
+    plain = unrolled.lasso(A, b, 0.5, fit_intercept=True, tol=1e-9)
+    A[:, 4] += epoch
+    found = unrolled.lasso(form(A), b, 0.5, fit_intercept=True, tol=1e-9)
+    assert torch.allclose(found.x, plain.x, atol=1e-5) and found.x[4] > 0.09
+    assert found.intercept == pytest.approx(plain.intercept - epoch * found.x[4])

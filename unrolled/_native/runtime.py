@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
+from unrolled._native.memory import buffer
 from unrolled._utils.tensors import as_array
+from unrolled._utils.warning import announce
 
 Array = NDArray[Any]
 
@@ -58,16 +60,23 @@ def _make_dependable(cache: Any, folder: Path) -> None:
     def load(*arguments: Any) -> Any:
         for way in (getattr(cache, "_load_overload", usual_load), usual_load):
             with suppress(Exception):  # unpickling a damaged file can raise anything
-                return way(*arguments)
+                return way(*arguments) or _will_compile()
         with suppress(OSError):
             cache.flush()
-        return None
+        return _will_compile()
 
     def save(*arguments: Any) -> None:
         with suppress(Exception):
             usual_save(*arguments)
 
     cache.load_overload, cache.save_overload = load, save
+
+
+@functools.cache
+def _will_compile() -> Any:
+    announce(
+        "note: compiling kernels for this processor, which takes some seconds and is done once"
+    )
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -91,7 +100,7 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 def empty(size: int, dtype: DTypeLike) -> Array:
     """A flat array on a cache-line boundary. NumPy asks for huge pages, which PyTorch does not."""
     item = np.dtype(dtype).itemsize
-    padded = np.empty(size + _ALIGNMENT // item, dtype)
+    padded = buffer(size * item + _ALIGNMENT).view(dtype)
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) % _ALIGNMENT // item
     return padded[skip : skip + size]
 

@@ -5,6 +5,7 @@ import sys
 import warnings
 from importlib import import_module
 
+from unrolled._utils.warning import commands_running
 from unrolled.cli.arguments import build_parser
 from unrolled.errors import DivergenceError, InputError, UnreadableFileWarning
 
@@ -21,6 +22,7 @@ def main(words: list[str] | None = None) -> int:
         seen.add(category)
         note(f"warning: {message}")
 
+    commands_running.append(words)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
@@ -37,6 +39,8 @@ def main(words: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         note("interrupted")
         return 130
+    finally:
+        commands_running.pop()
 
 
 def _run(words: list[str]) -> int:

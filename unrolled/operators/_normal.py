@@ -31,13 +31,17 @@ _BETWEEN_CHECKS = 10  # on a GPU, which each check synchronises
 _MOST_ITERATIONS = 5000
 
 
+def _same(x: Tensor) -> Tensor:
+    return x
+
+
 def solve_normal(
     terms: Terms,
     shift: Scalar,
     rhs: Tensor,
     guess: Tensor | None = None,
     tolerance: float = 0.0,
-    rough_inverse: Linear = lambda x: x,
+    rough_inverse: Linear = _same,
 ) -> Tensor:
     """Solve in a basis that the operators share, by dense factors, or else by conjugate gradients.
 
@@ -53,7 +57,7 @@ def solve_normal(
 
     def by_iterating(rhs: Tensor, guess: Tensor | None = None) -> Tensor:
         with torch.no_grad(), full_precision(rhs), refused_by_name("conjugate gradients"):
-            given = multiply, rough_inverse, rhs.detach(), guess, tolerance
+            given = multiply, rhs.detach(), guess, tolerance, rough_inverse
             return _conjugate_gradients(*given).detach()
 
     with full_precision(rhs):
@@ -95,7 +99,11 @@ def least_norm_solution(operator: Operator, target: Tensor) -> Tensor:
 
 
 def _conjugate_gradients(
-    multiply: Linear, rough_inverse: Linear, rhs: Tensor, guess: Tensor | None, tolerance: float
+    multiply: Linear,
+    rhs: Tensor,
+    guess: Tensor | None,
+    tolerance: float,
+    rough_inverse: Linear = _same,
 ) -> Tensor:
     x = torch.zeros_like(rhs) if guess is None else guess
     residual = rhs if guess is None else rhs - multiply(x)

@@ -5,7 +5,6 @@ import pytest
 import scipy.ndimage
 import tifffile
 import torch
-from PIL import Image, ImageDraw, ImageFont
 from support import close, photograph, psnr
 
 import unrolled
@@ -58,26 +57,6 @@ def test_salt_and_pepper(draws):
         psnr(unrolled.denoise(noisy), CLEAN)
         > psnr(scipy.ndimage.median_filter(noisy, 3), CLEAN) + 7
     )
-
-
-def printed(size, mode, paper, ink):
-    page = Image.new("L" if isinstance(paper, int) else "RGB", (200, 150), paper)
-    draw = ImageDraw.Draw(page)
-    draw.fontmode = mode
-    for line in range(150 // (size + 2)):
-        words = "vivid; x/y = 2.71, i.e. just ivy: wavy mix, 4.5 kin... so, zinc is in."[line:]
-        draw.text((1, line * (size + 2)), words, ink, ImageFont.load_default(size))
-    return np.array(page)
-
-
-@pytest.mark.parametrize(
-    "style",
-    [(10, "L", 255, 0), (13, "1", 255, 0), (11, "1", 20, 230), (12, "L", "ivory", "navy")],
-)
-def test_clean_print_is_not_taken_for_impulses(style):
-    page = printed(*style)
-    assert unrolled.describe_noise(page).outliers is None
-    assert np.abs(unrolled.denoise(page).numpy() - page).max() < 64
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-6])

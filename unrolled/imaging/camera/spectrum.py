@@ -1,4 +1,4 @@
-"""What the power spectrum of a blurred photograph shows: a lens's disc, and the noise under a blur."""
+"""What the spectrum of a blurred photograph shows: a lens's disc, and the noise."""
 
 from typing import Any
 
@@ -11,13 +11,12 @@ from unrolled._utils.tensors import as_array
 Array = NDArray[Any]
 
 _NARROWEST, _STEP = 3.5, 1.007  # of the diameters that are tried
-_RINGS = np.linspace(
-    0.6, 3.4, 57
-)  # frequency times diameter; the dark rings are at 1.22, 2.23, 3.24
-_SLOPES, _FILLS, _FLOORS = (1.5, 2.0, 2.5, 3.0, 3.5), (0.01, 0.08, 0.3), np.geomspace(1e-5, 0.1, 24)
+_RINGS = np.linspace(0.6, 3.4, 57)  # frequency times diameter: dark at 1.22, 2.23 and 3.24
+_SLOPES, _FILLS = (1.5, 2.0, 2.5, 3.0, 3.5), (0.01, 0.08, 0.3)
+_FLOORS = np.geomspace(1e-5, 0.1, 24)
 _MOST_MISFIT, _LEAST_DEPTH = 0.4, 0.05  # of a smooth curve's; in the logarithm of the power
-_LEAST_TAPS = 16
 _MIDDLE_BAND, _PASSED, _DROWNED, _LEAST_DROWNED = (0.04, 0.25), 0.3, 0.1, 0.6
+_LEAST_TAPS = 16
 
 
 def disc_diameter(grey: Tensor, widest: float) -> float | None:
@@ -27,14 +26,14 @@ def disc_diameter(grey: Tensor, widest: float) -> float | None:
     power, radius = _power(grey)
     ring = (radius * (side := min(grey.shape))).round().astype(int).ravel()
     profile = np.bincount(ring, np.log(power).ravel()) / np.bincount(ring).clip(min=1)
-    # A scene's power falls as a power of the frequency. Depth fills the rings in, and so does noise.
+    # A scene's power falls as a power of the frequency. Depth and noise fill the rings in.
     passed, envelope = (2 * j1(np.pi * _RINGS) / (np.pi * _RINGS)) ** 2, 4 / (np.pi**4 * _RINGS**3)
     signals = np.array([(passed + x * envelope) / _RINGS**y for x in _FILLS for y in _SLOPES])
     models = np.log(signals[:, None] + _FLOORS[:, None]).reshape(-1, len(_RINGS))
     curves = np.vander(np.log(_RINGS), 5)
     best, found = _MOST_MISFIT, None
     for diameter in _NARROWEST * _STEP ** np.arange(np.log(widest / _NARROWEST) / np.log(_STEP)):
-        seen = slice((_RINGS < diameter / 2).sum())
+        seen = slice((diameter / 2 > _RINGS).sum())
         measured = np.interp(side * _RINGS[seen] / diameter, np.arange(len(profile)), profile)
         smooth = curves[seen] @ np.linalg.lstsq(curves[seen], measured, rcond=None)[0]
         misfit = (measured - models[:, seen]).var(1).min() / ((measured - smooth).var() + 1e-3)
@@ -50,7 +49,7 @@ def disc_diameter(grey: Tensor, widest: float) -> float | None:
 def noise_under(kernel: Tensor, grey: Tensor) -> float:
     """The deviation of white noise that has the power of (H, W) where `kernel` passes no scene.
 
-    It looks only below the finest detail, where a camera leaves most noise and deblurring raises it.
+    It looks at middle frequencies, where a camera leaves most noise and deblurring raises it.
     It is zero if the scene shows at nearly all of those frequencies.
     """
     if min(grey.shape) < 3 * max(*kernel.shape, _LEAST_TAPS):

@@ -9,6 +9,7 @@ from unrolled.imaging.camera.saturation import clipped_in, saturated_regions
 from unrolled.imaging.camera.spectrum import noise_under
 from unrolled.imaging.operators.blur import Blur
 from unrolled.imaging.operators.blur_kernels import stacked_kernels
+from unrolled.imaging.regularisers.filters import opponent
 from unrolled.operators import Operator
 
 _UNMODELLED = 0.8 / 255  # what no kernel explains in a real photograph, however clean
@@ -65,8 +66,9 @@ def run_around_saturation(
 
 
 def _middle_of(image: Tensor) -> Tensor:
+    """In the model's colour space, as noise that the channels share counts for more there."""
     top, left = (max(0, side - _WINDOW) // 2 for side in image.shape[1:])
-    return image[:, top : top + _WINDOW, left : left + _WINDOW]
+    return opponent(image[None, :, top : top + _WINDOW, left : left + _WINDOW].detach())[0]
 
 
 def _does_nothing(blur: Blur) -> bool:

@@ -20,7 +20,7 @@ _PADDINGS = "PixelPadding", "FloatPixelPadding", "DoubleFloatPixelPadding"
 _WORD_BYTES = {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}
 
 
-class Units(NamedTuple):
+class _Scale(NamedTuple):
     """From a frame's stored numbers to its values: a line, or a table from the number `first`."""
 
     slope: float = 1.0
@@ -145,16 +145,18 @@ def _as_colours(file: Any, colours: Pixels) -> Pixels:
     return (colours >> 8).astype(np.uint8)
 
 
-def _units(file: Any, frame: int) -> Units:
+def _units(file: Any, frame: int) -> _Scale:
     if file.get("ModalityLUTSequence"):
         count, first, _ = file.ModalityLUTSequence[0].LUTDescriptor
         numbers = first + np.arange(count or 2**16)
-        return Units(table=_pydicom().pixels.apply_modality_lut(numbers, file), first=first)
+        return _Scale(table=_pydicom().pixels.apply_modality_lut(numbers, file), first=first)
     holder = holder_of(file, frame, "PixelValueTransformationSequence")
-    return Units(float(holder.get("RescaleSlope") or 1), float(holder.get("RescaleIntercept") or 0))
+    return _Scale(
+        float(holder.get("RescaleSlope") or 1), float(holder.get("RescaleIntercept") or 0)
+    )
 
 
-def _dtype_for(values: Pixels, stored: Pixels, units: list[Units]) -> Any:
+def _dtype_for(values: Pixels, stored: Pixels, units: list[_Scale]) -> Any:
     if units[0].table is not None:
         return values.dtype
     is_whole = all(own.slope == 1 and own.intercept % 1 == 0 for own in units)

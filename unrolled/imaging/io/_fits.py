@@ -35,7 +35,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     """The first image, in its physical units."""
     fits, size = _astropy(), path.stat().st_size
     with path.open("rb") as source:
-        images = [x for x in _units(source, size) if len(x.shape) > 1 and math.prod(x.shape)]
+        images = [x for x in _units(source, size) if len(x.shape) > 1 and 0 not in x.shape]
         if not images:
             raise InputError("it holds no image")
         start, end, shape = images[0]

@@ -82,7 +82,7 @@ def read_exchange(source: Path, options: matrices.Options) -> Projections | None
     data, flat, dark, theta = map(_named(source, _EXCHANGE, options).get, _EXCHANGE)
     if data is None:
         return None
-    values, *fields = (x and _by_view(x) for x in (data, flat, dark))
+    values, fields = _by_view(data), [x and _by_view(x) for x in (flat, dark)]
     if values.ndim != 3 or any(
         x is not None and (x.shape[-2:] != values.shape[1:] or not x.size) for x in fields
     ):

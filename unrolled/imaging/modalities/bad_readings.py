@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from unrolled.imaging.io.picture import Pixels as Array
+from unrolled.imaging.io.picture import Pixels
 
 _WINDOW = 7  # detectors, of which up to three may be bad
 _NORMAL_MEDIAN = 0.6745  # of the size of a standard normal variable
@@ -20,18 +20,18 @@ _ECHO = 0.3  # of a spike's height
 _LEAST_UNEVENNESS, _FEWEST_VIEWS = 2.0, 8  # the first of the noise in a mean over the views
 
 
-def filled(sinogram: Array) -> Array:
+def filled(sinogram: Pixels) -> Pixels:
     """By a line between the nearest detectors. A view that has none takes the nearest one."""
     is_known, result = ~np.isnan(sinogram), sinogram.copy()
-    (seen,) = is_known.any(1).nonzero()
+    seen = np.flatnonzero(is_known.any(1))
     for view in seen[~is_known[seen].all(1)]:
         (places,) = is_known[view].nonzero()
         result[view] = np.interp(np.arange(sinogram.shape[1]), places, sinogram[view, places])
-    nearest: Array = result[seen[np.abs(np.arange(len(result))[:, None] - seen).argmin(1)]]
+    nearest: Pixels = result[seen[np.abs(np.arange(len(result))[:, None] - seen).argmin(1)]]
     return nearest
 
 
-def suspects(sinogram: Array, degrees: Array) -> tuple[Array, Array, Array]:
+def suspects(sinogram: Pixels, degrees: Pixels) -> tuple[Pixels, Pixels, Pixels]:
     """The detectors that are stuck, those that stand apart in every view, and the lone spikes."""
     from scipy.ndimage import maximum_filter, median_filter
 
@@ -59,14 +59,14 @@ def suspects(sinogram: Array, degrees: Array) -> tuple[Array, Array, Array]:
     return is_stuck & is_known.any(0), is_apart & is_known.any(0), is_spike
 
 
-def without_tubes(is_apart: Array, centre: float) -> Array:
+def without_tubes(is_apart: Pixels, centre: float) -> Pixels:
     """A thin wall about the axis shows on both sides of it."""
     places = is_apart.nonzero()[0]
     has_twin = (np.abs(places[:, None] + places - 2 * centre) < 1.5).any(1)
     return np.isin(np.arange(len(is_apart)), places[~has_twin])
 
 
-def unevenness(sinogram: Array) -> tuple[float, float]:
+def unevenness(sinogram: Pixels) -> tuple[float, float]:
     """The deviation of the detectors' offsets, and of the rest of the noise.
 
     Both are measured on what is rough along the detectors. The first is zero unless it matters.
@@ -82,11 +82,11 @@ def unevenness(sinogram: Array) -> tuple[float, float]:
     return offsets * (matters and offsets > _FINEST * np.ptp(values) / 2), noise
 
 
-def _gaps_of(gaps: Array) -> Array:
+def _gaps_of(gaps: Pixels) -> Pixels:
     return np.where(np.isnan(gaps).all(0), np.nan, 0)
 
 
-def _spikes(given: Array, noise: float, travel: int) -> Array:
+def _spikes(given: Pixels, noise: float, travel: int) -> Pixels:
     """The readings that stand out both from the detectors beside them and from the next views."""
     from scipy.ndimage import convolve1d, maximum_filter, median_filter
 
@@ -118,11 +118,11 @@ def _spikes(given: Array, noise: float, travel: int) -> Array:
     return found if 2 * is_lone.sum() > found.sum() else is_lone
 
 
-def _deviation(values: Array) -> float:
+def _deviation(values: Pixels) -> float:
     """That of white noise, from the fourth differences along the detectors."""
     return _size(np.diff(values, 4)) / math.sqrt(math.comb(8, 4))
 
 
-def _size(details: Array) -> float:
+def _size(details: Pixels) -> float:
     sizes = np.abs(details)[np.abs(details) > 0]  # neither blank nor left out
     return float(np.median(sizes)) / _NORMAL_MEDIAN if len(sizes) else 0.0

@@ -17,7 +17,7 @@ _LEAST_PILE, _NEAR, _LEAST_NEAR = 0.15, 0.15, 0.45  # shares: of the pixels, the
 _LEAST_GROUND, _FAR_INK, _CLEARLY = 0.2, 2.5, 1.25
 _FAR_DOTS, _HEAVY_TAILS = 1.6, 6.0  # a Gaussian's root mean square is 4 times its lowest fifth
 _NEARLY_ALL, _LEVELS = 0.9, 50
-_ROUNDS = 12
+_FAINT, _ROUNDS = 0.004, 12  # the first of the range
 
 
 def noise_of_the_ground(image: Tensor, sigma: float) -> float | None:
@@ -31,7 +31,8 @@ def noise_of_the_ground(image: Tensor, sigma: float) -> float | None:
         width, share = _narrow_part(steps)
         is_far = busy > (_FAR_INK if share < _NEARLY_ALL else _FAR_DOTS) * width
         if share > _LEAST_GROUND and is_far and len(np.unique(steps)) > _LEVELS:
-            return None if 1 / _CLEARLY < sigma * 2**0.5 / width < _CLEARLY else width / 2**0.5
+            own, faint = width / 2**0.5, _FAINT * np.ptp(blocks)
+            return own if max(own, sigma) > max(_CLEARLY * min(own, sigma), faint) else None
     return 0.0 if _is_blank(blocks, sigma) else None
 
 

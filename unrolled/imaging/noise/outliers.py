@@ -10,15 +10,17 @@ from unrolled._utils.tensors import middle
 from unrolled._utils.warning import warn
 
 _SAMPLE, _GLIMPSE = 5003, 5  # values, and rows apart
-_SCREEN = 15.0  # lower quartiles of the size of the Laplacian, which is nearly five deviations of the noise
+_SCREEN = 15.0  # lower quartiles of the Laplacian's size: over five deviations of the noise
 _FEWEST_STEPS = 7  # between the levels that the values take
 _LEAST_HEIGHT = 0.06  # of the range of nearly all values
 _ABOVE_SPREAD = 8.0  # median deviations of the values around it
 _MOST_SKIRT = 0.1  # of an outlier's height
 _FEWEST, _LEAST_SHARE, _LEAST_IMPULSES = 5, 1e-4, 1e-3
 _TRIALS, _FEWEST_EXPECTED = 2000, 2.0
+_LEAST_GRAIN, _FEWEST_IN_ROWS, _LEAST_MINORITY = 0.3, 64, 0.25
 _GROSS = 1.75  # times the range of nearly all values
-_AS_SHARP, _MOST_LEFT = 0.6, 8.0  # of their height, and of their number
+_AS_SHARP, _MOST_LEFT = 0.4, (4, 20)  # of their height, and times their number
+_SHARP_IN_A_PHOTOGRAPH = 0.008  # of its pixels
 _AROUND = torch.cartesian_prod(*[torch.arange(-2, 3)] * 2)
 _DISTANCE = _AROUND.square().sum(1)
 
@@ -37,7 +39,7 @@ def find_outliers(image: Tensor, impulses: bool | None = None) -> Tensor | None:
     fewest = 1 if impulses else max(_FEWEST, _LEAST_SHARE * image.numel())
     may_be_many = impulses or (glimpse > least).sum() >= fewest // (2 * _GLIMPSE)
     darkest, brightest = image.aminmax()
-    may_be_gross = typical > 0 and (brightest - darkest) > _GROSS * (high - low)
+    may_be_gross = (glimpse > 0).float().mean() > _LEAST_GRAIN and (brightest - darkest) > _GROSS * (high - low)
     if not (may_be_many or may_be_gross):  # most noisy images end here
         return None
     if len(steps := sample.unique().diff()) > 1:  # a few photons in the dark are not hot pixels
@@ -94,17 +96,24 @@ def _fall_anywhere(places: Tensor, image: Tensor) -> bool:
     places = places[:, 1:].cpu().unique(dim=0)
     row, column = (4 * places // places.new_tensor(image.shape[1:])).T
     fullest = torch.bincount(4 * row + column, minlength=16).topk(4).values.sum()
-    return bool(fullest / len(places) <= 0.38 + 1.3 / len(places) ** 0.5) and all(
+    if fullest / len(places) > 0.38 + 1.3 / len(places) ** 0.5:
+        return False
+    return len(places) < _FEWEST_IN_ROWS or all(
         len(own.unique()) > side * (1 - math.exp(-len(places) / side)) / 2
         for own, side in zip(places.T, image.shape[1:], strict=True)
     )
 
 
 def _explain_the_sharpness(places: Tensor, image: Tensor) -> bool:
-    """Whether few pixels as sharp as these remain without them. In print most do, as its strokes."""
+    """Whether few pixels as sharp remain without them. In print the strokes do."""
     filled = with_medians(image, found := _marked(places, image))
-    height = (image - filled)[found].abs().median()
-    return bool((_laplacian(filled, 1) > _AS_SHARP * height).sum() < _MOST_LEFT * found.sum())
+    rises = (image - filled)[found]
+    if _LEAST_MINORITY < (rises > 0).float().mean() < 1 - _LEAST_MINORITY:  # ink goes one way
+        return True
+    height = rises.abs().median()
+    left = (_laplacian(filled, 1) > _AS_SHARP * height).sum()
+    spare = min(_SHARP_IN_A_PHOTOGRAPH * image.numel(), _MOST_LEFT[1] * len(places))
+    return bool(left < _MOST_LEFT[0] * len(places) + spare)
 
 
 def _are_marks(places: Tensor, image: Tensor, least: Tensor) -> bool:

@@ -20,6 +20,7 @@ from unrolled.imaging.problems.noise import Noise, stacked, take, white_noise
 _LEAST_SIDE, _SAMPLE = 64, 5003
 _CELL, _REGION = 8, 7  # pixels, and cells
 _QUIET, _LEAST_QUIET_SHARE, _MOST_QUIET_SHARE = 0.55, 0.02, 0.6
+_NOWHERE_QUIET = 0.8
 _FEWEST_BLOCKS, _MOST_BLOCKS = 16, 1024
 _PLATEAU, _UNEVEN, _UNEVEN_SKY = 1.5, 1.55, 1.8
 _CLEARLY_MORE, _MOST_KURTOSIS = 1.5, 3.7
@@ -96,6 +97,9 @@ def _of_one(image: Tensor, opponent: bool) -> Noise:
     if (noise := _of_a_sky(image, levels, opponent)) is not None:
         return noise
     noise = _of_the_frame(image, detail, levels, opponent)
+    usual = levels.median().minimum(energy_in_differences(noise).mean().sqrt() / 2)
+    if not avg_pool2d(levels, 3, 1).min() < _NOWHERE_QUIET * usual:  # which spares the search
+        return noise
     return replace(noise, field=quiet_field(image, noise, partial(_plain, opponent=opponent)))
 
 

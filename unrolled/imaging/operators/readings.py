@@ -13,7 +13,7 @@ from unrolled.imaging.operators.radon import Radon
 from unrolled.operators import Operator, solve_normal
 
 _POWER_ITERATIONS, _POWER_MARGIN = 6, 1.02
-_TOLERANCE = 0.05  # of a solve within a layer, whose error the next layer takes up
+_TOLERANCE = 0.02  # of a solve within a layer, whose error the next layer takes up
 _SLOW = 4  # cycles across the detectors
 
 

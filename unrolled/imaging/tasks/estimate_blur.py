@@ -111,8 +111,8 @@ def _kernel_of(image: Tensor, reach: int, network: Network | None) -> Tensor:
     spread, variation = change_of_edges(model, whole.richest(_JUDGED_WINDOW), kernel)
     if spread > _LEAST_SHARPENING and (is_doubtful or variation > _MOST_VARIATION):
         warn(
-            "the best kernel found adds ripples and does not sharpen the edges, so the blur is left "
-            "as it is. It may vary from place to place",
+            "the best kernel found adds ripples and does not sharpen the edges, so the blur is "
+            "left as it is. It may vary from place to place",
             RangeWarning,
         )
         return image.new_ones(1, 1)

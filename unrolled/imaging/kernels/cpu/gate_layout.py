@@ -1,5 +1,6 @@
 """The memory layouts of the gate's loops, for one batch of images."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, product
@@ -120,7 +121,7 @@ class GateLayout:
     def joined(self, planes: Array) -> Tensor:
         finest = self.scales[0]
         shape = self.batch, self.channels, 2 * finest.height, 2 * finest.width
-        pixels = np.empty(shape, np.float32)
+        pixels = empty(math.prod(shape), np.float32).reshape(shape)
         self._each_channel(pyramid_loops.join, pixels, planes, -1)
         return torch.from_numpy(pixels)
 

@@ -110,7 +110,8 @@ class CPURun(TVRun):
 
     def estimate(self, with_multiplier: bool) -> Estimate:
         fields = (loops.X, *self.axes) if with_multiplier else (loops.X,)
-        arrays = np.empty((len(fields), len(self.everyone), *self.layout.shape), self.weight.dtype)
+        shape = len(fields), len(self.everyone), *self.layout.shape
+        arrays = empty(math.prod(shape), self.weight.dtype).reshape(shape)
         self._copy(loops.get, dict(zip(fields, arrays, strict=True)))
         tensors = torch.from_numpy(arrays.reshape(-1, *self.data.image.shape))
         return Estimate(tensors[0], None, tensors[1:].movedim(0, 1) if with_multiplier else None)
