@@ -42,13 +42,17 @@ def by_view(values: Tensor, views: int) -> Tensor:
     return values
 
 
+def fullest(slices: Tensor) -> Tensor:
+    """The few of (slices, views, detectors) that show the axis best."""
+    return slices[slices.nan_to_num().std((1, 2)).topk(min(_MOST_SLICES, len(slices))).indices]
+
+
 @torch.no_grad()
 def find_axis(sinograms: Tensor, degrees: Tensor) -> float:
     """For any layout that `by_view` takes."""
     sinograms = by_view(sinograms, len(degrees))
-    slices = sinograms.reshape(-1, *sinograms.shape[-2:])
-    fullest = slices.std((1, 2)).topk(min(_MOST_SLICES, len(slices))).indices
-    slices, radians = slices[fullest].cpu().double(), degrees.double().deg2rad()
+    slices = fullest(sinograms.reshape(-1, *sinograms.shape[-2:])).cpu().double()
+    radians = degrees.double().deg2rad()
     detectors = slices.shape[2]
     slices = slices / slices.abs().max().clamp(min=1e-300)
     most = min(_MOST_FREQUENCIES, max(1, int((0.75 * len(radians) - _SPARE_ORDERS) / math.pi)))

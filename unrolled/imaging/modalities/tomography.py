@@ -11,12 +11,12 @@ from torch.nn.functional import pad
 
 from unrolled._utils.arguments import as_mask, as_tensor
 from unrolled._utils.draws import uniform
-from unrolled._utils.tensors import Scalar, as_array, times
+from unrolled._utils.tensors import Scalar, as_array, largest, times
 from unrolled._utils.warning import warn
 from unrolled.errors import InputError
 from unrolled.imaging.io.layouts import ImageLike
 from unrolled.imaging.modalities import bad_readings
-from unrolled.imaging.modalities.axis import by_view, find_axis
+from unrolled.imaging.modalities.axis import by_view, find_axis, fullest
 from unrolled.imaging.modalities.base import Modality, peak_units
 from unrolled.imaging.modalities.measurements import Description, Measured, Pattern
 from unrolled.imaging.modalities.mri import MRI
@@ -114,12 +114,14 @@ class Tomography(Modality):
     def with_unit_norm(self, operator: Operator, values: Tensor) -> tuple[Operator, Scalar]:
         if not isinstance(operator, Readings):
             return super().with_unit_norm(operator, values)
-        with torch.no_grad():
-            norm = operator.norm(operator.adjoint(values))
+        # In float32, as the model runs. Radon is ten times as slow in float64.
+        norm = operator.norm(values.new_ones(1, 1, *operator.radon.size, dtype=torch.float32))
         return operator.scaled(1 / norm), norm
 
     def units(self, operator: Operator, values: Tensor) -> tuple[Tensor, Tensor]:
-        return peak_units(self.first_guess(operator, values))
+        size = largest(values.abs()).clamp(min=torch.finfo(values.dtype).tiny)
+        offset, gain = peak_units(self.first_guess(operator, times(1 / size, values).float()))
+        return offset, gain / size
 
     def takes_any_dtype(self, operator: Operator) -> bool:
         return True
@@ -158,7 +160,8 @@ def _with_gaps(values: Tensor, mask: object, views: int) -> Tensor:
 def axis_of(sinograms: Tensor, degrees: Tensor, mask: object = None) -> float:
     """What `centre="auto"` finds, for any layout that `restore` takes."""
     slices = _with_gaps(sinograms, mask, len(degrees))
-    arrays = as_array(slices.reshape(-1, *slices.shape[-2:])).astype(float)
+    slices = fullest(slices.reshape(-1, *slices.shape[-2:]))
+    arrays = as_array(slices).astype(float)
     faults = [bad_readings.suspects(x, as_array(degrees)) for x in arrays]
     return find_axis(torch.from_numpy(_mended(arrays, faults))[:, None], degrees)
 

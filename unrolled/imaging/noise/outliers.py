@@ -39,7 +39,9 @@ def find_outliers(image: Tensor, impulses: bool | None = None) -> Tensor | None:
     fewest = 1 if impulses else max(_FEWEST, _LEAST_SHARE * image.numel())
     may_be_many = impulses or (glimpse > least).sum() >= fewest // (2 * _GLIMPSE)
     darkest, brightest = image.aminmax()
-    may_be_gross = (glimpse > 0).float().mean() > _LEAST_GRAIN and (brightest - darkest) > _GROSS * (high - low)
+    may_be_gross = (glimpse > 0).float().mean() > _LEAST_GRAIN and (
+        brightest - darkest
+    ) > _GROSS * (high - low)
     if not (may_be_many or may_be_gross):  # most noisy images end here
         return None
     if len(steps := sample.unique().diff()) > 1:  # a few photons in the dark are not hot pixels

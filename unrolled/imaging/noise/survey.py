@@ -12,7 +12,7 @@ from unrolled._utils.checks import require_finite
 from unrolled._utils.tensors import ratio
 from unrolled.imaging.io.layouts import ImageLike, as_images, is_colour
 from unrolled.imaging.noise.blocks import SIDE, band_means, blocks_of, cosine_coefficients
-from unrolled.imaging.noise.describe import describe
+from unrolled.imaging.noise.describe import Stretch, describe
 from unrolled.imaging.noise.outliers import find_outliers, with_medians
 from unrolled.imaging.noise.quiet import energy_in_differences, mixed_differences, quiet_field
 from unrolled.imaging.problems.noise import Noise, stacked, take, white_noise
@@ -20,7 +20,7 @@ from unrolled.imaging.problems.noise import Noise, stacked, take, white_noise
 _LEAST_SIDE, _SAMPLE = 64, 5003
 _CELL, _REGION = 8, 7  # pixels, and cells
 _QUIET, _LEAST_QUIET_SHARE, _MOST_QUIET_SHARE = 0.55, 0.02, 0.6
-_NOWHERE_QUIET = 0.8
+_NOWHERE_QUIET, _FAINT_NOISE = 0.8, 5 / 255
 _FEWEST_BLOCKS, _MOST_BLOCKS = 16, 1024
 _PLATEAU, _UNEVEN, _UNEVEN_SKY = 1.5, 1.55, 1.8
 _CLEARLY_MORE, _MOST_KURTOSIS = 1.5, 3.7
@@ -97,6 +97,8 @@ def _of_one(image: Tensor, opponent: bool) -> Noise:
     if (noise := _of_a_sky(image, levels, opponent)) is not None:
         return noise
     noise = _of_the_frame(image, detail, levels, opponent)
+    if _is_correlated(noise) and noise.sigma * Stretch.of(image).scale < _FAINT_NOISE:
+        return noise  # a camera's own smoothing makes it uneven, and it does little harm
     usual = levels.median().minimum(energy_in_differences(noise).mean().sqrt() / 2)
     if not avg_pool2d(levels, 3, 1).min() < _NOWHERE_QUIET * usual:  # which spares the search
         return noise
@@ -110,8 +112,7 @@ def _of_the_frame(image: Tensor, detail: Tensor, levels: Tensor, opponent: bool)
         other = second_look(image, levels, opponent)
         if other is not None and other.sigma > _CLEARLY_MORE * noise.sigma:
             return other
-    by_band = noise.spectrum.norm(dim=0)
-    if by_band[-1] > _CORRELATED * by_band[1]:
+    if not _is_correlated(noise):
         return noise
     if _is_texture(noise, detail, levels):
         return replace(noise, spectrum=_DOUBTED * noise.spectrum)
@@ -120,6 +121,11 @@ def _of_the_frame(image: Tensor, detail: Tensor, levels: Tensor, opponent: bool)
     if is_photograph and noise.sigma > _DARKENING_NOISE and _colour_in(detail) > _RAW_COLOUR:
         return replace(noise, gamma=image.new_tensor(_GAMMA))
     return noise
+
+
+def _is_correlated(noise: Noise) -> bool:
+    by_band = noise.spectrum.norm(dim=0)
+    return bool(by_band[-1] <= _CORRELATED * by_band[1])
 
 
 def _levels(detail: Tensor) -> Tensor:
