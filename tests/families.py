@@ -30,6 +30,15 @@ class Family(NamedTuple):
         return [torch.tensor(np.array(each)) for each in zip(*found, strict=True)]
 
 
+def wide_box(width):
+    """Two linear programs, far from the origin. The rows of the second contradict each other."""
+    A, upper = np.array([[1.0, 1], [1, 1], [0, 1]]), np.array([1, np.inf, width])
+    lower = np.array([[-np.inf, least, -width] for least in (0.9, 1.02)])
+    return QuadraticProgram(
+        np.zeros((2, 2)), np.array([1.0, 0]), A, lower=lower, upper=upper
+    ), lower
+
+
 def program_data(count=24, seed=0, rank=N, equations=0, by_sample=False):
     fixed, rng = np.random.default_rng(7), np.random.default_rng(seed)
     root, A = fixed.normal(size=(rank, N)), np.vstack([np.eye(N), fixed.normal(size=(5, N))])

@@ -11,7 +11,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from families import FAMILIES, cone_model, cone_values, program_data
+from families import FAMILIES, cone_model, cone_values, program_data, wide_box
 
 import unrolled
 from unrolled import algorithms
@@ -363,3 +363,10 @@ def test_float32_runs_on_an_emulated_cortex_m4f_with_no_double(kind, tmp_path):
         "example.elf",
     ]
     assert shell("qemu-system-arm", *board, folder=tmp_path).count("as expected") == 8
+
+
+def test_a_wide_box_hides_no_contradiction(tmp_path):
+    problem, lower = wide_box(1e6)
+    solver = unrolled.compile(problem, learn=False)
+    exported = Exported(solver, tmp_path)
+    assert list(solver.inputs) == ["lower"] and exported({"lower": lower[1]})["status"] > 0

@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 import stand_in
 import torch
-from families import FAMILIES, N, drawn, program, program_data
+from families import FAMILIES, N, drawn, program, program_data, wide_box
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from support import close
@@ -454,3 +454,11 @@ def test_one_tensor_takes_the_quick_way_to_the_same_answer(monkeypatch):
         posed.objective, expected.objective[:1]
     )
     assert torch.equal(solver(target=b[1]).x, expected.x[1]) and posed.status.tolist() == ["solved"]
+
+
+@pytest.mark.parametrize("width", [1e4, 1e8])
+def test_a_wide_box_hides_no_contradiction(width):
+    problem, lower = wide_box(width)
+    with pytest.warns(ConvergenceWarning, match="1 of 2 .* infeasible"):
+        found = unrolled.compile(problem, learn=False)(lower=lower)
+    assert found.status.tolist() == ["solved", "infeasible"]

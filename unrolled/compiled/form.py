@@ -25,6 +25,11 @@ SCORES = 4
 """What follows x and z in a row of answers: the error, the objective, iterations, and work."""
 ROUNDING = 1e-7  # of the largest row or column, as a floor under each one's own size
 TINY = 1e-60
+LEEWAY, ROUNDED_ZERO = 1e3, 1e-6
+"""A row's terms count for at most `LEEWAY` times 1 + |bound|, unless the bound is a rounded zero.
+
+Far from the origin, rows that contradict each other miss by little of their terms.
+"""
 MOST_DENSE = 2000  # unknowns
 EXAMPLES = 8  # of its family that a solver keeps, for its scaling and its exported checks
 VECTORS = ("q", "lower", "upper", "slopes", "constant", "x0", "y0")

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from unrolled._utils.tensors import as_array
-from unrolled.compiled.form import ROUNDING, TINY, Array, Form
+from unrolled.compiled.form import LEEWAY, ROUNDED_ZERO, ROUNDING, TINY, Array, Form
 from unrolled.functions import NO_BOUND
 
 SINGLE_FLOORS = 1e-3, 0.1
@@ -106,6 +106,7 @@ def error_of(
         scale + stand_in**2,
     )
     gap = (z * apart).abs().sum(1).maximum((slope * x).sum(1).abs())
+    spans = spans.minimum(LEEWAY * (1 + y.abs())).where(y.abs() > ROUNDED_ZERO, spans)
     errors = (
         worst(apart, spans, rows, longest),
         worst(slope, terms, columns, steepest),

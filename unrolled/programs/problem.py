@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unrolled._utils.caches import once
 from unrolled._utils.tensors import epsilon, is_traced, largest, times
-from unrolled.compiled.form import Form
+from unrolled.compiled.form import LEEWAY, ROUNDED_ZERO, Form
 from unrolled.compiled.inputs import Inputs, Paths, standard_inputs
 from unrolled.functions import NO_BOUND, Box, Quadratic
 from unrolled.operators import Dense, Sparse, as_operator, solve_normal
@@ -16,7 +16,6 @@ from unrolled.problems import USUAL_ITERATIONS, Constrained, Estimate
 from unrolled.programs.data import as_torch, program_data
 
 _ON_EQUALITIES, _ON_FREE_ROWS = 1e3, 1e-4
-_ROUNDED_ZERO, _LEEWAY = 1e-6, 1e3
 _PATHS = {
     "P": "f.root.square.matrix",
     "q": "f.q",
@@ -64,14 +63,11 @@ class QuadraticProgram(Constrained):
         return once(self, "start", self._unconstrained)
 
     def residual(self, estimate: Estimate) -> Tensor:
-        """As for any `Constrained` problem, but `estimate` must also be near each bound itself.
-
-        Far from the origin, rows that contradict each other miss by little of their terms.
-        """
+        """As for any `Constrained` problem, but `estimate` must also be near each bound itself."""
         values = self.A(self.answer(estimate))
         nearest = self.g.project(values).detach()
-        misses = (values - nearest).abs() * (nearest.abs() > _ROUNDED_ZERO) / (1 + nearest.abs())
-        return super().residual(estimate).maximum(largest(misses).clamp(max=_LEEWAY) / _LEEWAY)
+        misses = (values - nearest).abs() * (nearest.abs() > ROUNDED_ZERO) / (1 + nearest.abs())
+        return super().residual(estimate).maximum(largest(misses).clamp(max=LEEWAY) / LEEWAY)
 
     def row_penalties(self) -> Tensor:
         """Relative penalties (N or 1, m) under which ADMM treats the rows alike.

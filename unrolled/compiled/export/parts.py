@@ -9,7 +9,7 @@ from unrolled.compiled import settings
 from unrolled.compiled.engine import elimination_for
 from unrolled.compiled.export.precision import SINGLE_SHIFT
 from unrolled.compiled.export.text import Constants
-from unrolled.compiled.form import ROUNDING, TINY, Array, Entries, Form, Kind
+from unrolled.compiled.form import LEEWAY, ROUNDED_ZERO, ROUNDING, TINY, Array, Entries, Form, Kind
 from unrolled.compiled.kernels.algebra import mixed
 from unrolled.compiled.kernels.dense_layout import accuracy_of, capacity_of, dense_weights
 from unrolled.compiled.kernels.factors import Elimination, elimination_of
@@ -136,6 +136,8 @@ def _common(program: Program, form: Form, method: Any) -> None:
         ROUNDING=SINGLE_FLOORS[0] if is_single else ROUNDING,
         LEAST_GAP=SINGLE_FLOORS[1] if is_single else ROUNDING,
         TINY=1e-30 if is_single else TINY,
+        LEEWAY=LEEWAY,
+        ROUNDED_ZERO=ROUNDED_ZERO,
     )
     rows, columns = weights_of(form)
     if isinstance(method, ActiveSet):

@@ -24,7 +24,7 @@ from unrolled._native.lanes import (
 )
 from unrolled._native.runtime import Array, inline
 from unrolled._native.simd import absolute, if_above, lanes_above, maximum, minimum, sqrt
-from unrolled.compiled.form import ROUNDING, TINY, Kind
+from unrolled.compiled.form import LEEWAY, ROUNDED_ZERO, ROUNDING, TINY, Kind
 from unrolled.compiled.kernels.algebra import row_start
 
 _CONE, _BALL, _NORM, _SIMPLEX = map(int, (Kind.CONE, Kind.BALL, Kind.NORM, Kind.SIMPLEX))
@@ -237,8 +237,10 @@ def optimality_error(c: ColumnTerms, n: int, r: RowTerms, m: int, lanes: Any) ->
     worst, gap, slope, objective, priced = zero, zero, zero, zero, zero
     for i in range(0, m, step):
         weight = load_shared(r.weights, i, lanes)
-        error = absolute(load_rows(r.v, i, lanes) - load_rows(r.y, i, lanes))
-        size = weight * absolute(load_rows(r.spans, i, lanes)) + minimum(weight, longest)
+        y, span = load_rows(r.y, i, lanes), absolute(load_rows(r.spans, i, lanes))
+        error, y = absolute(load_rows(r.v, i, lanes) - y), absolute(y)
+        span = if_above(y, ROUNDED_ZERO, minimum(span, y * LEEWAY + LEEWAY), span)
+        size = weight * span + minimum(weight, longest)
         worst = maximum(worst, weight * error / (size + (ROUNDING * longest + TINY)))
         gap += absolute(load_rows(r.z, i, lanes)) * error
     for j in range(0, n, step):

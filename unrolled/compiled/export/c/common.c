@@ -172,9 +172,11 @@ static real measure(solver_workspace *work, const problem *d, int with_spans)
     }
     for (i = 0; i < M; i++) {
         real weight = ROW_WEIGHTS[i], error = ABS(work->v[i] - work->y[i]);
-        real size;
+        real size, span = ABS(row_spans[i]), bound = ABS(work->y[i]);
         if (error == 0) continue;
-        size = weight * ABS(row_spans[i]) + smaller(weight, longest) + ROUNDING * longest + TINY;
+        /* Far from the origin, rows that contradict each other miss by little of their terms. */
+        if (bound > ROUNDED_ZERO) span = smaller(span, LEEWAY * (1 + bound));
+        size = weight * span + smaller(weight, longest) + ROUNDING * longest + TINY;
         if (weight * error > worst * size) worst = weight * error / size;
         gap += ABS(work->z[i]) * error;
     }
