@@ -96,10 +96,16 @@ def test_a_device_gives_the_hosts_answer(name):
 
 @torch.no_grad()
 def test_what_is_kept_on_a_device_follows_a_write_that_pytorch_does_not_count():
+    class Own(operators.Operator):
+        def __call__(self, x):
+            return x @ matrix.T
+
+        def adjoint(self, y):
+            return y @ matrix
+
     with stand_in.cuda():
         matrix, like = torch.eye(3).to("cuda"), torch.ones(1, 3).to("cuda")
-        own = operators.LinearMap(lambda x: x @ matrix.T, like)
-        dense = operators.Dense(matrix)
+        dense, own = operators.Dense(matrix), Own()
         for largest in range(3):
             matrix.data.copy_(torch.diag(0.1 + (largest + 2) * torch.eye(3)[largest]))
             assert [x.norm(like).item() for x in (dense, own)] == pytest.approx(

@@ -12,7 +12,7 @@ from unrolled.imaging.operators.readings import Readings
 from unrolled.operators import Mask, Operator, solve_normal
 
 _TOLERANCE = 0.03  # of a solve within a layer, whose error the next layer takes up
-_SMALL_SLICE = 40  # pixels a side; it is quick with no preconditioner, and keeps its known answer
+_LARGE_SLICE = 64  # pixels a side; a smaller one is quick as it is, and keeps its known answer
 _FAINTEST_COVERAGE = 1e-3
 _LEAST_SHARE = 0.01  # of the best-seen pixel's coverage
 
@@ -23,7 +23,7 @@ def approach_ridge(
     """argmin weight·‖Ax − target‖² + ‖x − centre‖²: exactly if a transform allows, else roughly."""
     if isinstance(operator, Blur):
         return operator.approach_ridge(target, centre, weight, border_iterations)
-    if isinstance(operator, Readings) and max(centre.shape[-2:]) > _SMALL_SLICE:
+    if isinstance(operator, Readings) and max(centre.shape[-2:]) >= _LARGE_SLICE:
         return operator.approach_ridge(target, centre, weight)
     direct = operator.solve_ridge(target, centre, weight)
     if direct is not None:
