@@ -30,13 +30,17 @@ def smooth_field(side: int, knots: int) -> Tensor:
     return interpolate(torch.randn(1, 1, knots, knots), (side, side), mode="bicubic")[0]
 
 
+def _seed_for(key: tuple[int, ...]) -> int:
+    return int(np.random.SeedSequence(key).generate_state(1)[0])
+
+
 def generator_for(*key: int) -> torch.Generator:
-    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+    return torch.Generator().manual_seed(_seed_for(key))
 
 
 def seeded(*key: int) -> AbstractContextManager[None]:
     """Seed the global CPU generator, which torchvision's transforms use, and then restore it."""
-    return seeded_on(torch.device("cpu"), generator_for(*key).initial_seed())
+    return seeded_on(torch.device("cpu"), _seed_for(key))
 
 
 @contextmanager

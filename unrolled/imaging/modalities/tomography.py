@@ -138,7 +138,6 @@ def _degrees(given: object) -> Tensor:
 
 def _with_gaps(values: Tensor, mask: object, views: int) -> Tensor:
     """(..., views, detectors), with NaN for each reading to leave out."""
-    values = values if values.is_floating_point() or values.is_complex() else values.float()
     sinograms = by_view(values, views)
     if mask is not None:
         known = as_mask(mask, "mask").to(values.device)
@@ -189,15 +188,14 @@ def _without_faults(
         scans.append(Readings(radon, _known(sinogram, like), doubt))
         detectors, strays = detectors | set(is_bad.nonzero()[0].tolist()), strays + is_stray.sum()
         offsets += [offset / np.nanmax(np.abs(sinogram))] if offset else []
-    found = [
-        f"left out the dead or stuck detector(s) {listed(list(map(str, sorted(detectors))), 12)}"
-    ] * bool(detectors)
-    found += [f"left out {strays:,} stray reading(s)"] * bool(strays)
-    found += (
-        [f"allowed for detectors that are uneven by {np.mean(offsets):.2%} of the peak"]
-        if offsets
-        else []
-    )
+    found = []
+    if detectors:
+        names = listed(list(map(str, sorted(detectors))), 12)
+        found.append(f"left out the dead or stuck detector(s) {names}")
+    if strays:
+        found.append(f"left out {strays:,} stray reading(s)")
+    if offsets:
+        found.append(f"allowed for detectors that are uneven by {np.mean(offsets):.2%} of the peak")
     if found:
         warn(f"restore {', and '.join(found)}; impulses=False takes every reading as it is")
     return scans

@@ -85,6 +85,13 @@ def survey(
     return stacked(descriptions), outliers
 
 
+def outliers_under(noise: Noise, images: Tensor, impulses: bool | None) -> list[Tensor | None]:
+    """Where they are, if `impulses` insists or the description that was given has any."""
+    shares = [0.0] * len(images) if noise.outliers is None else noise.outliers.tolist()
+    pairs = zip(images, shares, strict=True)
+    return [find_outliers(x, impulses) if share or impulses else None for x, share in pairs]
+
+
 def _plain(image: Tensor, opponent: bool) -> Noise:
     return take(describe(image[None], opponent), 0)
 

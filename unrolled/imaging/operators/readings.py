@@ -39,10 +39,10 @@ class Readings(Operator):
 
     def weighted(self, sinogram: Tensor) -> Tensor:
         """It is its own adjoint."""
-        known = torch.ones_like(sinogram) if self.known is None else self.known
-        sinogram = sinogram if self.known is None else sinogram * known
+        sinogram = sinogram if self.known is None else sinogram * self.known
         if not self.doubt:
             return sinogram
+        known = torch.ones_like(sinogram) if self.known is None else self.known
         shares = known * known.sum(-2, True).clamp(min=1).rsqrt()
         means, period = (shares * sinogram).sum(-2, True), 2 * sinogram.shape[-1]
         # Slow changes across the detectors do the image little harm, and hold most of its mass.

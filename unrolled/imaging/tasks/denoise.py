@@ -16,7 +16,7 @@ from unrolled.imaging.io.layouts import ImageLike, as_images, informative_channe
 from unrolled.imaging.models import Denoiser, memory_factor, warn_outside_range
 from unrolled.imaging.noise.describe import Stretch
 from unrolled.imaging.noise.outliers import find_outliers
-from unrolled.imaging.noise.survey import survey
+from unrolled.imaging.noise.survey import outliers_under, survey
 from unrolled.imaging.noise.white import white_deviation
 from unrolled.imaging.problems.noise import (
     Noise,
@@ -206,9 +206,7 @@ def _noise_of(
     if known is None:
         return survey(images.detach(), colour, impulses)
     noise = white_noise(known, images.shape[1]) if isinstance(known, Tensor) else known
-    shares = [0.0] * len(images) if noise.outliers is None else noise.outliers.tolist()
-    pairs = zip(images.detach(), shares, strict=True)
-    return noise, [find_outliers(x, impulses) if share or impulses else None for x, share in pairs]
+    return noise, outliers_under(noise, images.detach(), impulses)
 
 
 def _run_gated(

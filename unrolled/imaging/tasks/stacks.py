@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, cosine_similarity
 
-from unrolled.imaging.noise.outliers import find_outliers, with_medians
-from unrolled.imaging.noise.survey import survey
+from unrolled.imaging.noise.outliers import with_medians
+from unrolled.imaging.noise.survey import outliers_under, survey
 from unrolled.imaging.problems.noise import Noise, relative_variance, stretched
 from unrolled.imaging.tasks.tiles import with_a_bar
 from unrolled.operators import FiniteDifferences
@@ -66,11 +66,7 @@ def denoised_planes(
         if given is None:
             noise, outliers = survey(plane.detach(), colour, impulses)
         else:
-            is_sought = impulses or given.outliers
-            noise, outliers = (
-                given,
-                [find_outliers(plane[0].detach(), impulses) if is_sought else None],
-            )
+            noise, outliers = given, outliers_under(given, plane.detach(), impulses)
         if outliers[0] is not None:
             plane, noise = with_medians(plane[0], outliers[0])[None], replace(noise, outliers=None)
         pilot = denoise(plane, noise).detach()
